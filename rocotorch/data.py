@@ -1,0 +1,115 @@
+"""Test problems: the paper's synthetic signals, random blur kernels, and a sample of MNIST.
+
+Every `seed` is anything that `numpy.random.default_rng` takes, a generator included.
+"""
+
+from importlib import resources
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rocotorch import checks
+from rocotorch.arrays import convolve
+
+Floats = NDArray[np.float64]
+_PATH_POINTS = 64
+
+
+class Problem(NamedTuple):
+    """Data with its truth: y = signal ∗ kernel + noise."""
+
+    y: Floats
+    signal: Floats
+    kernel: Floats
+
+
+def random_kernel(kernel_size: checks.Size, seed: Any = None) -> Floats:
+    """The paper's kernel: independent Gaussian taps, scaled to unit norm."""
+    taps = np.random.default_rng(seed).standard_normal(checks.kernel_size(kernel_size))
+    return taps / np.linalg.norm(taps)
+
+
+def motion_kernel(kernel_size: checks.Size = (5, 5), seed: Any = None) -> Floats:
+    """A random smooth camera path, centred on the middle tap and summing to one."""
+    rng, sizes = np.random.default_rng(seed), checks.kernel_size(kernel_size)
+    time = np.linspace(0, 1, _PATH_POINTS)[:, None]
+    harmonics = np.arange(1, 4)
+    waves = np.cos(np.pi * harmonics * time) / harmonics**2
+    path = (2 * time - 1) * rng.standard_normal(len(sizes))
+    path += waves @ rng.standard_normal((len(harmonics), len(sizes)))
+    path -= path.mean(0)
+    path *= rng.uniform(0.7, 1) / np.abs(path).max()
+    weights = np.ones(_PATH_POINTS)
+    for size, position in zip(sizes, path.T, strict=True):
+        distance = np.arange(size)[:, None] - size // 2 - position * ((size - 1) // 2)
+        weights = weights[..., None, :] * np.maximum(1 - np.abs(distance), 0)
+    return weights.mean(-1)
+
+
+def gaussian_kernel(kernel_size: checks.Size = (5, 5), seed: Any = None) -> Floats:
+    """A centred Gaussian bell that sums to one, σ between a tenth and a quarter of the window."""
+    sizes = checks.kernel_size(kernel_size)
+    share = np.random.default_rng(seed).uniform(0.1, 0.25)
+    axes = np.meshgrid(*[(np.arange(n) - n // 2) / (share * n) for n in sizes], indexing="ij")
+    bell = np.exp(-np.square(axes).sum(0) / 2)
+    return bell / bell.sum()
+
+
+def sparse_signal(shape: checks.Size, theta: float, seed: Any = None) -> Floats:
+    """Bernoulli-Gaussian samples: each is standard normal with probability θ, and else zero."""
+    if not 0 <= theta <= 1:
+        raise ValueError(f"theta is a probability, between 0 and 1; got {theta!r}")
+    rng = np.random.default_rng(seed)
+    return np.where(rng.random(shape) < theta, rng.standard_normal(shape), 0.0)
+
+
+def synthetic(
+    shape: checks.Size = 400,
+    kernel_size: checks.Size = 10,
+    theta: float = 0.1,
+    *,
+    snr: float | None = None,
+    boundary: str = "circular",
+    seed: Any = None,
+) -> Problem:
+    """One trial of the paper's synthetic test, with Gaussian noise at `snr` dB if given.
+
+    Under `boundary="open"`, y and the signal are crops of longer ones.
+
+    Example:
+        >>> y, x, h = synthetic(400, 10, theta=0.1, seed=0)
+        >>> y.shape, h.shape
+        ((400,), (10,))
+    """
+    rng = np.random.default_rng(seed)
+    kernel = random_kernel(kernel_size, rng)
+    margins = np.array(kernel.shape) * (boundary == "open")
+    signal = sparse_signal(tuple(np.atleast_1d(shape) + 2 * margins), theta, rng)
+    inside = tuple(slice(m, n - m) for m, n in zip(margins, signal.shape, strict=True))
+    y = convolve(signal, kernel, boundary=boundary)[inside]
+    return Problem(y if snr is None else add_noise(y, snr, rng), signal[inside], kernel)
+
+
+def add_noise(y: Floats, snr: float, seed: Any = None) -> Floats:
+    """Add white Gaussian noise whose power lies `snr` dB below y's."""
+    deviation = np.sqrt(np.mean(y**2)) * 10 ** (-snr / 20)
+    return y + deviation * np.random.default_rng(seed).standard_normal(y.shape)
+
+
+def paper_blur(digit: Floats, seed: Any = None) -> Problem:
+    """The paper's image test: nine random taps over the flattened image, circular, no noise."""
+    kernel = random_kernel(9, seed)
+    signal = np.asarray(digit, dtype=np.float64).ravel()
+    return Problem(convolve(signal, kernel, boundary="circular"), signal, kernel)
+
+
+def digits(split: str = "test") -> Floats:
+    """300 MNIST digits (LeCun, Cortes and Burges), `(300, 28, 28)` in [0, 1].
+
+    They are the first 300 of the `"train"` or the `"test"` split.
+    """
+    checks.choice("split", split, ("train", "test"))
+    sample = resources.files("rocotorch") / "assets" / "mnist-sample.npz"
+    with sample.open("rb") as file, np.load(file) as archive:
+        return archive[split] / 255.0

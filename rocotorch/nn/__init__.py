@@ -1,0 +1,1 @@
+"""ROCO as `torch.nn` modules: layers, learned parts, and their files."""

@@ -1,0 +1,112 @@
+"""The learned prior that an unrolled network applies inside each rank-one step."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from rocotorch import checks
+from rocotorch.iteration import Model, Observation
+from rocotorch.nn.blocks import CONVOLUTIONS, TRANSPOSED, Seeded, full_precision, one_channel_each
+from rocotorch.operators import Geometry, crop, extend, filtered, spread, transfer
+from rocotorch.proximal import Factors, rescaled
+
+
+def wiener_filter(response: Tensor, damping: Tensor | float) -> Tensor:
+    """The damped inverse of a frequency response."""
+    return response.conj() / (response.real.square() + response.imag.square() + damping)
+
+
+def misfit(signal: Tensor, response: Tensor, data: Observation, geometry: Geometry) -> Tensor:
+    """y − x ∗ h on the signal's grid, and zero wherever y was not seen."""
+    predicted = crop(filtered(signal, response, geometry), geometry)
+    return extend(data.seen * (data.y - predicted), geometry)
+
+
+class ConvPrior(nn.Module):
+    """Improve both factors inside the rank-one step.
+
+    A Wiener step fits the signal to the data. A small CNN cleans it and says how sure it is of
+    each sample. A Gauss-Newton step then fits the kernel to the samples that it is sure of. The
+    CNN hands its features on to the next layer's.
+
+    Args:
+        ndim: Axes of the kernel: 1, 2 or 3.
+        width: Feature channels. All layers of a network need the same width.
+        seed: For the initial weights.
+    """
+
+    def __init__(self, ndim: int = 2, width: int = 48, seed: int = 0) -> None:
+        super().__init__()
+        if ndim not in CONVOLUTIONS:
+            raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
+        checks.count("width", width)
+        self.config = {"ndim": ndim, "width": width}
+        make, conv = Seeded(seed), CONVOLUTIONS[ndim]
+        self.encode = make(conv, 4, width, 4, stride=2, padding=2, gain=0.7)
+        self.block = nn.Sequential(
+            make(conv, width, width, 3, padding=1),
+            nn.ReLU(),
+            make(conv, width, width, 3, padding=1, gain=0.3),
+        )
+        self.decode = make(TRANSPOSED[ndim], width, 2, 4, stride=2, padding=1, gain=0.003)
+        # Stored at a tenth of their value, so that they move as fast as the weights do.
+        self.knobs = nn.Parameter(torch.tensor([-2.0, -3.0, -3.0, -2.0]) / 10)
+
+    def forward(
+        self,
+        projected: Factors,
+        previous: Factors,
+        memory: Tensor | None,
+        data: Observation,
+        model: Model,
+    ) -> tuple[Factors, Tensor]:
+        geometry, dtype = model.geometry, data.y.dtype
+        knobs = 10 * self.knobs.to(dtype)
+        trust = knobs[0].sigmoid()
+        signal_damping, kernel_damping, step_damping = knobs[1:].exp()
+
+        projected = rescaled(projected, model.nonnegative_kernel)
+        signal = previous.signal.lerp(projected.signal, trust)
+        kernel = previous.kernel.lerp(projected.kernel, trust)
+        response = transfer(kernel, geometry, signal.shape[2:]).unsqueeze(1)
+        unexplained = misfit(signal, response, data, geometry)
+        correction = filtered(unexplained, wiener_filter(response, signal_damping), geometry)
+        signal = signal + correction
+
+        inputs = signal, 4 * correction, projected.signal - signal, extend(data.y, geometry)
+        features = self.encode(one_channel_each(*inputs))
+        if memory is not None:
+            features = features + memory
+        features = features + self.block(features)
+        decoded = self.decode(features)[(..., *[slice(n) for n in signal.shape[2:]])]
+        change, certainty = decoded.to(dtype).unflatten(0, signal.shape[:2]).unbind(2)
+        signal = signal + change
+        if model.nonnegative:
+            signal = signal.relu()
+
+        with full_precision(signal):
+            inverse = wiener_filter(response, kernel_damping)
+            error = filtered(misfit(signal, response, data, geometry), inverse, geometry)
+            slope = filtered(signal, inverse, geometry)
+            weight = (4 * (2 * certainty).tanh()).exp()
+            kernel = kernel + _kernel_step(slope, error, weight, step_damping, geometry)
+        if model.nonnegative_kernel:
+            kernel = F.softplus(kernel, beta=1000)
+        kernel = rescaled(Factors(signal, kernel), model.nonnegative_kernel).kernel
+        return Factors(signal, kernel), features
+
+
+def _kernel_step(
+    slope: Tensor, error: Tensor, weight: Tensor, damping: Tensor, geometry: Geometry
+) -> Tensor:
+    """The δ that minimises Σ weight·(error − slope ∗ δ)², damped."""
+    # Spreading a mirrored signal gives the mirrored rows of its convolution matrix.
+    periodic = Geometry(geometry.kernel_size, "circular", geometry.origin)
+    rows = spread(slope.flip(geometry.axes), periodic)
+    weighted = rows * weight.flip(geometry.axes).flatten(1).unsqueeze(1)
+    gram = weighted @ rows.mT
+    gradient = error.flip(geometry.axes).flatten(1).unsqueeze(1) @ weighted.mT
+    level = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
+    identity = torch.eye(geometry.taps, dtype=gram.dtype, device=gram.device)
+    damped = gram + ((damping + 1e-5) * level + 1e-8) * identity
+    return torch.linalg.solve_ex(damped, gradient.mT)[0].reshape(-1, *geometry.kernel_size)

@@ -1,0 +1,146 @@
+"""Saving and loading networks. A file holds tensors and a JSON description, and never code."""
+
+import hashlib
+import json
+import pickle
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from rocotorch import checks
+from rocotorch.files import PathLike, atomic
+from rocotorch.nn.initializers import CommonFactor, KernelNet
+from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
+from rocotorch.nn.priors import ConvPrior
+
+FORMAT_VERSION = 1
+PRETRAINED = ("mnist-motion", "mnist-paper", "mnist-rho")
+_OURS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (ADMMLayer, ROCO, UnrolledROCO, KernelNet, CommonFactor, ConvPrior)
+}
+
+
+def describe(network: nn.Module) -> str:
+    """The JSON header that rebuilds `network`, as stored in weight files and checkpoints."""
+    return json.dumps({"format": FORMAT_VERSION, "network": _blueprint(network)})
+
+
+def _blueprint(module: Any) -> dict[str, Any] | None:
+    if module is None:
+        return None
+    if type(module) not in _OURS.values():
+        return {"foreign": type(module).__qualname__}
+    parts: dict[str, Any] = {}
+    if isinstance(module, ADMMLayer):
+        parts["prior"] = _blueprint(module.prior)
+    if isinstance(module, UnrolledROCO):
+        parts["initializer"] = _blueprint(module.initializer)
+        parts["prior"] = [_blueprint(layer.prior) for layer in module.layers]
+    return {"class": type(module).__name__, "arguments": module.config, "parts": parts}
+
+
+def _build(blueprint: Any) -> Any:
+    if blueprint is None:
+        return None
+    if isinstance(blueprint, list):
+        return [_build(item) for item in blueprint]
+    if "foreign" in blueprint:
+        raise ValueError(
+            f"it holds your own module {blueprint['foreign']}, whose code is not stored; "
+            "build the network and call load(path, into=network)"
+        )
+    parts = {name: _build(part) for name, part in blueprint["parts"].items()}
+    return _OURS[blueprint["class"]](**blueprint["arguments"], **parts)
+
+
+def _digest(header: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(header.encode())
+    for name in sorted(tensors):
+        digest.update(tensors[name].flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def save(network: nn.Module, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a network's configuration and weights to a `.safetensors` file."""
+    tensors = {
+        name: value.cpu().contiguous().clone() for name, value in network.state_dict().items()
+    }
+    header = describe(network)
+    metadata = {"rocotorch": header, "sha256": _digest(header, tensors)}
+    with atomic(path, overwrite) as draft:
+        draft.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def load(path: PathLike, *, into: nn.Module | None = None) -> Any:
+    """Read a network, in evaluation mode, from a file of `save` or a Lightning checkpoint.
+
+    Args:
+        path: The file.
+        into: A network to fill. It is needed only if the saved one holds modules of your own.
+    """
+    with Path(path).open("rb") as file:
+        read = _read_checkpoint if file.read(4) == b"PK\x03\x04" else _read_weights
+    try:
+        header, tensors = read(path)
+        stored = json.loads(header)
+        if stored["format"] > FORMAT_VERSION:
+            raise ValueError(
+                f"it has format {stored['format']}, newer than the {FORMAT_VERSION} that this "
+                "release reads; upgrade rocotorch"
+            )
+        network = _build(stored["network"]) if into is None else into
+        network.load_state_dict(tensors, assign=into is None)
+    except (KeyError, TypeError) as error:
+        raise ValueError(
+            f"cannot load {path}: it is not a rocotorch network; write one with rocotorch.save"
+        ) from error
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(f"cannot load {path}: {error}") from error
+    return network.eval()
+
+
+def _read_weights(path: PathLike) -> tuple[str, dict[str, Tensor]]:
+    damaged = "it is corrupt, truncated or not a weights file; copy or save it again"
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            metadata, names = file.metadata(), file.keys()
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+    except safetensors.SafetensorError as error:
+        raise ValueError(damaged) from error
+    header = metadata["rocotorch"]
+    # A newer format may have another digest, and deserves the other message.
+    current = json.loads(header)["format"] <= FORMAT_VERSION
+    if current and metadata["sha256"] != _digest(header, tensors):
+        raise ValueError(damaged)
+    return header, tensors
+
+
+def _read_checkpoint(path: PathLike) -> tuple[str, dict[str, Tensor]]:
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise ValueError(
+            "it holds Python objects, which are never loaded; write it with rocotorch.save"
+        ) from error
+    except (RuntimeError, OSError) as error:
+        raise ValueError("the checkpoint is corrupt or truncated; use an earlier one") from error
+    weights = checkpoint["state_dict"].items()
+    return checkpoint["rocotorch"], {k.removeprefix("network."): v for k, v in weights}
+
+
+def pretrained(name: str) -> UnrolledROCO:
+    """A network that ships in the package: `"mnist-motion"`, `"mnist-paper"` or `"mnist-rho"`.
+
+    Example:
+        >>> pretrained("mnist-motion")(torch.rand(2, 1, 28, 28)).shape
+        torch.Size([2, 1, 28, 28])
+    """
+    checks.choice("pretrained network", name, PRETRAINED)
+    with resources.as_file(resources.files("rocotorch") / "assets" / f"{name}.safetensors") as path:
+        return load(path)

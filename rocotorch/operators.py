@@ -1,0 +1,145 @@
+"""Convolution, and its lifting to a linear operator on the matrix Z = h xᵀ.
+
+Shapes: data is `(B, C, *space)`, a signal `(B, C, *grid)`, a kernel `(B, *kernel_size)`, and a
+lifted matrix `(B, M, L)`, with one row per tap and one column per sample of the signal. That is
+the transpose of the paper's Z.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from rocotorch import checks
+
+BOUNDARIES = ("open", "circular")
+ORIGINS = ("center", "start")
+_MOST_TAPS_SUMMED_DIRECTLY = 64
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """How a kernel lies on the data: y[n] = Σₖ h[k] x[n − k + lag_zero].
+
+    Under an open boundary the signal lives on a grid that is `kernel_size − 1` longer than the
+    data, because samples just outside the crop still reach into it.
+    """
+
+    kernel_size: tuple[int, ...]
+    boundary: str = "open"
+    origin: str = "center"
+
+    def __post_init__(self) -> None:
+        checks.choice("boundary", self.boundary, BOUNDARIES)
+        checks.choice("origin", self.origin, ORIGINS)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.kernel_size)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(range(-self.ndim, 0))
+
+    @property
+    def taps(self) -> int:
+        return math.prod(self.kernel_size)
+
+    @property
+    def circular(self) -> bool:
+        return self.boundary == "circular"
+
+    @property
+    def lag_zero(self) -> tuple[int, ...]:
+        return tuple(size // 2 if self.origin == "center" else 0 for size in self.kernel_size)
+
+    @property
+    def margins(self) -> tuple[tuple[int, int], ...]:
+        """How far the signal's grid reaches before and after the data, per axis."""
+        if self.circular:
+            return ((0, 0),) * self.ndim
+        return tuple((k - 1 - o, o) for k, o in zip(self.kernel_size, self.lag_zero, strict=True))
+
+    def grid(self, space: Sequence[int]) -> tuple[int, ...]:
+        return tuple(n + a + b for n, (a, b) in zip(space, self.margins, strict=True))
+
+    def visible(self, grid: Sequence[int]) -> tuple[slice, ...]:
+        """The part of the signal's grid that lies under the data."""
+        return tuple(slice(a, n - b) for n, (a, b) in zip(grid, self.margins, strict=True))
+
+
+def crop(signal: Tensor, geometry: Geometry) -> Tensor:
+    """Drop the unseen margins of a signal."""
+    return signal[(..., *geometry.visible(signal.shape[-geometry.ndim :]))]
+
+
+def extend(data: Tensor, geometry: Geometry, mode: str = "constant") -> Tensor:
+    """Pad data to the signal's grid."""
+    if geometry.circular:
+        return data
+    return F.pad(data, [side for pair in reversed(geometry.margins) for side in pair], mode=mode)
+
+
+def outer(signal: Tensor, kernel: Tensor) -> Tensor:
+    """Lift a signal and a kernel to Z = h xᵀ."""
+    return kernel.flatten(1).unsqueeze(2) * signal.flatten(1).unsqueeze(1)
+
+
+def collapse(lifted: Tensor, geometry: Geometry, space: Sequence[int]) -> Tensor:
+    """Apply A: shift each tap's row by its lag and add the rows, so that A(h xᵀ) = x ∗ h."""
+    total = lifted.reshape(lifted.shape[0], *geometry.kernel_size, -1, *geometry.grid(space))
+    for axis, lag_zero in zip(geometry.axes, geometry.lag_zero, strict=True):
+        rows = total.unbind(1)
+        if geometry.circular:
+            shifted = [row.roll(k - lag_zero, axis) for k, row in enumerate(rows)]
+        else:
+            shifted = [row.narrow(axis, k, space[axis]) for k, row in enumerate(rows[::-1])]
+        total = sum(shifted[1:], start=shifted[0])
+    return total
+
+
+def spread(data: Tensor, geometry: Geometry) -> Tensor:
+    """Apply Aᵀ: give each tap a copy of the data, shifted back by its lag. A Aᵀ = M·I."""
+    copies = data
+    for axis in reversed(geometry.axes):
+        taps, length = geometry.kernel_size[axis], data.shape[axis]
+        if geometry.circular:
+            before = geometry.lag_zero[axis]
+            tail = copies.narrow(axis, length - before, before)
+            padded = torch.cat([tail, copies, copies.narrow(axis, 0, taps - 1 - before)], axis)
+        else:
+            padded = F.pad(copies, [0, 0] * (-axis - 1) + [taps - 1, taps - 1])
+            length += taps - 1
+        copies = torch.stack([padded.narrow(axis, k, length) for k in range(taps)], 1)
+    return copies.reshape(data.shape[0], geometry.taps, -1)
+
+
+def transfer(kernel: Tensor, geometry: Geometry, grid: Sequence[int]) -> Tensor:
+    """The kernel's real FFT on `grid`, with its origin at lag zero."""
+    padding = [side for a in reversed(geometry.axes) for side in (0, grid[a] - kernel.shape[a])]
+    placed = F.pad(kernel, padding).roll([-o for o in geometry.lag_zero], geometry.axes)
+    return torch.fft.rfftn(placed, dim=geometry.axes)
+
+
+def filtered(signal: Tensor, response: Tensor, geometry: Geometry) -> Tensor:
+    """Multiply the signal's spectrum by `response`."""
+    spectrum = torch.fft.rfftn(signal, dim=geometry.axes) * response
+    return torch.fft.irfftn(spectrum, s=signal.shape[-geometry.ndim :], dim=geometry.axes)
+
+
+def blur(signal: Tensor, kernel: Tensor, geometry: Geometry) -> Tensor:
+    """Convolve a signal on its grid, giving data. Leading axes broadcast."""
+    if geometry.taps > _MOST_TAPS_SUMMED_DIRECTLY:
+        response = transfer(kernel, geometry, signal.shape[-geometry.ndim :])
+        return crop(filtered(signal, response, geometry), geometry)
+    # Unlike the FFT, the direct sum keeps exact zeros exact.
+    total = signal.new_zeros(())
+    for tap in itertools.product(*[range(size) for size in geometry.kernel_size]):
+        lag = [k - o for k, o in zip(tap, geometry.lag_zero, strict=True)]
+        weight = kernel[(..., *[slice(k, k + 1) for k in tap])]
+        total = total + weight * signal.roll(lag, geometry.axes)
+    return crop(total, geometry)

@@ -1,0 +1,100 @@
+"""The two proximal steps, shrinkage and rank-one projection, and the scale and sign conventions.
+
+Every function keeps finite gradients on zero, constant and exactly rank-one input.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Factors(NamedTuple):
+    """A rank-one matrix as its signal `(B, C, *grid)` and its kernel `(B, *kernel_size)`."""
+
+    signal: Tensor
+    kernel: Tensor
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """Reshape one value per sample so that it broadcasts against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def nonzero(values: Tensor) -> Tensor:
+    """Replace zeros by ones, to make a safe divisor."""
+    return torch.where(values == 0, 1, values)
+
+
+def shrinkage(lifted: Tensor, threshold: Tensor) -> Tensor:
+    """The factor (1 − t/‖z‖)₊ for each column z. Times `lifted`, it is the prox of t‖·‖₂,₁."""
+    energy = (lifted * lifted).sum(1, keepdim=True)
+    survives = energy > threshold.square()
+    return torch.where(survives, 1 - threshold / torch.where(survives, energy, 1).sqrt(), 0)
+
+
+def leading_kernel(lifted: Tensor) -> Tensor:
+    """The top left singular vector, `(B, M)`.
+
+    The backward pass of `torch.linalg.svd` divides by every gap between singular values, and all
+    but one of those vanish as the iteration converges. This one needs the top gap alone.
+    """
+    scaled = lifted / nonzero(lifted.detach().abs().amax((1, 2), keepdim=True))
+    gram = scaled @ scaled.mT
+    values, vectors = torch.linalg.eigh(gram.detach())
+    top = vectors[..., -1:]
+    gaps = (values[:, -1:] - values).unsqueeze(2)
+    resolved = gaps > 16 * torch.finfo(gaps.dtype).eps * values[:, -1:, None]
+    # First-order perturbation theory: zero in value, exact in derivative.
+    drift = vectors.mT @ ((gram - gram.detach()) @ top)
+    return (top + vectors @ (drift * resolved / torch.where(resolved, gaps, 1))).squeeze(2)
+
+
+def unit(kernel: Tensor, fallback: Tensor, nonnegative: bool = False) -> Tensor:
+    """Scale `(B, M)` kernels to unit norm, taking `fallback` where nothing is left of one."""
+    if nonnegative:
+        kernel = kernel.relu()
+    peak = kernel.detach().abs().amax(1, keepdim=True)
+    kernel = torch.where(peak > 0, kernel / nonzero(peak), fallback)
+    return kernel / kernel.square().sum(1, keepdim=True).sqrt()
+
+
+def rank_one(
+    lifted: Tensor,
+    previous: Factors,
+    *,
+    exact: bool,
+    nonnegative: bool = False,
+    nonnegative_kernel: bool = False,
+) -> Factors:
+    """Project on the rank-one matrices: exactly, or by one power step from `previous`.
+
+    A sign constraint clips its factor, after the exact projection has picked the better sign.
+    """
+    if exact:
+        kernel = leading_kernel(lifted)
+        if nonnegative or nonnegative_kernel:
+            judged = kernel if nonnegative_kernel else (kernel.unsqueeze(1) @ lifted).squeeze(1)
+            kernel = torch.where((judged * judged.abs()).sum(1, keepdim=True) < 0, -kernel, kernel)
+    else:
+        kernel = (previous.signal.flatten(1).unsqueeze(1) @ lifted.mT).squeeze(1)
+    kernel = unit(kernel, previous.kernel.flatten(1), nonnegative_kernel)
+    signal = (kernel.unsqueeze(1) @ lifted).reshape(previous.signal.shape)
+    return Factors(signal.relu() if nonnegative else signal, kernel.reshape(previous.kernel.shape))
+
+
+def rescaled(factors: Factors, sum_to_one: bool) -> Factors:
+    """The same product, with a kernel that has unit norm or sums to one."""
+    signal, kernel = factors
+    taps = kernel.flatten(1)
+    size = nonzero(taps.sum(1)) if sum_to_one else nonzero(taps.square().sum(1)).sqrt()
+    return Factors(signal * per_sample(size, signal), kernel / per_sample(size, kernel))
+
+
+def signed(factors: Factors, rule: str) -> Factors:
+    """The same product, with the kernel's `"largest"` or `"first"` non-zero tap positive."""
+    signal, kernel = factors
+    taps = kernel.detach().flatten(1)
+    merit = taps.abs() if rule == "largest" else (taps != 0).to(taps.dtype)
+    sign = nonzero(taps.gather(1, merit.argmax(1, keepdim=True)).sign())
+    return Factors(signal * per_sample(sign, signal), kernel * per_sample(sign, kernel))
