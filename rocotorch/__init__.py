@@ -1,5 +1,30 @@
+"""Blind deconvolution for PyTorch: from y = x ∗ h alone, a sparse x and a short kernel h."""
+
+from rocotorch import data, metrics
 from rocotorch.arrays import convolve
 from rocotorch.nn.initializers import CommonFactor, KernelNet
 from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
 from rocotorch.nn.priors import ConvPrior
 from rocotorch.nn.weights import load, pretrained, save
+from rocotorch.result import ConvergenceWarning, FitWarning, Result
+from rocotorch.solver.api import deconvolve
+
+__version__ = "0.1.0"
+__all__ = [
+    "ROCO",
+    "ADMMLayer",
+    "CommonFactor",
+    "ConvPrior",
+    "ConvergenceWarning",
+    "FitWarning",
+    "KernelNet",
+    "Result",
+    "UnrolledROCO",
+    "convolve",
+    "data",
+    "deconvolve",
+    "load",
+    "metrics",
+    "pretrained",
+    "save",
+]

@@ -1,0 +1,101 @@
+"""Convolution with a sparse signal. An atom is one copy of the kernel, at one position."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rocotorch.cpu.jit import jit
+from rocotorch.cpu.layout import Frame, wrap
+
+_BLOCK = 1024
+# Numba guards signed indices against being negative, which stops loops from vectorising.
+index = np.uint64
+
+
+class Basis(NamedTuple):
+    """The functions that a baseline is a sum of, as the rows of a CSR matrix over the cells."""
+
+    starts: np.ndarray
+    cells: np.ndarray
+    values: np.ndarray
+    energy: np.ndarray  # of each function, over the seen cells
+
+
+class Estimate(NamedTuple):
+    signal: np.ndarray  # per position
+    kernel: np.ndarray  # per tap
+    weights: np.ndarray  # per baseline function
+
+
+@jit
+def mask(frame: Frame, cells: np.ndarray) -> None:
+    """Turn what the atoms left in the cells into data: wrap it, and zero what is not seen."""
+    wrap(cells, frame.ghosts, frame.owners)
+    seen = frame.seen
+    for i in range(len(cells)):
+        cells[i] *= seen[i]
+
+
+@jit
+def squared_norm(frame: Frame, cells: np.ndarray) -> float:
+    """The sum of squares, counting each sample once."""
+    total = 0.0
+    for i in range(len(cells)):
+        total += cells[i] * cells[i]
+    for ghost in frame.ghosts:
+        total -= cells[ghost] * cells[ghost]
+    return max(total, 0.0)
+
+
+@jit
+def add_baseline(basis: Basis, weights: np.ndarray, cells: np.ndarray) -> None:
+    for j in range(len(weights)):
+        for i in range(index(basis.starts[j]), index(basis.starts[j + 1])):
+            cells[basis.cells[i]] += weights[j] * basis.values[i]
+
+
+@jit
+def residual_of(frame: Frame, basis: Basis, estimate: Estimate, residual: np.ndarray) -> float:
+    """Fill `residual` with y less the estimate's fit, and return its sum of squares."""
+    signal, kernel, weights = estimate
+    offsets, width = frame.offsets, index(frame.width)
+    residual[:] = 0
+    for position in range(len(signal)):
+        height = signal[position]
+        if height != 0:
+            for tap in range(0, len(kernel), frame.width):
+                cell, first = index(position + offsets[tap]), index(tap)
+                for k in range(width):
+                    residual[cell + k] += height * kernel[first + k]
+    add_baseline(basis, weights, residual)
+    mask(frame, residual)
+    for i in range(len(residual)):
+        residual[i] = frame.y[i] - residual[i]
+    return squared_norm(frame, residual)
+
+
+@jit
+def correlate(cells: np.ndarray, kernel: np.ndarray, frame: Frame, out: np.ndarray) -> None:
+    """The inner product of `cells` with the atom at every position."""
+    out[:] = 0
+    for a in range(0, len(out), _BLOCK):
+        block = out[a : a + _BLOCK]
+        for k in range(len(kernel)):
+            shifted, tap = cells[a + frame.offsets[k] :], kernel[k]
+            if tap != 0:
+                for i in range(len(block)):
+                    block[i] += tap * shifted[i]
+    for i in range(len(out)):
+        out[i] *= frame.live[i]
+
+
+@jit
+def lagged_products(signal: np.ndarray, cells: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Σₚ signal[p] · cells[p + lag] for each lag, which may lie outside the kernel's window."""
+    products = np.zeros(len(lags))
+    for position in range(len(signal)):
+        if signal[position] != 0:
+            for k in range(len(lags)):
+                if 0 <= position + lags[k] < len(cells):
+                    products[k] += signal[position] * cells[position + lags[k]]
+    return products

@@ -1,0 +1,147 @@
+"""The polish: descend ‖y − x ∗ h − b‖² + τ²‖x‖₀ while τ falls to the level of the noise.
+
+Each round refits the values on the support, then drops, moves and adds atoms one at a time. With
+no ℓ1 term nothing is shrunk, so exact data is fitted to rounding.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rocotorch.cpu.atoms import Basis, Estimate, correlate, index, residual_of, squared_norm
+from rocotorch.cpu.jit import jit
+from rocotorch.cpu.layout import Frame
+from rocotorch.cpu.refit import Rules, refit
+
+_COOLING = 0.5  # τ falls to this share of the strongest atom that is still missing
+_DENSEST = 0.6  # unknowns per sample; past this, any kernel fits
+
+
+class Outcome(NamedTuple):
+    squared_error: float
+    atoms: int
+    noise: float  # the residual's standard deviation, allowing for what was fitted
+    rounds: int
+    settled: bool
+
+
+@jit
+def polish(
+    frame: Frame,
+    basis: Basis,
+    estimate: Estimate,
+    rules: Rules,
+    level: float,
+    rounds: int,
+    stop: np.ndarray,
+) -> Outcome:
+    """Improve `estimate` in place, starting at τ = `level`. The kernel must have unit norm."""
+    signal, kernel, weights = estimate
+    residual, energy, match = np.empty_like(frame.y), np.empty_like(signal), np.empty_like(signal)
+    samples, power = squared_norm(frame, frame.seen), squared_norm(frame, frame.y)
+    others = len(weights) + (len(kernel) - 1) * rules.free_kernel
+    error = residual_of(frame, basis, estimate, residual)
+    atoms, done, settled = np.count_nonzero(signal), 0, False
+    noise = np.sqrt(error / samples)
+
+    while done < rounds and not settled and not stop[0]:
+        if done == 0 or rules.free_kernel:
+            correlate(frame.seen, kernel * kernel, frame, match)
+            # The ridge keeps an atom that is barely in view from growing huge to fit the noise.
+            ridge = min(noise**2 * atoms / max(power, 1e-300), 0.01) + 1e-12
+            for i in range(len(energy)):
+                energy[i] = match[i] + ridge
+        error_before, atoms_before = error, atoms
+        floor = rules.significance * min(max(noise, rules.least_noise), rules.most_noise)
+        _revise(frame, estimate, rules, energy, residual, max(level, floor))
+
+        correlate(residual, kernel, frame, match)
+        strongest = 0.0
+        for i in range(len(match)):
+            usable = signal[i] == 0 and (match[i] > 0 or not rules.nonnegative)
+            match[i] = match[i] ** 2 / energy[i] if usable else 0.0
+            strongest = max(strongest, match[i])
+        cold = level <= floor
+        if done > 0:
+            level = min(level, _COOLING * np.sqrt(strongest))
+        room = int(max(_DENSEST * samples - others, 1)) - np.count_nonzero(signal)
+        _add(frame, estimate, rules, energy, residual, match, max(level, floor), room)
+
+        error = refit(frame, basis, estimate, rules, energy, residual)
+        atoms, done = np.count_nonzero(signal), done + 1
+        noise = np.sqrt(error / max(samples - atoms - others, 0.1 * samples))
+        gain = error_before - error + max(level, floor) ** 2 * (atoms_before - atoms)
+        stalled = gain <= rules.tol * error + 0.01 * rules.least_noise**2
+        settled = rules.tol > 0 and stalled and (cold or room <= 0)
+    return Outcome(error, atoms, noise, done, settled)
+
+
+@jit
+def _match(
+    residual: np.ndarray, kernel: np.ndarray, offsets: np.ndarray, width: int, at: int
+) -> float:
+    total = 0.0
+    for tap in range(0, len(kernel), width):
+        cell, first = index(at + offsets[tap]), index(tap)
+        for k in range(index(width)):
+            total += residual[cell + k] * kernel[first + k]
+    return total
+
+
+@jit
+def _raise(frame: Frame, estimate: Estimate, residual: np.ndarray, at: int, amount: float) -> None:
+    """Add to one sample of the signal. Across a circular seam, the residual lags until the refit."""
+    kernel, seen = estimate.kernel, frame.seen
+    estimate.signal[at] += amount
+    for tap in range(0, len(kernel), frame.width):
+        cell, first = index(at + frame.offsets[tap]), index(tap)
+        for k in range(index(frame.width)):
+            residual[cell + k] -= amount * kernel[first + k] * seen[cell + k]
+
+
+@jit
+def _revise(
+    frame: Frame,
+    estimate: Estimate,
+    rules: Rules,
+    energy: np.ndarray,
+    residual: np.ndarray,
+    level: float,
+) -> None:
+    """Take out each atom, weakest first, and put back the best one nearby, if any pays its way."""
+    signal, kernel, _ = estimate
+    support = np.flatnonzero(signal)
+    for position in support[np.argsort(np.abs(signal[support]))]:
+        _raise(frame, estimate, residual, position, -signal[position])
+        best_gain, best_place, best_amount = 0.0, position, 0.0
+        for step in frame.neighbours:
+            place = position + step
+            if 0 <= place < len(signal) and frame.live[place]:
+                match = _match(residual, kernel, frame.offsets, frame.width, place)
+                gain = match**2 / energy[place] - (level**2 if signal[place] == 0 else 0)
+                if gain > best_gain and (match > 0 or not rules.nonnegative):
+                    best_gain, best_place, best_amount = gain, place, match / energy[place]
+        if best_gain > 0:
+            _raise(frame, estimate, residual, best_place, best_amount)
+
+
+@jit
+def _add(
+    frame: Frame,
+    estimate: Estimate,
+    rules: Rules,
+    energy: np.ndarray,
+    residual: np.ndarray,
+    gains: np.ndarray,
+    level: float,
+    room: int,
+) -> None:
+    """Add at most `room` atoms, strongest first, each only if it still pays after the others."""
+    places = np.flatnonzero(gains > level**2)
+    for place in places[np.argsort(-gains[places])]:
+        if room <= 0:
+            return
+        match = _match(residual, estimate.kernel, frame.offsets, frame.width, place)
+        if match**2 > level**2 * energy[place] and (match > 0 or not rules.nonnegative):
+            _raise(frame, estimate, residual, place, match / energy[place])
+            room -= 1

@@ -1,0 +1,193 @@
+"""Least squares on a fixed support: one Gauss-Newton step on signal, kernel and baseline at once.
+
+A step is a vector of the signal's non-zero samples, then the taps, then the baseline's weights.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rocotorch.cpu.atoms import (
+    Basis,
+    Estimate,
+    add_baseline,
+    index,
+    mask,
+    residual_of,
+    squared_norm,
+)
+from rocotorch.cpu.jit import jit
+from rocotorch.cpu.layout import Frame
+
+_MOST_CG_STEPS = 60
+_ENOUGH_REDUCTION = 1e-6  # beyond this, the linearisation's own error dominates
+_MOST_HALVINGS = 6
+
+
+class Rules(NamedTuple):
+    """What the polish may change, and when it stops."""
+
+    nonnegative: bool
+    nonnegative_kernel: bool
+    free_kernel: bool
+    least_noise: float  # the noise is estimated from the residual, within these two bounds
+    most_noise: float
+    significance: float  # an atom must stand this many standard deviations above the noise
+    tol: float  # the relative fall in cost below which a round counts as the last
+
+
+@jit
+def refit(
+    frame: Frame,
+    basis: Basis,
+    estimate: Estimate,
+    rules: Rules,
+    energy: np.ndarray,
+    residual: np.ndarray,
+) -> float:
+    """Improve `estimate` and its `residual` in place, and return the sum of squares.
+
+    `energy` is each atom's squared norm over the seen cells.
+    """
+    signal, kernel, weights = estimate
+    support = np.flatnonzero(signal)
+    atoms, taps = len(support), len(kernel)
+    before = residual_of(frame, basis, estimate, residual)
+    origin = np.concatenate((signal[support], kernel, weights))
+    step = _solve(frame, basis, estimate, rules, support, energy, residual)
+    for halving in range(_MOST_HALVINGS + 1):
+        length = 0.5**halving if halving < _MOST_HALVINGS else 0.0
+        for i in range(len(origin)):
+            value = origin[i] + length * step[i]
+            if i < atoms:
+                signal[support[i]] = max(value, 0) if rules.nonnegative else value
+            elif i < atoms + taps:
+                kernel[i - atoms] = max(value, 0) if rules.nonnegative_kernel else value
+            else:
+                weights[i - atoms - taps] = value
+        after = residual_of(frame, basis, estimate, residual)
+        if after <= before and _dot(kernel, kernel) > 0:
+            break
+    size = np.sqrt(_dot(kernel, kernel))
+    for k in range(taps):
+        kernel[k] /= size
+    for position in support:
+        signal[position] *= size
+    return after
+
+
+@jit
+def _solve(
+    frame: Frame,
+    basis: Basis,
+    estimate: Estimate,
+    rules: Rules,
+    support: np.ndarray,
+    energy: np.ndarray,
+    residual: np.ndarray,
+) -> np.ndarray:
+    """The linearised problem, by preconditioned conjugate gradients. It uses up `residual`."""
+    signal, kernel, weights = estimate
+    atoms, taps = len(support), len(kernel)
+    size = atoms + taps + len(weights)
+    step, gradient, direction, scale = (
+        np.zeros(size),
+        np.zeros(size),
+        np.zeros(size),
+        np.zeros(size),
+    )
+    change = np.empty_like(residual)
+    _pull_back(frame, basis, estimate, support, residual, gradient)
+
+    tap_energy = 0.0
+    for i in range(atoms):
+        scale[i] = 1 / energy[support[i]]
+        tap_energy += signal[support[i]] ** 2 * energy[support[i]]
+    for k in range(taps):
+        pinned = rules.nonnegative_kernel and kernel[k] <= 0 and gradient[atoms + k] < 0
+        if rules.free_kernel and tap_energy > 0 and not pinned:
+            scale[atoms + k] = 1 / tap_energy
+    for j in range(len(weights)):
+        scale[atoms + taps + j] = 1 / basis.energy[j]
+
+    left = first = squared_norm(frame, residual)
+    previous = np.inf
+    for _ in range(_MOST_CG_STEPS):
+        slope = 0.0
+        for i in range(size):
+            slope += scale[i] * gradient[i] ** 2
+        for i in range(size):
+            direction[i] = scale[i] * gradient[i] + slope / previous * direction[i]
+        _push_forward(frame, basis, estimate, support, direction, change)
+        curvature = squared_norm(frame, change)
+        if slope == 0 or curvature == 0:
+            break
+        length, previous = slope / curvature, slope
+        for i in range(size):
+            step[i] += length * direction[i]
+        left -= length * slope
+        if length * slope < rules.tol * left or left < _ENOUGH_REDUCTION * first:
+            break
+        for i in range(len(residual)):
+            residual[i] -= length * change[i]
+        _pull_back(frame, basis, estimate, support, residual, gradient)
+    return step
+
+
+@jit
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@jit
+def _push_forward(
+    frame: Frame,
+    basis: Basis,
+    estimate: Estimate,
+    support: np.ndarray,
+    step: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """How the fit changes along `step`."""
+    signal, kernel, _ = estimate
+    atoms, taps, width = len(support), len(kernel), index(frame.width)
+    out[:] = 0
+    for tap in range(0, taps, frame.width):
+        line, line_step = kernel[tap:], step[atoms + tap :]
+        for i in range(atoms):
+            cell, height, rise = index(support[i] + frame.offsets[tap]), signal[support[i]], step[i]
+            for k in range(width):
+                out[cell + k] += rise * line[k] + height * line_step[k]
+    add_baseline(basis, step[atoms + taps :], out)
+    mask(frame, out)
+
+
+@jit
+def _pull_back(
+    frame: Frame,
+    basis: Basis,
+    estimate: Estimate,
+    support: np.ndarray,
+    residual: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The adjoint of `_push_forward`."""
+    signal, kernel, weights = estimate
+    atoms, taps, width = len(support), len(kernel), index(frame.width)
+    out[:] = 0
+    for tap in range(0, taps, frame.width):
+        line, line_out = kernel[tap:], out[atoms + tap :]
+        for i in range(atoms):
+            cell, height, match = index(support[i] + frame.offsets[tap]), signal[support[i]], 0.0
+            for k in range(width):
+                match += residual[cell + k] * line[k]
+                line_out[k] += residual[cell + k] * height
+            out[i] += match
+    for j in range(len(weights)):
+        match = 0.0
+        for i in range(index(basis.starts[j]), index(basis.starts[j + 1])):
+            match += residual[basis.cells[i]] * basis.values[i]
+        out[atoms + taps + j] = match

@@ -1,0 +1,1 @@
+"""The classic solver behind `rocotorch.deconvolve`."""

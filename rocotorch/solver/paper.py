@@ -1,0 +1,99 @@
+"""`method="paper"`: the printed iteration, one run from Z = 0."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rocotorch import iteration
+from rocotorch.cpu import fused
+from rocotorch.cpu.layout import layout_for
+from rocotorch.iteration import Model, Observation
+from rocotorch.operators import blur, crop
+from rocotorch.proximal import Factors
+from rocotorch.solver.options import Options
+from rocotorch.solver.problem import Solution
+from rocotorch.solver.starts import impulse
+from rocotorch.solver.workers import Crew
+
+RHO = 2.0
+ITERATIONS = 1000
+_WORK_PER_CALL = 2**28  # lifted entries between reports of progress
+
+
+def run_bytes(shape: tuple[int, ...], options: Options, itemsize: int) -> int:
+    padded = math.prod(n + k - 1 for n, k in zip(shape[1:], options.kernel_size, strict=True))
+    return 2 * itemsize * shape[0] * padded * options.geometry.taps
+
+
+def solve(y: Tensor, options: Options, crew: Crew) -> Solution:
+    """Solve one `(C, *space)` problem, fused on the CPU and in PyTorch on any other device."""
+    # Dividing y and the threshold by one power of two changes nothing but the chance of overflow.
+    scale = 2.0 ** math.frexp(float(y.nan_to_num().abs().max()))[1]
+    y = y / scale
+    noise = 0.0 if options.noise == "auto" else options.noise
+    settings = fused.Settings(
+        threshold=min(max(1 / (options.rho or RHO) / scale, 1e-18), 1e18),
+        softness=noise / scale,
+        nonnegative=bool(options.nonnegative),
+        nonnegative_kernel=bool(options.nonnegative_kernel),
+        exact_projection=True,
+    )
+    rounding = 8 * torch.finfo(y.dtype).eps * float(y.nan_to_num().norm())
+    tol = options.tol and max(options.tol / scale, rounding)
+    run = run_fused if y.device.type == "cpu" else run_torch
+    (signal, kernel), iterations, converged = run(y, options, settings, float(tol), crew)
+    fit = blur(signal, kernel, options.geometry)
+    return Solution(
+        signal=scale * crop(signal, options.geometry).cpu().numpy(),
+        kernel=kernel.cpu().numpy(),
+        reconstruction=scale * fit.cpu().numpy(),
+        baseline=np.zeros(y.shape),
+        noise=noise,
+        iterations=iterations,
+        converged=converged,
+    )
+
+
+def run_fused(
+    y: Tensor, options: Options, settings: fused.Settings, tol: float, crew: Crew
+) -> tuple[Factors, int, bool]:
+    layout = layout_for(options.geometry, tuple(y.shape))
+    frame = layout.frame(y.numpy())
+    state = fused.start(frame, np.zeros(layout.positions), impulse(options.geometry).ravel())
+    most, done, converged = options.max_iter or ITERATIONS, 0, False
+    per_call = fused.CHECK_EVERY * math.ceil(
+        _WORK_PER_CALL / fused.CHECK_EVERY / state.rank_side.size
+    )
+    while done < most and not converged:
+        ran, converged = fused.iterate(
+            state, frame, settings, min(per_call, most - done), 0, tol, crew.stop
+        )
+        done += ran
+        crew.check()
+        crew.advance(ran / most)
+    fused.finish(state, frame, settings)
+    kernel = torch.from_numpy(state.kernel).reshape(options.kernel_size)
+    return Factors(torch.from_numpy(layout.signal(state.signal)), kernel), done, converged
+
+
+def run_torch(
+    y: Tensor, options: Options, settings: fused.Settings, tol: float, crew: Crew
+) -> tuple[Factors, int, bool]:
+    geometry = options.geometry
+    model = Model(geometry, settings.nonnegative, settings.nonnegative_kernel, True)
+    seen = (~y.isnan()).to(y.dtype)
+    data = Observation(y.nan_to_num()[None], seen[None], y.new_full((1,), settings.softness))
+    threshold = y.new_full((1,), settings.threshold)
+    signal = y.new_zeros(1, len(y), *geometry.grid(y.shape[1:]))
+    state = iteration.start(Factors(signal, y.new_tensor(impulse(geometry))[None]), data, threshold)
+    most, done, converged = options.max_iter or ITERATIONS, 0, False
+    while done < most and not converged:
+        before, state, done = state, iteration.step(state, data, model, threshold), done + 1
+        if done % fused.CHECK_EVERY == 0:
+            converged = bool((state.lifted - before.lifted).norm() < tol)
+        crew.check()
+        crew.advance(1 / most)
+    signal, kernel = iteration.project(state.lifted, state.rank_one, model)
+    return Factors(signal[0], kernel[0]), done, converged

@@ -1,0 +1,64 @@
+"""Cutting long data up: excerpts to find the kernel on, and overlapping tiles to solve for x."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+Window = tuple[slice, ...]
+_ARTEFACTS = 0.02  # this share of the blocks, the loudest, is passed over
+
+
+def block_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, ...]:
+    """An excerpt's block: several kernels long, so that little of it is edge."""
+    kernels, least = {1: (10, 512), 2: (4, 32), 3: (3, 12)}[len(space)]
+    return tuple(min(n, max(kernels * k, least)) for n, k in zip(space, kernel_size, strict=True))
+
+
+def excerpt(y: np.ndarray, block: Sequence[int], samples: int) -> np.ndarray:
+    """The liveliest blocks of `(C, *space)` data as channels, about `samples` in all."""
+    corners = [
+        np.linspace(0, n - side, math.ceil(n / side)).astype(int)
+        for n, side in zip(y.shape[1:], block, strict=True)
+    ]
+    blocks = [
+        channel[tuple(slice(c, c + side) for c, side in zip(corner, block, strict=True))]
+        for channel in y
+        for corner in itertools.product(*corners)
+    ]
+    spread = np.array([_spread(values) for values in blocks])
+    order = np.argsort(-spread, kind="stable")
+    wanted = max(samples // math.prod(block), 1)
+    lively = np.count_nonzero(spread > 2 * np.median(spread)) or np.count_nonzero(spread)
+    skipped = min(math.ceil(_ARTEFACTS * len(blocks)), max(lively - wanted, 0))
+    return np.stack([blocks[i] for i in order[skipped : skipped + wanted]]).astype(np.float64)
+
+
+def _spread(values: np.ndarray) -> float:
+    known = values[~np.isnan(values)].astype(np.float64)
+    return float(known.std() * known.size / values.size) if known.size else 0.0
+
+
+class Tile(NamedTuple):
+    core: Window  # the part of the data that this tile answers for
+    indices: tuple[np.ndarray, ...]  # the samples that it sees, per axis
+    inner: Window  # the core, within those
+
+
+def tiles(
+    space: Sequence[int], sides: Sequence[int], margins: Sequence[int], circular: bool = False
+) -> list[Tile]:
+    """Cover `space` with cores of at most `sides`, each seeing `margins` beyond itself."""
+    per_axis = []
+    for length, side, margin in zip(space, sides, margins, strict=True):
+        spans = []
+        for start in range(0, length, side):
+            end = min(start + side, length)
+            first = start - margin if circular else max(start - margin, 0)
+            last = end + margin if circular else min(end + margin, length)
+            inner = slice(start - first, end - first)
+            spans.append((slice(start, end), np.arange(first, last) % length, inner))
+        per_axis.append(spans)
+    return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*per_axis)]

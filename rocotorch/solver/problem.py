@@ -1,0 +1,172 @@
+"""One problem, laid out for the CPU kernels: run ROCO on it, polish, and score the outcome."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rocotorch.cpu import fused
+from rocotorch.cpu.atoms import Estimate, add_baseline, residual_of
+from rocotorch.cpu.layout import layout_for
+from rocotorch.cpu.polish import Outcome, polish
+from rocotorch.cpu.refit import Rules
+from rocotorch.solver import background
+from rocotorch.solver.options import Options
+from rocotorch.solver.workers import Crew
+
+# Heights are in units of the data's typical peak.
+RHO = 1.0
+ITERATIONS = 100
+SIGNIFICANCE = 3.0
+_SOFTNESS = 0.3  # even on exact data, a soft constraint finds the right basin more often
+_HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
+_FIRST_LEVEL = 0.3
+_EXACT = 1e-6
+_SEARCH_TOL, _FINAL_TOL = 1e-3, 1e-5
+
+
+class Candidate(NamedTuple):
+    estimate: Estimate
+    outcome: Outcome
+    score: float  # its description length; lower is better
+    iterations: int
+
+
+class Solution(NamedTuple):
+    """One problem's answer, in the data's own units."""
+
+    signal: np.ndarray  # (C, *space)
+    kernel: np.ndarray
+    reconstruction: np.ndarray
+    baseline: np.ndarray
+    noise: float
+    iterations: int
+    converged: bool
+    cramped: bool = False  # the kernel seems to go on past its window
+
+
+def typical_peak(y: np.ndarray) -> float:
+    """√(Σy⁴/Σy²): the height of the data's features, however much background surrounds them."""
+    top = np.abs(y).max()
+    if top == 0:
+        return 1.0
+    power = np.square(y / top)
+    return float(top * math.sqrt(np.square(power).sum() / power.sum()))
+
+
+class Problem:
+    """`(C, *space)` data, with NaN where missing, whose values are good to `precision`."""
+
+    def __init__(self, y: np.ndarray, precision: float, options: Options, crew: Crew) -> None:
+        self.options, self.crew, self.geometry = options, crew, options.geometry
+        self.layout = layout_for(self.geometry, y.shape)
+        self.basis, self.rough_baseline = background.NO_BASIS, np.zeros_like(y)
+        if options.baseline:
+            rows = background.functions(options.baseline, y.shape, options.kernel_size)
+            self.basis = background.for_polish(rows, self.layout, y)
+            bumps = options.nonnegative and options.nonnegative_kernel
+            self.rough_baseline = background.first_guess(rows, y, bumps)
+        frame = self.layout.frame(y - self.rough_baseline)
+        self.scale = typical_peak(self.layout.data(frame.y))
+        self.frame = frame._replace(y=frame.y / self.scale)
+        single = [part.astype(np.float32) for part in self.frame[:3]]
+        self.single_frame = self.frame._replace(y=single[0], seen=single[1], live=single[2])
+
+        self.y = self.layout.data(self.frame.y)
+        self.samples = int(self.layout.data(frame.seen).sum())
+        self.power = float(np.square(self.y).sum())
+        highest = np.abs(self.y).max() + np.abs(self.rough_baseline).max() / self.scale
+        self.rounding = float(max(precision, 1e-14) * max(highest, 1))
+
+    def attempt(self, kernel: np.ndarray, trusted: bool = False) -> Candidate:
+        """ROCO from `kernel`, then the polish. A trusted kernel is held until its signal is found."""
+        options = self.options
+        most = options.max_iter or ITERATIONS
+        settings = fused.Settings(
+            threshold=(0.1 if trusted else 1) / (options.rho or RHO),
+            softness=0.0 if trusted else _SOFTNESS,
+            nonnegative=bool(options.nonnegative),
+            nonnegative_kernel=bool(options.nonnegative_kernel),
+            exact_projection=False,
+        )
+        blank = self.blank(kernel)
+        state = fused.start(self.single_frame, blank.signal, blank.kernel)
+        hold = most if trusted else _HELD_ITERATIONS
+        tol = options.tol * math.sqrt(self.power)
+        iterations, _ = fused.iterate(
+            state, self.single_frame, settings, most, hold, tol, self.crew.stop
+        )
+        level = 0.1 * _FIRST_LEVEL if trusted else _FIRST_LEVEL
+        estimate = blank._replace(
+            signal=np.where(np.abs(state.signal) > level, state.signal, blank.signal)
+        )
+        if not trusted:
+            estimate = estimate._replace(kernel=state.kernel.astype(np.float64))
+        return self.polished(estimate, level, iterations)
+
+    def blank(self, kernel: np.ndarray) -> Estimate:
+        """The estimate with this kernel, at unit norm, and nothing else."""
+        taps = kernel.ravel() / np.abs(kernel).max()
+        taps = taps / math.sqrt(taps @ taps)
+        return Estimate(np.zeros(self.layout.positions), taps, np.zeros(len(self.basis.energy)))
+
+    def polished(
+        self,
+        estimate: Estimate,
+        level: float,
+        iterations: int,
+        *,
+        final: bool = False,
+        free_kernel: bool = True,
+    ) -> Candidate:
+        """Polish `estimate` in place. Only a final polish goes below the residual's own noise."""
+        options = self.options
+        given = 0 if options.noise == "auto" else options.noise / self.scale
+        least = max(given, self.rounding)
+        rules = Rules(
+            nonnegative=bool(options.nonnegative),
+            nonnegative_kernel=bool(options.nonnegative_kernel and free_kernel),
+            free_kernel=free_kernel,
+            least_noise=float(least),
+            most_noise=float(least if final and given else math.inf),
+            significance=SIGNIFICANCE,
+            tol=_FINAL_TOL if final else _SEARCH_TOL,
+        )
+        rounds = min(options.max_iter or ITERATIONS, ITERATIONS)
+        outcome = polish(self.frame, self.basis, estimate, rules, level, rounds, self.crew.stop)
+        self.crew.check()
+        return Candidate(estimate, outcome, self._description_length(outcome), iterations)
+
+    def _description_length(self, outcome: Outcome) -> float:
+        """Twice the nats that encode the residual, the atoms' places and their heights."""
+        samples, atoms = max(self.samples, 1), max(outcome.atoms, 1)
+        variance = max(outcome.squared_error / samples, self.rounding**2)
+        place = 2 * math.log(math.e * self.layout.positions / atoms)
+        height = math.log1p(self.power / atoms / variance)
+        return samples * math.log(variance) + atoms * (place + height)
+
+    def is_exact(self, candidate: Candidate) -> bool:
+        return candidate.outcome.noise <= max(self.rounding, _EXACT)
+
+    def residual(self, estimate: Estimate) -> np.ndarray:
+        cells = np.empty(self.layout.cells)
+        residual_of(self.frame, self.basis, estimate, cells)
+        return cells
+
+    def solution(self, candidate: Candidate) -> Solution:
+        layout, (signal, kernel, weights) = self.layout, candidate.estimate
+        baseline, minus_fit = np.zeros(layout.cells), np.empty(layout.cells)
+        add_baseline(self.basis, weights, baseline)
+        nothing = self.frame._replace(y=np.zeros(layout.cells), seen=np.ones(layout.cells))
+        residual_of(nothing, self.basis, candidate.estimate, minus_fit)
+        noise = self.options.noise
+        grid = layout.signal(signal)
+        return Solution(
+            signal=self.scale * grid[(..., *self.geometry.visible(grid.shape[1:]))],
+            kernel=kernel.reshape(self.geometry.kernel_size),
+            reconstruction=self.rough_baseline - self.scale * layout.data(minus_fit),
+            baseline=self.rough_baseline + self.scale * layout.data(baseline),
+            noise=self.scale * candidate.outcome.noise if noise == "auto" else noise,
+            iterations=candidate.iterations,
+            converged=candidate.outcome.settled and (noise != 0 or self.is_exact(candidate)),
+        )

@@ -1,0 +1,82 @@
+"""The search over starts. It ranks candidates by description length, and never sees the truth."""
+
+from contextlib import closing
+
+import numpy as np
+
+from rocotorch.solver import shifts, starts
+from rocotorch.solver.problem import Candidate, Problem
+
+_MOST_SHIFTS = 4
+_FEWEST_STARTS, _MOST_STARTS = 3, 200
+_WORK = 2_000_000  # lifted entries, summed over the starts
+_AGREEING_STARTS = 3
+
+
+def search(problem: Problem, initial_kernel: np.ndarray | None) -> Candidate:
+    """The best candidate. Starts are judged in order, so the threads do not change the answer."""
+    lifted = problem.layout.positions * problem.geometry.taps
+    budget = problem.options.starts or min(max(_WORK // lifted, _FEWEST_STARTS), _MOST_STARTS)
+    if initial_kernel is not None:
+        initial_kernel = starts.allowed(initial_kernel, problem)
+    tried: list[Candidate] = []
+    zeros_seen = False
+    for guess in (initial_kernel, starts.common_factor(problem)):
+        if guess is not None and len(tried) < budget and not _any_certain(problem, tried):
+            tried.append(problem.attempt(guess, trusted=True))
+            zeros_seen |= guess is not initial_kernel
+    if _any_certain(problem, tried):
+        return _best(tried)
+
+    expect_exact = problem.options.noise == 0 or zeros_seen
+    numbers = range(budget - len(tried))
+    with closing(problem.crew.map(lambda number: _chain(problem, number), numbers)) as chains:
+        for candidate in chains:
+            tried.append(candidate)
+            problem.crew.advance(1 / budget)
+            best = _best(tried)
+            if _any_certain(problem, [best]):
+                break
+            wanted = _AGREEING_STARTS * (8 if expect_exact and not problem.is_exact(best) else 1)
+            if sum(_agree(problem, best, other) for other in tried) >= wanted:
+                break
+    return _best(tried)
+
+
+def _best(candidates: list[Candidate]) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate.score)
+
+
+def _chain(problem: Problem, number: int) -> Candidate:
+    """One start, and then its best shift for as long as that helps."""
+    best = problem.attempt(starts.drawn(problem, number))
+    for _ in range(_MOST_SHIFTS):
+        if _any_certain(problem, [best]):
+            break
+        kernel = starts.allowed(shifts.best_shifted(problem, best.estimate), problem)
+        previous, best = best, _best([best, problem.attempt(kernel)])
+        if best.score > previous.score - _margin(problem):
+            break
+    return best
+
+
+def _margin(problem: Problem) -> float:
+    """Scores this close may be one kernel with a few faint atoms placed differently."""
+    return 5 + 0.01 * problem.samples
+
+
+def _agree(problem: Problem, best: Candidate, other: Candidate) -> bool:
+    return other.score <= best.score + _margin(problem)
+
+
+def _any_certain(problem: Problem, candidates: list[Candidate]) -> bool:
+    """Whether one is exact with equations to spare, by a kernel that has no room to grow."""
+    for candidate in filter(problem.is_exact, candidates):
+        kernel = candidate.estimate.kernel.reshape(problem.geometry.kernel_size)
+        faint = 1e3 * problem.rounding
+        fills = all(min(mass[0], mass[-1]) > faint for mass in shifts.profiles(np.abs(kernel)))
+        unknowns = candidate.outcome.atoms + np.count_nonzero(np.abs(kernel) > faint)
+        spare = np.count_nonzero(np.abs(problem.y) > problem.rounding) - unknowns
+        if candidate.outcome.atoms <= 1 or (fills and spare > 0):
+            return True
+    return False

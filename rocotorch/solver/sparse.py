@@ -1,0 +1,130 @@
+"""The default method under the sparse prior: search, polish, and tiles for long data."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rocotorch.solver import background, pieces, shifts, starts
+from rocotorch.solver.options import Options
+from rocotorch.solver.problem import Candidate, Problem, Solution
+from rocotorch.solver.search import search
+from rocotorch.solver.workers import Crew
+
+_LARGEST_WHOLE = 2**18  # samples polished at once
+_TILE = 2**15
+
+
+def search_samples(options: Options) -> int:
+    """The search needs no more samples than this to tell kernels apart."""
+    return max(8192, 40 * options.geometry.taps)
+
+
+def run_bytes(shape: tuple[int, ...], options: Options) -> int:
+    """The memory of one start's two lifted matrices."""
+    block = pieces.block_shape(shape[1:], options.kernel_size)
+    searched = min(math.prod(shape), max(search_samples(options), math.prod(block)))
+    padding = math.prod(1 + (k - 1) / n for k, n in zip(options.kernel_size, block, strict=True))
+    return int(2 * 4 * searched * padding * options.geometry.taps)
+
+
+def solve_blind(
+    y: np.ndarray, precision: float, options: Options, crew: Crew, initial: np.ndarray | None
+) -> Solution:
+    """Find the kernel on as little of `(C, *space)` data as will do, and refine it on more."""
+    if not np.nan_to_num(y).any():
+        return solve_known(y, precision, options, crew, starts.impulse(options.geometry))
+    block = pieces.block_shape(y.shape[1:], options.kernel_size)
+
+    def at_most(samples: int, crew: Crew) -> Problem:
+        if y.size <= samples:
+            return Problem(y.astype(np.float64), precision, options, crew)
+        excerpt = pieces.excerpt(y, block, samples)
+        return Problem(excerpt, precision, replace(options, boundary="open"), crew)
+
+    tiled = y.size > _LARGEST_WHOLE
+    problem = at_most(search_samples(options), crew.part(0.2 if tiled else 1))
+    best = _finished(problem, search(problem, initial))
+    if y.size > search_samples(options):
+        problem = at_most(_LARGEST_WHOLE, crew)
+        best = _finished(problem, _given(problem, best.estimate.kernel, best.iterations))
+    solution = problem.solution(best)._replace(cramped=shifts.is_cramped(problem, best))
+    if not tiled:
+        return solution
+    whole = solve_known(y, precision, options, crew.part(0.8), solution.kernel)
+    return whole._replace(iterations=solution.iterations, cramped=solution.cramped)
+
+
+def _finished(problem: Problem, candidate: Candidate) -> Candidate:
+    estimate = shifts.placed(problem, candidate) or candidate.estimate
+    if estimate is candidate.estimate and candidate.outcome.noise <= problem.rounding:
+        return candidate
+    return problem.polished(estimate, 0.0, candidate.iterations, final=True)
+
+
+def _given(problem: Problem, kernel: np.ndarray, iterations: int = 0) -> Candidate:
+    return problem.polished(problem.blank(kernel), 1.0, iterations, free_kernel=False)
+
+
+def solve_known(
+    y: np.ndarray, precision: float, options: Options, crew: Crew, kernel: np.ndarray
+) -> Solution:
+    """Solve for x alone. The kernel comes back as it was given."""
+    if y.size > _LARGEST_WHOLE:
+        return _tiled(y, precision, options, crew, kernel)
+    return _whole(y, precision, options, crew, kernel)
+
+
+def _whole(
+    y: np.ndarray, precision: float, options: Options, crew: Crew, kernel: np.ndarray
+) -> Solution:
+    problem = Problem(y.astype(np.float64), precision, options, crew)
+    rough = _given(problem, kernel)
+    best = problem.polished(rough.estimate, 0.0, 0, final=True, free_kernel=False)
+    solution = problem.solution(best)
+    gain = solution.kernel.ravel() @ kernel.ravel()
+    rounds = rough.outcome.rounds + best.outcome.rounds
+    return solution._replace(signal=solution.signal / gain, kernel=kernel, iterations=rounds)
+
+
+def _tiled(
+    y: np.ndarray, precision: float, options: Options, crew: Crew, kernel: np.ndarray
+) -> Solution:
+    if options.baseline == "constant":  # one level for all tiles, or it would step at the seams
+        levels = _stitched(y, precision, options, crew.part(0.5), kernel).baseline
+        level = np.median(levels, axis=options.geometry.axes, keepdims=True)
+        rest = _stitched(
+            y - level, precision, replace(options, baseline=None), crew.part(0.5), kernel
+        )
+        return rest._replace(
+            reconstruction=rest.reconstruction + level, baseline=rest.baseline + level
+        )
+    return _stitched(y, precision, options, crew, kernel)
+
+
+def _stitched(
+    y: np.ndarray, precision: float, options: Options, crew: Crew, kernel: np.ndarray
+) -> Solution:
+    # Tiles begin on the baseline's knots, so that neighbours fit the same spline.
+    spacings = [background.knot_spacing(size) for size in options.kernel_size]
+    side = _TILE ** (1 / len(spacings))
+    sides = [spacing * max(round(side / spacing), 8) for spacing in spacings]
+    margins = [spacing * (3 if options.baseline == "smooth" else 1) for spacing in spacings]
+    cover = pieces.tiles(y.shape[1:], sides, margins, options.geometry.circular)
+    jobs = list(itertools.product(range(len(y)), cover))
+    cropped = replace(options, boundary="open")
+    signal, reconstruction, baseline = (np.zeros(y.shape, y.dtype) for _ in range(3))
+
+    def solve(job: tuple[int, pieces.Tile]) -> tuple[float, int, bool]:
+        channel, (core, indices, inner) = job
+        part = _whole(y[channel][np.ix_(*indices)][None], precision, cropped, crew, kernel)
+        signal[channel][core] = part.signal[0][inner]
+        reconstruction[channel][core] = part.reconstruction[0][inner]
+        baseline[channel][core] = part.baseline[0][inner]
+        crew.advance(1 / len(jobs))
+        return part.noise, part.iterations, part.converged
+
+    noises, rounds, converged = zip(*crew.map(solve, jobs), strict=True)
+    noise = float(np.median(noises))
+    return Solution(signal, kernel, reconstruction, baseline, noise, max(rounds), all(converged))

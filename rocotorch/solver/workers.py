@@ -1,0 +1,88 @@
+"""Threads, interruption, progress and the memory check."""
+
+import itertools
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Stopped(Exception):
+    """Unwinds a worker thread after Ctrl-C."""
+
+
+@dataclass(frozen=True)
+class Crew:
+    """What one piece of work may use."""
+
+    threads: int = 1
+    advance: Callable[[float], object] = lambda share: None  # reports a share of this work done
+    stop: np.ndarray = field(default_factory=lambda: np.zeros(1, np.uint8))  # the kernels poll it
+
+    def part(self, share: float) -> "Crew":
+        """The same crew, for a step that is `share` of the work."""
+        return replace(self, advance=lambda done: self.advance(done * share))
+
+    def check(self) -> None:
+        if self.stop[0]:
+            raise Stopped
+
+    def map(
+        self, work: Callable[[Item], Answer], items: Iterable[Item]
+    ) -> Generator[Answer, None, None]:
+        """Answers in order, at most one item per thread ahead of the caller, who may stop early."""
+        if self.threads == 1:
+            yield from map(work, items)
+            return
+        waiting = iter(items)
+        with ThreadPoolExecutor(self.threads) as pool:
+            running = deque(pool.submit(work, i) for i in itertools.islice(waiting, self.threads))
+            while running:
+                yield running.popleft().result()
+                running.extend(pool.submit(work, item) for item in itertools.islice(waiting, 1))
+
+    def solve_all(self, solve: Callable[[int, "Crew"], Answer], count: int) -> list[Answer]:
+        """Share the threads among `count` problems, keeping the calling one free for Ctrl-C."""
+        each = replace(self.part(1 / count), threads=max(self.threads // count, 1))
+        pool = ThreadPoolExecutor(min(self.threads, count))
+        try:
+            return list(pool.map(solve, range(count), itertools.repeat(each)))
+        except BaseException:
+            self.stop[0] = 1
+            raise
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def memory_limit() -> float:
+    """The bytes of memory that this machine or its container has; infinite where unknown."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CGROUP_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def affordable_threads(run_bytes: int, threads: int, way_out: str) -> int:
+    """How many runs of this size fit in memory at once. None is an error."""
+    if run_bytes < 2**26:
+        return threads
+    usable = 0.8 * memory_limit()
+    if run_bytes > usable:
+        raise MemoryError(
+            f"the lifted matrices (samples × taps) need {run_bytes / 1e9:,.1f} GB, and "
+            f"{usable / 1e9:,.1f} GB of memory is usable; {way_out}"
+        )
+    return int(min(threads, usable / run_bytes))
