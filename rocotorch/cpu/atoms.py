@@ -28,6 +28,28 @@ class Estimate(NamedTuple):
 
 
 @jit
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@jit
+def typical_peak(values: np.ndarray) -> float:
+    """√(Σv⁴/Σv²): the height of the features, however much background surrounds them."""
+    top = squares = fourths = 0.0
+    for i in range(len(values)):
+        top = max(top, abs(values[i]))
+    if top == 0:
+        return 0.0
+    for i in range(len(values)):
+        square = (values[i] / top) ** 2
+        squares, fourths = squares + square, fourths + square * square
+    return top * np.sqrt(fourths / squares)
+
+
+@jit
 def mask(frame: Frame, cells: np.ndarray) -> None:
     """Turn what the atoms left in the cells into data: wrap it, and zero what is not seen."""
     wrap(cells, frame.ghosts, frame.owners)
@@ -39,9 +61,7 @@ def mask(frame: Frame, cells: np.ndarray) -> None:
 @jit
 def squared_norm(frame: Frame, cells: np.ndarray) -> float:
     """The sum of squares, counting each sample once."""
-    total = 0.0
-    for i in range(len(cells)):
-        total += cells[i] * cells[i]
+    total = dot(cells, cells)
     for ghost in frame.ghosts:
         total -= cells[ghost] * cells[ghost]
     return max(total, 0.0)

@@ -8,7 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rocotorch.cpu.atoms import Basis, Estimate, correlate, index, residual_of, squared_norm
+from rocotorch.cpu.atoms import (
+    Basis,
+    Estimate,
+    correlate,
+    dot,
+    index,
+    residual_of,
+    squared_norm,
+    typical_peak,
+)
 from rocotorch.cpu.jit import jit
 from rocotorch.cpu.layout import Frame
 from rocotorch.cpu.refit import Rules, refit
@@ -18,9 +27,10 @@ _DENSEST = 0.6  # unknowns per sample; past this, any kernel fits
 
 
 class Outcome(NamedTuple):
-    squared_error: float
+    innovation: float  # the residual's sum of squares, less what each sample says of the next
     atoms: int
     noise: float  # the residual's standard deviation, allowing for what was fitted
+    doubt: float  # the deviation of an atom's height
     rounds: int
     settled: bool
 
@@ -42,21 +52,26 @@ def polish(
     others = len(weights) + (len(kernel) - 1) * rules.free_kernel
     error = residual_of(frame, basis, estimate, residual)
     atoms, done, settled = np.count_nonzero(signal), 0, False
-    noise = np.sqrt(error / samples)
+    noise = doubt = np.sqrt(error / max(samples, 1))
+    correlate(residual, kernel, frame, match)
+    clutter = _typical(match)
 
     while done < rounds and not settled and not stop[0]:
         if done == 0 or rules.free_kernel:
             correlate(frame.seen, kernel * kernel, frame, match)
             # The ridge keeps an atom that is barely in view from growing huge to fit the noise.
-            ridge = min(noise**2 * atoms / max(power, 1e-300), 0.01) + 1e-12
+            ridge = min(noise**2 * atoms / max(power, 1e-300), 0.01) + 1e-30
             for i in range(len(energy)):
                 energy[i] = match[i] + ridge
         error_before, atoms_before = error, atoms
-        floor = rules.significance * min(max(noise, rules.least_noise), rules.most_noise)
+        # Clutter as high as the atoms themselves is signal that is still to be found.
+        clutter = min(clutter, rules.clutter_share * typical_peak(signal))
+        doubt = min(max(noise, clutter, rules.least_noise), rules.most_noise)
+        floor = rules.significance * doubt
         _revise(frame, estimate, rules, energy, residual, max(level, floor))
 
         correlate(residual, kernel, frame, match)
-        strongest = 0.0
+        strongest, clutter = 0.0, _typical(match)
         for i in range(len(match)):
             usable = signal[i] == 0 and (match[i] > 0 or not rules.nonnegative)
             match[i] = match[i] ** 2 / energy[i] if usable else 0.0
@@ -73,7 +88,30 @@ def polish(
         gain = error_before - error + max(level, floor) ** 2 * (atoms_before - atoms)
         stalled = gain <= rules.tol * error + 0.01 * rules.least_noise**2
         settled = rules.tol > 0 and stalled and (cold or room <= 0)
-    return Outcome(error, atoms, noise, done, settled)
+    return Outcome(_innovation(residual, error), atoms, noise, doubt, done, settled)
+
+
+@jit
+def _typical(match: np.ndarray) -> float:
+    """The deviation of an atom's chance match. In coloured noise it is above the noise's own."""
+    high = 2 * np.sqrt(dot(match, match) / len(match))
+    low = 0.0
+    for _ in range(10):  # the median, by bisection
+        middle, below = (low + high) / 2, 0
+        for i in range(len(match)):
+            below += abs(match[i]) < middle
+        low, high = (middle, high) if 2 * below < len(match) else (low, middle)
+    return low / 0.6745
+
+
+@jit
+def _innovation(residual: np.ndarray, error: float) -> float:
+    """Without this, atoms that chase slow noise would look like a better fit."""
+    total = linked = 1e-300
+    for i in range(1, len(residual)):
+        total += residual[i] ** 2
+        linked += residual[i] * residual[i - 1]
+    return error * max(1 - (linked / total) ** 2, 1e-3)
 
 
 @jit

@@ -11,6 +11,7 @@ from rocotorch.cpu.atoms import (
     Basis,
     Estimate,
     add_baseline,
+    dot,
     index,
     mask,
     residual_of,
@@ -33,6 +34,7 @@ class Rules(NamedTuple):
     least_noise: float  # the noise is estimated from the residual, within these two bounds
     most_noise: float
     significance: float  # an atom must stand this many standard deviations above the noise
+    clutter_share: float  # coloured noise may raise that deviation to this share of a typical atom
     tol: float  # the relative fall in cost below which a round counts as the last
 
 
@@ -66,9 +68,9 @@ def refit(
             else:
                 weights[i - atoms - taps] = value
         after = residual_of(frame, basis, estimate, residual)
-        if after <= before and _dot(kernel, kernel) > 0:
+        if after <= before and dot(kernel, kernel) > 0:
             break
-    size = np.sqrt(_dot(kernel, kernel))
+    size = np.sqrt(dot(kernel, kernel))
     for k in range(taps):
         kernel[k] /= size
     for position in support:
@@ -132,14 +134,6 @@ def _solve(
             residual[i] -= length * change[i]
         _pull_back(frame, basis, estimate, support, residual, gradient)
     return step
-
-
-@jit
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
 
 
 @jit

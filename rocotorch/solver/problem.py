@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rocotorch.cpu import fused
-from rocotorch.cpu.atoms import Estimate, add_baseline, residual_of
+from rocotorch.cpu.atoms import Estimate, add_baseline, residual_of, typical_peak
 from rocotorch.cpu.layout import layout_for
 from rocotorch.cpu.polish import Outcome, polish
 from rocotorch.cpu.refit import Rules
@@ -17,10 +17,13 @@ from rocotorch.solver.workers import Crew
 # Heights are in units of the data's typical peak.
 RHO = 1.0
 ITERATIONS = 100
-SIGNIFICANCE = 3.0
+_SIGNIFICANCE, _GREEDY_SIGNIFICANCE = 3.0, 1.0
+_CLUTTER_SHARE = 0.07
+_GREEDY_ROUNDS = 12
 _SOFTNESS = 0.3  # even on exact data, a soft constraint finds the right basin more often
 _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
-_FIRST_LEVEL = 0.3
+FIRST_LEVEL = 0.3
+_MOST_DIVES = 4
 _EXACT = 1e-6
 _SEARCH_TOL, _FINAL_TOL = 1e-3, 1e-5
 
@@ -45,20 +48,12 @@ class Solution(NamedTuple):
     cramped: bool = False  # the kernel seems to go on past its window
 
 
-def typical_peak(y: np.ndarray) -> float:
-    """√(Σy⁴/Σy²): the height of the data's features, however much background surrounds them."""
-    top = np.abs(y).max()
-    if top == 0:
-        return 1.0
-    power = np.square(y / top)
-    return float(top * math.sqrt(np.square(power).sum() / power.sum()))
-
-
 class Problem:
     """`(C, *space)` data, with NaN where missing, whose values are good to `precision`."""
 
     def __init__(self, y: np.ndarray, precision: float, options: Options, crew: Crew) -> None:
         self.options, self.crew, self.geometry = options, crew, options.geometry
+        self.free_kernel = True
         self.layout = layout_for(self.geometry, y.shape)
         self.basis, self.rough_baseline = background.NO_BASIS, np.zeros_like(y)
         if options.baseline:
@@ -67,7 +62,7 @@ class Problem:
             bumps = options.nonnegative and options.nonnegative_kernel
             self.rough_baseline = background.first_guess(rows, y, bumps)
         frame = self.layout.frame(y - self.rough_baseline)
-        self.scale = typical_peak(self.layout.data(frame.y))
+        self.scale = typical_peak(frame.y) or 1.0
         self.frame = frame._replace(y=frame.y / self.scale)
         single = [part.astype(np.float32) for part in self.frame[:3]]
         self.single_frame = self.frame._replace(y=single[0], seen=single[1], live=single[2])
@@ -96,7 +91,7 @@ class Problem:
         iterations, _ = fused.iterate(
             state, self.single_frame, settings, most, hold, tol, self.crew.stop
         )
-        level = 0.1 * _FIRST_LEVEL if trusted else _FIRST_LEVEL
+        level = 0.1 * FIRST_LEVEL if trusted else FIRST_LEVEL
         estimate = blank._replace(
             signal=np.where(np.abs(state.signal) > level, state.signal, blank.signal)
         )
@@ -117,7 +112,7 @@ class Problem:
         iterations: int,
         *,
         final: bool = False,
-        free_kernel: bool = True,
+        greedy: bool = False,
     ) -> Candidate:
         """Polish `estimate` in place. Only a final polish goes below the residual's own noise."""
         options = self.options
@@ -125,28 +120,52 @@ class Problem:
         least = max(given, self.rounding)
         rules = Rules(
             nonnegative=bool(options.nonnegative),
-            nonnegative_kernel=bool(options.nonnegative_kernel and free_kernel),
-            free_kernel=free_kernel,
+            nonnegative_kernel=bool(options.nonnegative_kernel and self.free_kernel),
+            free_kernel=self.free_kernel,
             least_noise=float(least),
             most_noise=float(least if final and given else math.inf),
-            significance=SIGNIFICANCE,
+            significance=_GREEDY_SIGNIFICANCE if greedy else _SIGNIFICANCE,
+            clutter_share=0.0 if greedy else _CLUTTER_SHARE,
             tol=_FINAL_TOL if final else _SEARCH_TOL,
         )
-        rounds = min(options.max_iter or ITERATIONS, ITERATIONS)
+        rounds = min(options.max_iter or ITERATIONS, _GREEDY_ROUNDS if greedy else ITERATIONS)
         outcome = polish(self.frame, self.basis, estimate, rules, level, rounds, self.crew.stop)
         self.crew.check()
         return Candidate(estimate, outcome, self._description_length(outcome), iterations)
 
+    def deepened(self, candidate: Candidate) -> Candidate:
+        """Overfit and prune back, while that helps. It finds atoms that only pay in company."""
+        for _ in range(_MOST_DIVES):
+            if self.is_exact(candidate):
+                break
+            estimate = Estimate(*[part.copy() for part in candidate.estimate])
+            deep = self.polished(estimate, 0.0, candidate.iterations, greedy=True)
+            again = self.polished(deep.estimate, 0.0, candidate.iterations)
+            if again.score > candidate.score - self.margin:
+                break
+            candidate = again
+        return candidate
+
+    @property
+    def margin(self) -> float:
+        """Scores this close may be one kernel with a few faint atoms placed differently."""
+        return 5 + 0.01 * self.samples
+
     def _description_length(self, outcome: Outcome) -> float:
         """Twice the nats that encode the residual, the atoms' places and their heights."""
         samples, atoms = max(self.samples, 1), max(outcome.atoms, 1)
-        variance = max(outcome.squared_error / samples, self.rounding**2)
+        variance = max(outcome.innovation / samples, self.rounding**2)
         place = 2 * math.log(math.e * self.layout.positions / atoms)
         height = math.log1p(self.power / atoms / variance)
         return samples * math.log(variance) + atoms * (place + height)
 
     def is_exact(self, candidate: Candidate) -> bool:
         return candidate.outcome.noise <= max(self.rounding, _EXACT)
+
+    def noise(self, candidate: Candidate) -> float:
+        """The noise's standard deviation, as given or as estimated."""
+        given = self.options.noise
+        return candidate.outcome.noise if given == "auto" else given / self.scale
 
     def residual(self, estimate: Estimate) -> np.ndarray:
         cells = np.empty(self.layout.cells)
@@ -159,14 +178,14 @@ class Problem:
         add_baseline(self.basis, weights, baseline)
         nothing = self.frame._replace(y=np.zeros(layout.cells), seen=np.ones(layout.cells))
         residual_of(nothing, self.basis, candidate.estimate, minus_fit)
-        noise = self.options.noise
         grid = layout.signal(signal)
         return Solution(
             signal=self.scale * grid[(..., *self.geometry.visible(grid.shape[1:]))],
             kernel=kernel.reshape(self.geometry.kernel_size),
             reconstruction=self.rough_baseline - self.scale * layout.data(minus_fit),
             baseline=self.rough_baseline + self.scale * layout.data(baseline),
-            noise=self.scale * candidate.outcome.noise if noise == "auto" else noise,
+            noise=self.scale * self.noise(candidate),
             iterations=candidate.iterations,
-            converged=candidate.outcome.settled and (noise != 0 or self.is_exact(candidate)),
+            converged=candidate.outcome.settled
+            and (self.options.noise != 0 or self.is_exact(candidate)),
         )

@@ -5,10 +5,11 @@ from contextlib import closing
 import numpy as np
 
 from rocotorch.solver import shifts, starts
-from rocotorch.solver.problem import Candidate, Problem
+from rocotorch.solver.problem import FIRST_LEVEL, Candidate, Problem
 
-_MOST_SHIFTS = 4
-_FEWEST_STARTS, _MOST_STARTS = 3, 200
+_MOST_SHIFTS = 6
+_SMALL = 50_000
+_FEWEST_STARTS, _MOST_STARTS = 4, 200
 _WORK = 2_000_000  # lifted entries, summed over the starts
 _AGREEING_STARTS = 3
 
@@ -36,11 +37,11 @@ def search(problem: Problem, initial_kernel: np.ndarray | None) -> Candidate:
             problem.crew.advance(1 / budget)
             best = _best(tried)
             if _any_certain(problem, [best]):
-                break
+                return best
             wanted = _AGREEING_STARTS * (8 if expect_exact and not problem.is_exact(best) else 1)
-            if sum(_agree(problem, best, other) for other in tried) >= wanted:
+            if sum(other.score <= best.score + problem.margin for other in tried) >= wanted:
                 break
-    return _best(tried)
+    return problem.deepened(_best(tried))
 
 
 def _best(candidates: list[Candidate]) -> Candidate:
@@ -51,22 +52,22 @@ def _chain(problem: Problem, number: int) -> Candidate:
     """One start, and then its best shift for as long as that helps."""
     best = problem.attempt(starts.drawn(problem, number))
     for _ in range(_MOST_SHIFTS):
-        if _any_certain(problem, [best]):
+        shifted = shifts.best_shifted(problem, best.estimate)
+        if shifted is None or _any_certain(problem, [best]):
             break
-        kernel = starts.allowed(shifts.best_shifted(problem, best.estimate), problem)
-        previous, best = best, _best([best, problem.attempt(kernel)])
-        if best.score > previous.score - _margin(problem):
+        to_beat, kernel = best.score - problem.margin, shifted.kernel.copy()
+        best = _best([best, problem.polished(shifted, FIRST_LEVEL, best.iterations)])
+        if best.score > to_beat and _is_small(
+            problem
+        ):  # a fresh run costs more and reaches farther
+            best = _best([best, problem.attempt(kernel)])
+        if best.score > to_beat:
             break
-    return best
+    return problem.deepened(best) if _is_small(problem) else best
 
 
-def _margin(problem: Problem) -> float:
-    """Scores this close may be one kernel with a few faint atoms placed differently."""
-    return 5 + 0.01 * problem.samples
-
-
-def _agree(problem: Problem, best: Candidate, other: Candidate) -> bool:
-    return other.score <= best.score + _margin(problem)
+def _is_small(problem: Problem) -> bool:
+    return problem.layout.positions * problem.geometry.taps <= _SMALL
 
 
 def _any_certain(problem: Problem, candidates: list[Candidate]) -> bool:

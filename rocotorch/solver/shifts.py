@@ -2,13 +2,21 @@
 
 import numpy as np
 
-from rocotorch.cpu.atoms import Estimate, lagged_products
+from rocotorch.cpu.atoms import Estimate, lagged_products, typical_peak
 from rocotorch.operators import Geometry
 from rocotorch.solver.problem import Candidate, Problem
+
+_FAINT = 0.25
 
 
 def _middle(geometry: Geometry) -> tuple[slice, ...]:
     return tuple(slice(size - 1, 2 * size - 1) for size in geometry.kernel_size)
+
+
+def _strong_part(estimate: Estimate) -> Estimate:
+    """Without the faint atoms, which may be standing in for taps outside the window."""
+    signal = estimate.signal
+    return estimate._replace(signal=signal * (np.abs(signal) > _FAINT * typical_peak(signal)))
 
 
 def surroundings(problem: Problem, estimate: Estimate) -> np.ndarray:
@@ -22,15 +30,31 @@ def surroundings(problem: Problem, estimate: Estimate) -> np.ndarray:
     return np.maximum(wide, 0) if problem.options.nonnegative_kernel else wide
 
 
-def best_shifted(problem: Problem, estimate: Estimate) -> np.ndarray:
-    """The kernel seen through the other window that holds the most energy."""
+def best_shifted(problem: Problem, estimate: Estimate) -> Estimate | None:
+    """The estimate, seen through the other window that holds the most of the kernel's energy."""
+    estimate = _strong_part(estimate)
     sizes, wide = problem.geometry.kernel_size, surroundings(problem, estimate)
     energy = np.square(wide)
     for axis, size in enumerate(sizes):
         energy = np.lib.stride_tricks.sliding_window_view(energy, size, axis).sum(-1)
-    energy[tuple(size - 1 for size in sizes)] = -1
+    energy[tuple(size - 1 for size in sizes)] = 0
     corner = np.unravel_index(energy.argmax(), energy.shape)
-    return wide[tuple(slice(c, c + size) for c, size in zip(corner, sizes, strict=True))]
+    kernel = wide[tuple(slice(c, c + size) for c, size in zip(corner, sizes, strict=True))]
+    shift = [size - 1 - int(c) for c, size in zip(corner, sizes, strict=True)]
+    return _with_kernel(problem, estimate, kernel, shift)
+
+
+def _with_kernel(
+    problem: Problem, estimate: Estimate, kernel: np.ndarray, shift: list[int]
+) -> Estimate | None:
+    """The estimate with a kernel that has moved forward by `shift`, and its signal moved back."""
+    layout, size = problem.layout, np.linalg.norm(kernel)
+    if size == 0 or not any(shift):
+        return None
+    signal = moved(layout.signal(estimate.signal), [-s for s in shift], problem.geometry.circular)
+    return Estimate(
+        size * layout.flat_signal(signal), kernel.ravel() / size, estimate.weights.copy()
+    )
 
 
 def profiles(kernel: np.ndarray) -> list[np.ndarray]:
@@ -49,13 +73,15 @@ def moved(values: np.ndarray, shift: list[int], circular: bool = False) -> np.nd
 
 def placed(problem: Problem, candidate: Candidate) -> Estimate | None:
     """The shift nearest to `origin` among those that fit equally well, unless it is there already."""
-    geometry, layout = problem.geometry, problem.layout
-    signal, taps, weights = candidate.estimate
+    geometry = problem.geometry
+    signal, taps, _ = candidate.estimate
     kernel = taps.reshape(geometry.kernel_size)
     strength = np.square(signal).sum()
-    variance = max(candidate.outcome.noise, problem.rounding) ** 2
-    shift = []
-    for energy, mass in zip(profiles(kernel**2), profiles(np.abs(kernel)), strict=True):
+    variance = candidate.outcome.doubt**2
+    shift, positive = [], problem.options.nonnegative_kernel
+    for energy, mass in zip(
+        profiles(kernel**2), profiles(kernel if positive else kernel**2), strict=True
+    ):
         size = len(energy)
         # Taps may go if they explain no more than noise would, or a sliver of the misfit.
         lost = np.arange(1, size) * (geometry.taps // size)
@@ -66,11 +92,7 @@ def placed(problem: Problem, candidate: Candidate) -> Estimate | None:
         )
         centring = size // 2 - round(mass @ np.arange(size) / mass.sum())
         shift.append(-back if geometry.origin == "start" else min(max(centring, -back), forth))
-    kernel = moved(kernel, shift).ravel()
-    if not any(shift) or not kernel.any():
-        return None
-    signal = moved(layout.signal(signal), [-step for step in shift], geometry.circular)
-    return Estimate(layout.flat_signal(signal), kernel / np.linalg.norm(kernel), weights.copy())
+    return _with_kernel(problem, candidate.estimate, moved(kernel, shift), shift)
 
 
 def is_cramped(problem: Problem, candidate: Candidate) -> bool:
@@ -80,7 +102,7 @@ def is_cramped(problem: Problem, candidate: Candidate) -> bool:
     geometry, wide = problem.geometry, surroundings(problem, candidate.estimate)
     kernel = wide[_middle(geometry)].copy()
     wide[_middle(geometry)] = 0
-    tap_noise = candidate.outcome.noise / np.linalg.norm(candidate.estimate.signal)
+    tap_noise = candidate.outcome.doubt / np.linalg.norm(candidate.estimate.signal)
     if np.abs(wide).max() > max(0.1 * np.abs(kernel).max(), 5 * tap_noise):
         return True
     # Extra atoms can stand in for a smooth kernel's lost tail, so look at its ends as well.

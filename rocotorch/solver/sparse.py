@@ -10,6 +10,7 @@ from rocotorch.solver import background, pieces, shifts, starts
 from rocotorch.solver.options import Options
 from rocotorch.solver.problem import Candidate, Problem, Solution
 from rocotorch.solver.search import search
+from rocotorch.solver.soften import softened
 from rocotorch.solver.workers import Crew
 
 _LARGEST_WHOLE = 2**18  # samples polished at once
@@ -48,8 +49,12 @@ def solve_blind(
     best = _finished(problem, search(problem, initial))
     if y.size > search_samples(options):
         problem = at_most(_LARGEST_WHOLE, crew)
-        best = _finished(problem, _given(problem, best.estimate.kernel, best.iterations))
-    solution = problem.solution(best)._replace(cramped=shifts.is_cramped(problem, best))
+        best = _given(problem, best.estimate.kernel, best.iterations)
+        problem.free_kernel = True
+        best = _finished(problem, best)
+    solution = problem.solution(softened(problem, best))._replace(
+        cramped=shifts.is_cramped(problem, best)
+    )
     if not tiled:
         return solution
     whole = solve_known(y, precision, options, crew.part(0.8), solution.kernel)
@@ -64,7 +69,8 @@ def _finished(problem: Problem, candidate: Candidate) -> Candidate:
 
 
 def _given(problem: Problem, kernel: np.ndarray, iterations: int = 0) -> Candidate:
-    return problem.polished(problem.blank(kernel), 1.0, iterations, free_kernel=False)
+    problem.free_kernel = False
+    return problem.deepened(problem.polished(problem.blank(kernel), 1.0, iterations))
 
 
 def solve_known(
@@ -81,8 +87,8 @@ def _whole(
 ) -> Solution:
     problem = Problem(y.astype(np.float64), precision, options, crew)
     rough = _given(problem, kernel)
-    best = problem.polished(rough.estimate, 0.0, 0, final=True, free_kernel=False)
-    solution = problem.solution(best)
+    best = problem.polished(rough.estimate, 0.0, 0, final=True)
+    solution = problem.solution(softened(problem, best))
     gain = solution.kernel.ravel() @ kernel.ravel()
     rounds = rough.outcome.rounds + best.outcome.rounds
     return solution._replace(signal=solution.signal / gain, kernel=kernel, iterations=rounds)

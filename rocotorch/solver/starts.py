@@ -81,6 +81,8 @@ def _common_factor(rows: np.ndarray, taps: int, circular: bool, zero: float) -> 
                     bound * abs(roots[i]) + abs(coefficient),
                 )
             misses[i] += abs(value) / bound / len(stretches)
+    if len(stretches) == 1:
+        misses = _from_two_atoms(roots, len(shortest) - taps)
     product = np.zeros(taps, np.complex128)
     product[0] = shortest[0]
     for i in np.argsort(misses)[: taps - 1]:
@@ -90,6 +92,21 @@ def _common_factor(rows: np.ndarray, taps: int, circular: bool, zero: float) -> 
     for k in range(taps):
         kernel[k] = product[k].real
     return kernel
+
+
+@jit
+def _from_two_atoms(roots: np.ndarray, gap: int) -> np.ndarray:
+    """Mark the roots that would be x's if it were two atoms: they solve z^gap = c, for one c."""
+    powers = roots**gap
+    marks, closest = np.zeros(len(roots)), np.inf
+    for power in powers:
+        distances = np.abs(powers - power) / abs(power)
+        nearest = np.argsort(distances)[:gap]
+        if distances[nearest[-1]] < closest:
+            marks[:], closest = 0, distances[nearest[-1]]
+            for i in nearest:
+                marks[i] = 1
+    return marks
 
 
 @jit
