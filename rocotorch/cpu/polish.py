@@ -77,7 +77,7 @@ def polish(
             match[i] = match[i] ** 2 / energy[i] if usable else 0.0
             strongest = max(strongest, match[i])
         cold = level <= floor
-        if done > 0:
+        if done > 0 or atoms == 0:
             level = min(level, _COOLING * np.sqrt(strongest))
         room = int(max(_DENSEST * samples - others, 1)) - np.count_nonzero(signal)
         _add(frame, estimate, rules, energy, residual, match, max(level, floor), room)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rocotorch.cpu import fused
-from rocotorch.cpu.atoms import Estimate, add_baseline, residual_of, typical_peak
+from rocotorch.cpu.atoms import Estimate, add_baseline, correlate, residual_of, typical_peak
 from rocotorch.cpu.layout import layout_for
 from rocotorch.cpu.polish import Outcome, polish
 from rocotorch.cpu.refit import Rules
@@ -14,15 +14,15 @@ from rocotorch.solver import background
 from rocotorch.solver.options import Options
 from rocotorch.solver.workers import Crew
 
-# Heights are in units of the data's typical peak.
-RHO = 1.0
-ITERATIONS = 100
+_RHO = 2.0
+_ITERATIONS = 100
 _SIGNIFICANCE, _GREEDY_SIGNIFICANCE = 3.0, 1.0
 _CLUTTER_SHARE = 0.07
 _GREEDY_ROUNDS = 12
-_SOFTNESS = 0.3  # even on exact data, a soft constraint finds the right basin more often
+_SOFTNESS = 0.15  # even on exact data, a soft constraint finds the right basin more often
 _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
-FIRST_LEVEL = 0.3
+FIRST_LEVEL = 0.15  # like the softness and 1/ρ, a share of a typical atom's height
+_TRUSTED_SHARE = 0.1
 _MOST_DIVES = 4
 _EXACT = 1e-6
 _SEARCH_TOL, _FINAL_TOL = 1e-3, 1e-5
@@ -74,30 +74,31 @@ class Problem:
         self.rounding = float(max(precision, 1e-14) * max(highest, 1))
 
     def attempt(self, kernel: np.ndarray, trusted: bool = False) -> Candidate:
-        """ROCO from `kernel`, then the polish. A trusted kernel is held until its signal is found."""
-        options = self.options
-        most = options.max_iter or ITERATIONS
+        """ROCO from `kernel`, then the polish. A trusted kernel is held while x is found."""
+        options, frame, blank = self.options, self.single_frame, self.blank(kernel)
+        height = self.height(blank.kernel) * (_TRUSTED_SHARE if trusted else 1)
         settings = fused.Settings(
-            threshold=(0.1 if trusted else 1) / (options.rho or RHO),
-            softness=0.0 if trusted else _SOFTNESS,
+            threshold=height / (options.rho or _RHO),
+            softness=0.0 if trusted else height * _SOFTNESS,
             nonnegative=bool(options.nonnegative),
             nonnegative_kernel=bool(options.nonnegative_kernel),
             exact_projection=False,
         )
-        blank = self.blank(kernel)
-        state = fused.start(self.single_frame, blank.signal, blank.kernel)
+        most, tol = options.max_iter or _ITERATIONS, options.tol * math.sqrt(self.power)
+        state = fused.start(frame, blank.signal, blank.kernel)
         hold = most if trusted else _HELD_ITERATIONS
-        tol = options.tol * math.sqrt(self.power)
-        iterations, _ = fused.iterate(
-            state, self.single_frame, settings, most, hold, tol, self.crew.stop
-        )
-        level = 0.1 * FIRST_LEVEL if trusted else FIRST_LEVEL
-        estimate = blank._replace(
-            signal=np.where(np.abs(state.signal) > level, state.signal, blank.signal)
-        )
+        iterations, _ = fused.iterate(state, frame, settings, most, hold, tol, self.crew.stop)
+        level = FIRST_LEVEL * height
+        np.copyto(blank.signal, state.signal, where=np.abs(state.signal) > level)
         if not trusted:
-            estimate = estimate._replace(kernel=state.kernel.astype(np.float64))
-        return self.polished(estimate, level, iterations)
+            blank.kernel[:] = state.kernel
+        return self.polished(blank, level, iterations)
+
+    def height(self, kernel: np.ndarray) -> float:
+        """How high this kernel's typical atom would be: the scale of every threshold."""
+        match = np.empty(self.layout.positions)
+        correlate(self.frame.y, kernel, self.frame, match)
+        return typical_peak(match) or 1.0
 
     def blank(self, kernel: np.ndarray) -> Estimate:
         """The estimate with this kernel, at unit norm, and nothing else."""
@@ -128,7 +129,7 @@ class Problem:
             clutter_share=0.0 if greedy else _CLUTTER_SHARE,
             tol=_FINAL_TOL if final else _SEARCH_TOL,
         )
-        rounds = min(options.max_iter or ITERATIONS, _GREEDY_ROUNDS if greedy else ITERATIONS)
+        rounds = min(options.max_iter or _ITERATIONS, _GREEDY_ROUNDS if greedy else _ITERATIONS)
         outcome = polish(self.frame, self.basis, estimate, rules, level, rounds, self.crew.stop)
         self.crew.check()
         return Candidate(estimate, outcome, self._description_length(outcome), iterations)

@@ -4,6 +4,7 @@ from contextlib import closing
 
 import numpy as np
 
+from rocotorch.cpu.atoms import Estimate, typical_peak
 from rocotorch.solver import shifts, starts
 from rocotorch.solver.problem import FIRST_LEVEL, Candidate, Problem
 
@@ -56,14 +57,23 @@ def _chain(problem: Problem, number: int) -> Candidate:
         if shifted is None or _any_certain(problem, [best]):
             break
         to_beat, kernel = best.score - problem.margin, shifted.kernel.copy()
-        best = _best([best, problem.polished(shifted, FIRST_LEVEL, best.iterations)])
+        best = _best([best, _afresh(problem, shifted, best)])
         if best.score > to_beat and _is_small(
             problem
         ):  # a fresh run costs more and reaches farther
             best = _best([best, problem.attempt(kernel)])
         if best.score > to_beat:
             break
+    if _any_certain(problem, [best]):
+        return best
+    best = _best([best, _afresh(problem, shifts.strong_part(best.estimate), best)])
     return problem.deepened(best) if _is_small(problem) else best
+
+
+def _afresh(problem: Problem, estimate: Estimate, parent: Candidate) -> Candidate:
+    return problem.polished(
+        estimate, FIRST_LEVEL * typical_peak(estimate.signal), parent.iterations
+    )
 
 
 def _is_small(problem: Problem) -> bool:
@@ -78,6 +88,9 @@ def _any_certain(problem: Problem, candidates: list[Candidate]) -> bool:
         fills = all(min(mass[0], mass[-1]) > faint for mass in shifts.profiles(np.abs(kernel)))
         unknowns = candidate.outcome.atoms + np.count_nonzero(np.abs(kernel) > faint)
         spare = np.count_nonzero(np.abs(problem.y) > problem.rounding) - unknowns
-        if candidate.outcome.atoms <= 1 or (fills and spare > 0):
+        # A wrong kernel can come near to exact with a trail of ever fainter atoms.
+        heights = np.abs(candidate.estimate.signal)
+        trail = np.count_nonzero(heights <= 1e-3 * heights.max()) - np.count_nonzero(heights == 0)
+        if candidate.outcome.atoms <= 1 or (fills and spare > 0 and trail <= 0.1 * unknowns):
             return True
     return False

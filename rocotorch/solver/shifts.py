@@ -13,10 +13,11 @@ def _middle(geometry: Geometry) -> tuple[slice, ...]:
     return tuple(slice(size - 1, 2 * size - 1) for size in geometry.kernel_size)
 
 
-def _strong_part(estimate: Estimate) -> Estimate:
+def strong_part(estimate: Estimate) -> Estimate:
     """Without the faint atoms, which may be standing in for taps outside the window."""
     signal = estimate.signal
-    return estimate._replace(signal=signal * (np.abs(signal) > _FAINT * typical_peak(signal)))
+    strong = signal * (np.abs(signal) > _FAINT * typical_peak(signal))
+    return Estimate(strong, estimate.kernel.copy(), estimate.weights.copy())
 
 
 def surroundings(problem: Problem, estimate: Estimate) -> np.ndarray:
@@ -32,7 +33,7 @@ def surroundings(problem: Problem, estimate: Estimate) -> np.ndarray:
 
 def best_shifted(problem: Problem, estimate: Estimate) -> Estimate | None:
     """The estimate, seen through the other window that holds the most of the kernel's energy."""
-    estimate = _strong_part(estimate)
+    estimate = strong_part(estimate)
     sizes, wide = problem.geometry.kernel_size, surroundings(problem, estimate)
     energy = np.square(wide)
     for axis, size in enumerate(sizes):

@@ -70,7 +70,7 @@ def _finished(problem: Problem, candidate: Candidate) -> Candidate:
 
 def _given(problem: Problem, kernel: np.ndarray, iterations: int = 0) -> Candidate:
     problem.free_kernel = False
-    return problem.deepened(problem.polished(problem.blank(kernel), 1.0, iterations))
+    return problem.deepened(problem.polished(problem.blank(kernel), math.inf, iterations))
 
 
 def solve_known(

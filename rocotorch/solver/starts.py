@@ -29,7 +29,7 @@ def drawn(problem: Problem, number: int) -> np.ndarray:
     """The `number`-th start: a window of the data around a strong sample, whole or tapered."""
     rng = np.random.default_rng([problem.options.seed, number])
     y, geometry = problem.single_frame.y, problem.geometry
-    strength = np.square(np.square(y), dtype=np.float64).cumsum()
+    strength = np.square(y, dtype=np.float64).cumsum()
     peak = np.searchsorted(strength, rng.random() * strength[-1])
     sizes = np.array(geometry.kernel_size)
     anchor = np.maximum(geometry.lag_zero, sizes // 8)
