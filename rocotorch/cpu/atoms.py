@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rocotorch.cpu.jit import jit
+from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import Frame, wrap
 
 _BLOCK = 1024
@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
     weights: np.ndarray  # per baseline function
 
 
-@jit
+@helper
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -49,7 +49,7 @@ def typical_peak(values: np.ndarray) -> float:
     return top * np.sqrt(fourths / squares)
 
 
-@jit
+@helper
 def mask(frame: Frame, cells: np.ndarray) -> None:
     """Turn what the atoms left in the cells into data: wrap it, and zero what is not seen."""
     wrap(cells, frame.ghosts, frame.owners)
@@ -58,7 +58,7 @@ def mask(frame: Frame, cells: np.ndarray) -> None:
         cells[i] *= seen[i]
 
 
-@jit
+@helper
 def squared_norm(frame: Frame, cells: np.ndarray) -> float:
     """The sum of squares, counting each sample once."""
     total = dot(cells, cells)

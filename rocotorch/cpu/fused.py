@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rocotorch.cpu.jit import jit
+from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import Frame, wrap
 
 _BLOCK = 1024  # columns at a time, so that the per-column vectors stay in the first-level cache
@@ -34,7 +34,7 @@ class State(NamedTuple):
     kernel: np.ndarray
 
 
-@jit
+@helper
 def _aligned(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
     """Zeros whose rows all begin on a cache line."""
     lanes = _CACHE_LINE // like.itemsize
@@ -105,7 +105,7 @@ def iterate(
     return iterations, False
 
 
-@jit
+@helper
 def _collapse(state: State, keep: np.ndarray, offsets: np.ndarray, total: np.ndarray) -> None:
     """total = A(P + Q)."""
     total[:] = 0
@@ -117,7 +117,7 @@ def _collapse(state: State, keep: np.ndarray, offsets: np.ndarray, total: np.nda
                 out[i] += share[i] * u[i] + tap * x[i]
 
 
-@jit
+@helper
 def _update(
     state: State,
     keep: np.ndarray,
@@ -144,7 +144,7 @@ def _update(
             direction[k] += along
 
 
-@jit
+@helper
 def _movement(state: State, frame: Frame, keep: np.ndarray) -> float:
     """How far the coming update moves Z: ‖P + Q − U₁ − U₂ − Aᵀλ₀‖ / 2, with λ₀ already new."""
     x, live, total = state.signal, frame.live, 0.0
@@ -158,7 +158,7 @@ def _movement(state: State, frame: Frame, keep: np.ndarray) -> float:
     return np.sqrt(total) / 2
 
 
-@jit
+@helper
 def _project(
     state: State, live: np.ndarray, settings: Settings, direction: np.ndarray, free: bool
 ) -> None:
@@ -185,7 +185,7 @@ def _project(
             signal[i] = max(signal[i], signal.dtype.type(0))
 
 
-@jit
+@helper
 def _lean(values: np.ndarray) -> float:
     """The sign that leaves more energy after clipping at zero."""
     balance = 0.0
@@ -194,7 +194,7 @@ def _lean(values: np.ndarray) -> float:
     return -1.0 if balance < 0 else 1.0
 
 
-@jit
+@helper
 def _signal_under(
     lifted: np.ndarray, kernel: np.ndarray, live: np.ndarray, signal: np.ndarray
 ) -> None:
@@ -209,7 +209,7 @@ def _signal_under(
         signal[i] *= live[i]
 
 
-@jit
+@helper
 def _gram(lifted: np.ndarray, live: np.ndarray) -> np.ndarray:
     """U Uᵀ over the live columns, four entries at a time to save loads."""
     taps, real = len(lifted), lifted.dtype.type
@@ -232,7 +232,7 @@ def _gram(lifted: np.ndarray, live: np.ndarray) -> np.ndarray:
     return gram
 
 
-@jit
+@helper
 def _leading_vector(gram: np.ndarray) -> np.ndarray:
     """The top eigenvector, unscaled: square the matrix until it has rank one to rounding."""
     taps, square = len(gram), np.empty_like(gram)
@@ -258,11 +258,11 @@ def _leading_vector(gram: np.ndarray) -> np.ndarray:
     return gram[best]
 
 
+@jit
 def finish(state: State, frame: Frame, settings: Settings) -> None:
     """Set the factors from Z itself, as the paper does. This uses up the state."""
-    lifted, positions = state.rank_side, len(state.signal)
-    lifted += state.sparse_side
-    for row, offset in zip(lifted, frame.offsets, strict=True):
-        row[:positions] += state.dual[offset : offset + positions]
-    lifted /= 2
-    _project(state, frame.live, settings, np.zeros(len(lifted)), True)
+    first, second, dual, signal, kernel = state
+    for k in range(len(kernel)):
+        for i in range(len(signal)):
+            second[k, i] = (first[k, i] + second[k, i] + dual[i + frame.offsets[k]]) / 2
+    _project(state, frame.live, settings, np.zeros(len(kernel)), True)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,3 +18,8 @@ def jit(function: Function) -> Function:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Function) -> Function:
+    """For what only other kernels call. It needs no Python wrapper, so it compiles sooner."""
+    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rocotorch.cpu.jit import jit
+from rocotorch.cpu.jit import helper
 from rocotorch.operators import Geometry
 
 
@@ -98,7 +98,7 @@ class Layout:
 layout_for = functools.lru_cache(maxsize=8)(Layout)
 
 
-@jit
+@helper
 def wrap(cells: np.ndarray, ghosts: np.ndarray, owners: np.ndarray) -> None:
     """Add each ghost cell to its owner, and leave the total in both."""
     for i in range(len(ghosts)):

@@ -18,7 +18,7 @@ from rocotorch.cpu.atoms import (
     squared_norm,
     typical_peak,
 )
-from rocotorch.cpu.jit import jit
+from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import Frame
 from rocotorch.cpu.refit import Rules, refit
 
@@ -91,7 +91,7 @@ def polish(
     return Outcome(_innovation(residual, error), atoms, noise, doubt, done, settled)
 
 
-@jit
+@helper
 def _typical(match: np.ndarray) -> float:
     """The deviation of an atom's chance match. In coloured noise it is above the noise's own."""
     high = 2 * np.sqrt(dot(match, match) / len(match))
@@ -104,7 +104,7 @@ def _typical(match: np.ndarray) -> float:
     return low / 0.6745
 
 
-@jit
+@helper
 def _innovation(residual: np.ndarray, error: float) -> float:
     """Without this, atoms that chase slow noise would look like a better fit."""
     total = linked = 1e-300
@@ -114,7 +114,7 @@ def _innovation(residual: np.ndarray, error: float) -> float:
     return error * max(1 - (linked / total) ** 2, 1e-3)
 
 
-@jit
+@helper
 def _match(
     residual: np.ndarray, kernel: np.ndarray, offsets: np.ndarray, width: int, at: int
 ) -> float:
@@ -126,7 +126,7 @@ def _match(
     return total
 
 
-@jit
+@helper
 def _raise(frame: Frame, estimate: Estimate, residual: np.ndarray, at: int, amount: float) -> None:
     """Add to one sample of the signal. Across a circular seam, the residual lags until the refit."""
     kernel, seen = estimate.kernel, frame.seen
@@ -137,7 +137,7 @@ def _raise(frame: Frame, estimate: Estimate, residual: np.ndarray, at: int, amou
             residual[cell + k] -= amount * kernel[first + k] * seen[cell + k]
 
 
-@jit
+@helper
 def _revise(
     frame: Frame,
     estimate: Estimate,
@@ -163,7 +163,7 @@ def _revise(
             _raise(frame, estimate, residual, best_place, best_amount)
 
 
-@jit
+@helper
 def _add(
     frame: Frame,
     estimate: Estimate,

@@ -17,7 +17,7 @@ from rocotorch.cpu.atoms import (
     residual_of,
     squared_norm,
 )
-from rocotorch.cpu.jit import jit
+from rocotorch.cpu.jit import helper
 from rocotorch.cpu.layout import Frame
 
 _MOST_CG_STEPS = 60
@@ -32,13 +32,13 @@ class Rules(NamedTuple):
     nonnegative_kernel: bool
     free_kernel: bool
     least_noise: float  # the noise is estimated from the residual, within these two bounds
-    most_noise: float
-    significance: float  # an atom must stand this many standard deviations above the noise
-    clutter_share: float  # coloured noise may raise that deviation to this share of a typical atom
-    tol: float  # the relative fall in cost below which a round counts as the last
+    most_noise: float = np.inf
+    significance: float = 3.0  # deviations by which an atom must stand above the noise
+    clutter_share: float = 0.07  # coloured noise may raise the deviation to this share of an atom
+    tol: float = 1e-3  # the relative fall in cost below which a round counts as the last
 
 
-@jit
+@helper
 def refit(
     frame: Frame,
     basis: Basis,
@@ -78,7 +78,7 @@ def refit(
     return after
 
 
-@jit
+@helper
 def _solve(
     frame: Frame,
     basis: Basis,
@@ -136,7 +136,7 @@ def _solve(
     return step
 
 
-@jit
+@helper
 def _push_forward(
     frame: Frame,
     basis: Basis,
@@ -159,7 +159,7 @@ def _push_forward(
     mask(frame, out)
 
 
-@jit
+@helper
 def _pull_back(
     frame: Frame,
     basis: Basis,

@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from rocotorch import checks
 from rocotorch.arrays import as_tensor
 from rocotorch.result import ConvergenceWarning, FitWarning, Result
-from rocotorch.solver import paper, sparse
+from rocotorch.solver import paper, shortcut, sparse
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.options import Options, with_preset
-from rocotorch.solver.problem import Solution
-from rocotorch.solver.workers import Crew, affordable_threads
+from rocotorch.solver.solution import Solution, Solutions
+from rocotorch.solver.workers import Crew, affordable_threads, progress_bar
 
-_BAR = "deconvolving {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 _LEAST_EXPLAINED = 0.5
 
 
@@ -82,24 +80,25 @@ def deconvolve(
     settings = _options(kernel_size, kernel, initial_kernel, with_preset(preset, options))
     batch = Batch(y, settings.kernel_size, channel_axis)
     solve, threads = _plan(batch, settings, kernel, initial_kernel)
-    if progress:
-        with tqdm(total=1.001, bar_format=_BAR, delay=1, leave=False) as bar:
-            solutions = Crew(threads, bar.update).solve_all(solve, len(batch.y))
-    else:
-        solutions = Crew(threads).solve_all(solve, len(batch.y))
+    answers = Solutions.empty(batch.host, settings.kernel_size)
+    with progress_bar(progress) as advance:
+        crew, todo = Crew(threads, advance), np.arange(len(batch.y))
+        if kernel is None and initial_kernel is None and shortcut.applies(batch.y.shape, settings):
+            todo = shortcut.solve(batch.host, batch.precision, settings, crew, answers)
+        crew.solve_all(lambda i, crew: answers.put(i, solve(i, crew)), todo)
     if kernel is None:
-        solutions = [_conventional(solution, settings) for solution in solutions]
-    misfits = [_misfit(*pair) for pair in zip(batch.y.cpu().numpy(), solutions, strict=True)]
-    _warn(solutions, [unexplained for _, unexplained in misfits], settings)
+        answers.fix_scale_and_sign(settings)
+    residual, unexplained = answers.misfits(batch.host)
+    _warn(answers, unexplained, settings)
     return Result(
-        signal=batch.like_data([s.signal for s in solutions]),
-        kernel=batch.per_problem([s.kernel for s in solutions]),
-        reconstruction=batch.like_data([s.reconstruction for s in solutions]),
-        baseline=batch.like_data([s.baseline for s in solutions]),
-        noise=batch.per_problem([float(s.noise) for s in solutions]),
-        residual=batch.per_problem([residual for residual, _ in misfits]),
-        iterations=batch.per_problem([s.iterations for s in solutions], torch.int64),
-        converged=batch.per_problem([s.converged for s in solutions], torch.bool),
+        signal=batch.like_data(answers.signal),
+        kernel=batch.per_problem(answers.kernel),
+        reconstruction=batch.like_data(answers.reconstruction),
+        baseline=batch.like_data(answers.baseline),
+        noise=batch.per_problem(answers.noise),
+        residual=batch.per_problem(residual),
+        iterations=batch.per_problem(answers.iterations),
+        converged=batch.per_problem(answers.converged),
     )
 
 
@@ -133,7 +132,7 @@ def _plan(
         threads = affordable_threads(size, threads, way_out)
         return lambda i, crew: paper.solve(batch.y[i], options, crew), threads
 
-    y, precision = batch.y.cpu().numpy(), torch.finfo(batch.dtype).eps
+    y, precision = batch.host, batch.precision
     if kernel is not None:
         known = batch.kernels(kernel, "kernel", options.kernel_size)
         return lambda i, crew: sparse.solve_known(y[i], precision, options, crew, known[i]), threads
@@ -145,43 +144,24 @@ def _plan(
     return lambda i, crew: sparse.solve_blind(y[i], precision, options, crew, guesses[i]), threads
 
 
-def _conventional(solution: Solution, options: Options) -> Solution:
-    """Fix the scale and the sign that x and h could trade."""
-    taps = solution.kernel.ravel()
-    gain = taps.sum() if options.nonnegative_kernel else np.linalg.norm(taps)
-    if not (options.nonnegative or options.nonnegative_kernel):
-        gain *= np.sign(taps[np.argmax(taps != 0 if options.method == "paper" else np.abs(taps))])
-    return solution._replace(signal=solution.signal * float(gain), kernel=solution.kernel / gain)
-
-
-def _misfit(y: np.ndarray, solution: Solution) -> tuple[float, float]:
-    """The relative residual, and the share of the energy above the baseline that is not fitted."""
-    unit = float(np.nanmax(np.abs(y))) or 1.0
-    error, total, events = (
-        float(np.nansum(np.square((y - part) / unit), dtype=np.float64))
-        for part in (solution.reconstruction, 0, solution.baseline)
-    )
-    return (error / (total or 1)) ** 0.5, error / events if error > 1e-10 * total else 0.0
-
-
-def _warn(solutions: list[Solution], unexplained: list[float], options: Options) -> None:
-    def warn(affected: list[bool], kind: type[Warning], message: str) -> None:
-        if any(affected):
-            where = f"in {sum(affected)} of {len(affected)} problems, " * (len(affected) > 1)
+def _warn(answers: Solutions, unexplained: np.ndarray, options: Options) -> None:
+    def warn(affected: np.ndarray, kind: type[Warning], message: str) -> None:
+        if affected.any():
+            where = f"in {affected.sum()} of {len(affected)} problems, " * (len(affected) > 1)
             warnings.warn(where + message, kind, stacklevel=4)
 
     cure = "raise max_iter"
     if options.method == "roco" and options.noise == 0:
         cure = "no sparse fit is exact: use noise='auto', or check boundary and kernel_size"
-    stalled = [not s.converged and options.tol > 0 for s in solutions]
+    stalled = ~answers.converged & (options.tol > 0)
     warn(stalled, ConvergenceWarning, f"the solve did not converge; {cure}")
     warn(
-        [s.cramped for s in solutions],
+        answers.cramped,
         FitWarning,
         "the kernel runs into the edge of its window; try a larger kernel_size",
     )
     warn(
-        [share > _LEAST_EXPLAINED and options.method == "roco" for share in unexplained],
+        (unexplained > _LEAST_EXPLAINED) & (options.method == "roco"),
         FitWarning,
         "the model explains under half of y's energy; y may be mostly noise, or need a baseline, "
         "another preset or fewer sign constraints",

@@ -12,7 +12,7 @@ from rocotorch.arrays import as_tensor
 
 
 class Batch:
-    """The user's data as `y`, shaped `(B, C, *space)`, in at least single precision."""
+    """The user's data as `(B, C, *space)`, in single precision or more: `y`, and `host` in NumPy."""
 
     def __init__(self, values: Any, kernel_size: tuple[int, ...], channel_axis: int | None) -> None:
         self.gives_tensors = isinstance(values, Tensor)
@@ -25,12 +25,14 @@ class Batch:
         checks.kernel_fits(kernel_size, y.shape)
         if channel_axis is None:
             y = y.unsqueeze(-self.ndim - 1)
-        if y.isinf().any():
-            raise ValueError("y holds infinite values; set them to NaN to treat them as missing")
         self.problems = tuple(y.shape[: -self.ndim - 1])
         y = y.to(torch.promote_types(y.dtype, torch.float32))
         self.y = y.reshape(math.prod(self.problems), *y.shape[-self.ndim - 1 :])
-        if self.y.isnan().flatten(1).all(1).any():
+        self.host = self.y.cpu().numpy()
+        self.precision = max(torch.finfo(self.dtype).eps, 1e-14)
+        if np.isinf(self.host).any():
+            raise ValueError("y holds infinite values; set them to NaN to treat them as missing")
+        if np.isnan(self.host).reshape(len(self.host), -1).all(1).any():
             raise ValueError("every sample of a problem in y is NaN (missing); leave it out")
 
     def _check_channel_axis(self, axis: int, shape: tuple[int, ...]) -> None:
@@ -55,22 +57,24 @@ class Batch:
             raise ValueError(f"{name} must be finite and not all zero")
         return np.broadcast_to(kernels, (len(self.y), *kernel_size)).copy()
 
-    def like_data(self, parts: list[np.ndarray]) -> Any:
-        """Per-problem `(C, *space)` arrays, back in the user's shape and kind."""
-        whole = self._joined(parts, self.dtype)
+    def like_data(self, values: np.ndarray) -> Any:
+        """`(B, C, *space)` values, back in the user's shape and kind."""
+        channels = len(self.problems)
         if self.channel_axis is None:
-            return self._given(whole.squeeze(-self.ndim - 1))
-        return self._given(whole.movedim(-self.ndim - 1, self.channel_axis).contiguous())
+            return self.per_problem(values[:, 0])
+        whole = np.moveaxis(self._unbatched(values), channels, self.channel_axis)
+        return self._given(np.ascontiguousarray(whole))
 
-    def per_problem(self, parts: list[Any], dtype: torch.dtype | None = None) -> Any:
-        return self._given(self._joined(parts, dtype or self.dtype))
+    def per_problem(self, values: np.ndarray) -> Any:
+        return self._given(self._unbatched(values))
 
-    def _joined(self, parts: list[Any], dtype: torch.dtype) -> Tensor:
-        stacked = np.ascontiguousarray(np.asarray(parts[0])[None] if len(parts) == 1 else parts)
-        whole = torch.from_numpy(stacked).reshape((*self.problems, *stacked.shape[1:])).to(dtype)
-        if whole.is_floating_point() and not whole.isfinite().all():
-            raise OverflowError(f"the result does not fit in {dtype}; pass y in a wider type")
-        return whole
+    def _unbatched(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape((*self.problems, *values.shape[1:]))
 
-    def _given(self, tensor: Tensor) -> Any:
+    def _given(self, values: np.ndarray) -> Any:
+        tensor = torch.from_numpy(values)
+        if tensor.is_floating_point():
+            if not max(values.max(), -values.min()) <= torch.finfo(self.dtype).max:
+                raise OverflowError(f"the result overflows {self.dtype}; pass y in a wider type")
+            tensor = tensor.to(self.dtype)
         return tensor.to(self.device) if self.gives_tensors else tensor.numpy()[()]

@@ -13,7 +13,7 @@ from rocotorch.iteration import Model, Observation
 from rocotorch.operators import blur, crop
 from rocotorch.proximal import Factors
 from rocotorch.solver.options import Options
-from rocotorch.solver.problem import Solution
+from rocotorch.solver.solution import Solution
 from rocotorch.solver.starts import impulse
 from rocotorch.solver.workers import Crew
 

@@ -12,12 +12,11 @@ from rocotorch.cpu.polish import Outcome, polish
 from rocotorch.cpu.refit import Rules
 from rocotorch.solver import background
 from rocotorch.solver.options import Options
+from rocotorch.solver.solution import Solution
 from rocotorch.solver.workers import Crew
 
 _RHO = 2.0
 _ITERATIONS = 100
-_SIGNIFICANCE, _GREEDY_SIGNIFICANCE = 3.0, 1.0
-_CLUTTER_SHARE = 0.07
 _GREEDY_ROUNDS = 12
 _SOFTNESS = 0.15  # even on exact data, a soft constraint finds the right basin more often
 _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
@@ -25,7 +24,7 @@ FIRST_LEVEL = 0.15  # like the softness and 1/ρ, a share of a typical atom's he
 _TRUSTED_SHARE = 0.1
 _MOST_DIVES = 4
 _EXACT = 1e-6
-_SEARCH_TOL, _FINAL_TOL = 1e-3, 1e-5
+_FINAL_TOL = 1e-5
 
 
 class Candidate(NamedTuple):
@@ -33,19 +32,6 @@ class Candidate(NamedTuple):
     outcome: Outcome
     score: float  # its description length; lower is better
     iterations: int
-
-
-class Solution(NamedTuple):
-    """One problem's answer, in the data's own units."""
-
-    signal: np.ndarray  # (C, *space)
-    kernel: np.ndarray
-    reconstruction: np.ndarray
-    baseline: np.ndarray
-    noise: float
-    iterations: int
-    converged: bool
-    cramped: bool = False  # the kernel seems to go on past its window
 
 
 class Problem:
@@ -71,7 +57,7 @@ class Problem:
         self.samples = int(self.layout.data(frame.seen).sum())
         self.power = float(np.square(self.y).sum())
         highest = np.abs(self.y).max() + np.abs(self.rough_baseline).max() / self.scale
-        self.rounding = float(max(precision, 1e-14) * max(highest, 1))
+        self.rounding = float(precision * max(highest, 1))
 
     def attempt(self, kernel: np.ndarray, trusted: bool = False) -> Candidate:
         """ROCO from `kernel`, then the polish. A trusted kernel is held while x is found."""
@@ -124,11 +110,11 @@ class Problem:
             nonnegative_kernel=bool(options.nonnegative_kernel and self.free_kernel),
             free_kernel=self.free_kernel,
             least_noise=float(least),
-            most_noise=float(least if final and given else math.inf),
-            significance=_GREEDY_SIGNIFICANCE if greedy else _SIGNIFICANCE,
-            clutter_share=0.0 if greedy else _CLUTTER_SHARE,
-            tol=_FINAL_TOL if final else _SEARCH_TOL,
         )
+        if final:
+            rules = rules._replace(tol=_FINAL_TOL, most_noise=float(least if given else math.inf))
+        if greedy:
+            rules = rules._replace(significance=1.0, clutter_share=0.0)
         rounds = min(options.max_iter or _ITERATIONS, _GREEDY_ROUNDS if greedy else _ITERATIONS)
         outcome = polish(self.frame, self.basis, estimate, rules, level, rounds, self.crew.stop)
         self.crew.check()

@@ -8,9 +8,10 @@ import numpy as np
 
 from rocotorch.solver import background, pieces, shifts, starts
 from rocotorch.solver.options import Options
-from rocotorch.solver.problem import Candidate, Problem, Solution
+from rocotorch.solver.problem import Candidate, Problem
 from rocotorch.solver.search import search
 from rocotorch.solver.soften import softened
+from rocotorch.solver.solution import Solution
 from rocotorch.solver.workers import Crew
 
 _LARGEST_WHOLE = 2**18  # samples polished at once
@@ -34,7 +35,7 @@ def solve_blind(
     y: np.ndarray, precision: float, options: Options, crew: Crew, initial: np.ndarray | None
 ) -> Solution:
     """Find the kernel on as little of `(C, *space)` data as will do, and refine it on more."""
-    if not np.nan_to_num(y).any():
+    if not (np.abs(y) > 0).any():
         return solve_known(y, precision, options, crew, starts.impulse(options.geometry))
     block = pieces.block_shape(y.shape[1:], options.kernel_size)
 

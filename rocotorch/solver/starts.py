@@ -1,11 +1,13 @@
 """First guesses at the kernel."""
 
+import itertools
+
 import numpy as np
 
-from rocotorch.cpu.jit import jit
 from rocotorch.operators import Geometry
 from rocotorch.solver.problem import Problem
 
+_ZERO = 8  # roundings
 _MOST_STRETCHES = 16
 _LONGEST_STRETCH = 120  # beyond this degree, finding roots is slow and inexact
 
@@ -49,84 +51,47 @@ def common_factor(problem: Problem) -> np.ndarray | None:
     Such a stretch is a whole convolution, so as a polynomial it is a multiple of h. The roots
     that all stretches share are h's.
     """
-    taps, layout = problem.geometry.taps, problem.layout
-    if taps != problem.geometry.kernel_size[-1] or taps == 1:
+    taps = problem.geometry.taps
+    stretches = _stretches(problem) if taps == problem.geometry.kernel_size[-1] else []
+    if not stretches:
         return None
-    marked = np.where(layout.data(problem.frame.seen) > 0, problem.y, np.nan)
-    rows = marked.reshape(-1, marked.shape[-1])
-    kernel = _common_factor(rows, taps, problem.geometry.circular, 8 * problem.rounding)
-    return allowed(kernel, problem) if kernel.any() else None
+    factor, others = stretches[0], stretches[1:]
+    if len(factor) > taps or others:
+        roots = np.roots(factor)
+        if others:
+            misses = np.mean([_miss(stretch, roots) for stretch in others], axis=0)
+        else:
+            misses = _of_two_atoms(roots, len(factor) - taps)
+        shared = np.argsort(misses)[: taps - 1]
+        shared = shared[misses[shared] < np.sqrt(_ZERO * problem.rounding)]
+        factor = factor[0] * np.atleast_1d(np.poly(roots[shared])).real
+    return allowed(np.pad(factor, (0, taps - len(factor))), problem)
 
 
-@jit
-def _common_factor(rows: np.ndarray, taps: int, circular: bool, zero: float) -> np.ndarray:
-    kernel = np.zeros(taps)
-    stretches = _stretches(rows, circular, zero)
-    if len(stretches) == 0:
-        return kernel
-    shortest = stretches[0]
-    if len(shortest) <= taps and (len(shortest) == taps or len(stretches) == 1):
-        kernel[: len(shortest)] = shortest
-        return kernel
-    if len(shortest) == 1:
-        return kernel
-    roots = np.roots(shortest.astype(np.complex128))
-    misses = np.zeros(len(roots))
-    for i in range(len(roots)):
-        for stretch in stretches[1:]:
-            value, bound = 0j, 0.0
-            for coefficient in stretch:
-                value, bound = (
-                    value * roots[i] + coefficient,
-                    bound * abs(roots[i]) + abs(coefficient),
-                )
-            misses[i] += abs(value) / bound / len(stretches)
-    if len(stretches) == 1:
-        misses = _from_two_atoms(roots, len(shortest) - taps)
-    product = np.zeros(taps, np.complex128)
-    product[0] = shortest[0]
-    for i in np.argsort(misses)[: taps - 1]:
-        if misses[i] < np.sqrt(zero):
-            for k in range(taps - 1, 0, -1):
-                product[k] -= roots[i] * product[k - 1]
-    for k in range(taps):
-        kernel[k] = product[k].real
-    return kernel
+def _miss(polynomial: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """How far each is from being a root, as the share of the terms that does not cancel."""
+    exponents = np.arange(len(polynomial))[::-1] - (len(polynomial) - 1) * (abs(roots) > 1)[:, None]
+    terms = polynomial * roots[:, None] ** exponents
+    return np.abs(terms.sum(1)) / np.abs(terms).sum(1)
 
 
-@jit
-def _from_two_atoms(roots: np.ndarray, gap: int) -> np.ndarray:
+def _of_two_atoms(roots: np.ndarray, gap: int) -> np.ndarray:
     """Mark the roots that would be x's if it were two atoms: they solve z^gap = c, for one c."""
-    powers = roots**gap
-    marks, closest = np.zeros(len(roots)), np.inf
-    for power in powers:
-        distances = np.abs(powers - power) / abs(power)
-        nearest = np.argsort(distances)[:gap]
-        if distances[nearest[-1]] < closest:
-            marks[:], closest = 0, distances[nearest[-1]]
-            for i in nearest:
-                marks[i] = 1
-    return marks
+    logs = np.log(roots.astype(complex)) * gap
+    distances = np.abs(logs.real - logs.real[:, None]) + 1 - np.cos(logs.imag - logs.imag[:, None])
+    tightest = np.sort(distances)[:, gap - 1].argmin()
+    return np.isin(np.arange(len(roots)), np.argsort(distances[tightest])[:gap]).astype(float)
 
 
-@jit
-def _stretches(rows: np.ndarray, circular: bool, zero: float) -> list[np.ndarray]:
+def _stretches(problem: Problem) -> list[np.ndarray]:
     """The shortest runs of known, non-zero samples that have a zero on each side, in order."""
-    found: list[np.ndarray] = [np.zeros(0) for _ in range(0)]
-    length = rows.shape[1]
-    for row in rows:
-        last_zero = -1
-        for i in range(2 * length if circular else length):
-            if np.isnan(row[i % length]):
-                last_zero = -1
-            elif abs(row[i % length]) <= zero:
-                if 0 <= last_zero < length and 0 < i - last_zero - 1 <= _LONGEST_STRETCH:
-                    stretch = np.array([row[j % length] for j in range(last_zero + 1, i)])
-                    place = len(found)
-                    while place and len(found[place - 1]) > len(stretch):
-                        place -= 1
-                    found.insert(place, stretch)
-                    if len(found) > _MOST_STRETCHES:
-                        found.pop()
-                last_zero = i
-    return found
+    rows = np.where(problem.layout.data(problem.frame.seen) > 0, problem.y, np.nan)
+    rows = rows.reshape(-1, length := rows.shape[-1])
+    ends = np.full((len(rows), 1), np.nan)
+    rows = np.hstack([rows, rows, ends] if problem.geometry.circular else [rows, ends])
+    zeros = np.flatnonzero(np.abs(rows) <= _ZERO * problem.rounding)
+    sizes = np.diff(zeros) - 1
+    runs = np.flatnonzero((sizes > 0) & (sizes <= _LONGEST_STRETCH))
+    runs = runs[zeros[runs] % rows.shape[1] < length]
+    found = (rows.flat[zeros[i] + 1 : zeros[i + 1]] for i in runs[np.argsort(sizes[runs])])
+    return list(itertools.islice((run for run in found if np.isfinite(run).all()), _MOST_STRETCHES))

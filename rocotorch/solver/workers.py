@@ -3,17 +3,19 @@
 import itertools
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+from tqdm import tqdm
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+_BAR = "deconvolving {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -51,17 +53,40 @@ class Crew:
                 yield running.popleft().result()
                 running.extend(pool.submit(work, item) for item in itertools.islice(waiting, 1))
 
-    def solve_all(self, solve: Callable[[int, "Crew"], Answer], count: int) -> list[Answer]:
-        """Share the threads among `count` problems, keeping the calling one free for Ctrl-C."""
-        each = replace(self.part(1 / count), threads=max(self.threads // count, 1))
-        pool = ThreadPoolExecutor(min(self.threads, count))
+    def solve_all(self, solve: Callable[[Item, "Crew"], object], items: Collection[Item]) -> None:
+        """Share the threads among the items, keeping the calling thread free for Ctrl-C."""
+        if not len(items):
+            return
+        each = replace(self.part(1 / len(items)), threads=max(self.threads // len(items), 1))
+
+        def run(item: Item) -> None:
+            reported = [0.0]
+
+            def advance(share: float) -> None:
+                each.advance(share)
+                reported[0] += share
+
+            solve(item, replace(each, advance=advance))
+            each.advance(max(1 - reported[0], 0))  # work often ends ahead of its plan
+
+        pool = ThreadPoolExecutor(min(self.threads, len(items)))
         try:
-            return list(pool.map(solve, range(count), itertools.repeat(each)))
+            list(pool.map(run, items))
         except BaseException:
             self.stop[0] = 1
             raise
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def progress_bar(shown: bool) -> Iterator[Callable[[float], object]]:
+    """Yield a function that takes shares of the work done. The bar appears after a second."""
+    if not shown:
+        yield lambda share: None
+        return
+    with tqdm(total=1, bar_format=_BAR, delay=1, leave=False, miniters=0) as bar:
+        yield lambda share: bar.update(min(share, max(0.999 - bar.n, 0)))
 
 
 def memory_limit() -> float:
