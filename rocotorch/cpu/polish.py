@@ -128,7 +128,7 @@ def _match(
 
 @helper
 def _raise(frame: Frame, estimate: Estimate, residual: np.ndarray, at: int, amount: float) -> None:
-    """Add to one sample of the signal. Across a circular seam, the residual lags until the refit."""
+    """Add to one sample of the signal. Across a circular seam, the residual lags behind."""
     kernel, seen = estimate.kernel, frame.seen
     estimate.signal[at] += amount
     for tap in range(0, len(kernel), frame.width):

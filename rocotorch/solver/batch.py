@@ -12,7 +12,7 @@ from rocotorch.arrays import as_tensor
 
 
 class Batch:
-    """The user's data as `(B, C, *space)`, in single precision or more: `y`, and `host` in NumPy."""
+    """The data as `(B, C, *space)`, in single precision or more: `y`, and `host` in NumPy."""
 
     def __init__(self, values: Any, kernel_size: tuple[int, ...], channel_axis: int | None) -> None:
         self.gives_tensors = isinstance(values, Tensor)

@@ -23,7 +23,7 @@ _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
 FIRST_LEVEL = 0.15  # like the softness and 1/ρ, a share of a typical atom's height
 _TRUSTED_SHARE = 0.1
 _MOST_DIVES = 4
-_EXACT = 1e-6
+_RESOLUTION = 2e-7  # the search counts a smaller misfit as none
 _FINAL_TOL = 1e-5
 
 
@@ -58,6 +58,7 @@ class Problem:
         self.power = float(np.square(self.y).sum())
         highest = np.abs(self.y).max() + np.abs(self.rough_baseline).max() / self.scale
         self.rounding = float(precision * max(highest, 1))
+        self.resolution = max(self.rounding, _RESOLUTION * float(max(highest, 1)))
 
     def attempt(self, kernel: np.ndarray, trusted: bool = False) -> Candidate:
         """ROCO from `kernel`, then the polish. A trusted kernel is held while x is found."""
@@ -104,7 +105,7 @@ class Problem:
         """Polish `estimate` in place. Only a final polish goes below the residual's own noise."""
         options = self.options
         given = 0 if options.noise == "auto" else options.noise / self.scale
-        least = max(given, self.rounding)
+        least = max(given, self.rounding if final else self.resolution)
         rules = Rules(
             nonnegative=bool(options.nonnegative),
             nonnegative_kernel=bool(options.nonnegative_kernel and self.free_kernel),
@@ -141,13 +142,13 @@ class Problem:
     def _description_length(self, outcome: Outcome) -> float:
         """Twice the nats that encode the residual, the atoms' places and their heights."""
         samples, atoms = max(self.samples, 1), max(outcome.atoms, 1)
-        variance = max(outcome.innovation / samples, self.rounding**2)
+        variance = max(outcome.innovation / samples, self.resolution**2)
         place = 2 * math.log(math.e * self.layout.positions / atoms)
         height = math.log1p(self.power / atoms / variance)
         return samples * math.log(variance) + atoms * (place + height)
 
     def is_exact(self, candidate: Candidate) -> bool:
-        return candidate.outcome.noise <= max(self.rounding, _EXACT)
+        return candidate.outcome.noise <= self.resolution
 
     def noise(self, candidate: Candidate) -> float:
         """The noise's standard deviation, as given or as estimated."""
@@ -173,6 +174,6 @@ class Problem:
             baseline=self.rough_baseline + self.scale * layout.data(baseline),
             noise=self.scale * self.noise(candidate),
             iterations=candidate.iterations,
-            converged=candidate.outcome.settled
-            and (self.options.noise != 0 or self.is_exact(candidate)),
+            converged=self.is_exact(candidate)
+            or (candidate.outcome.settled and self.options.noise != 0),
         )

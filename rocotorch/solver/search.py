@@ -40,7 +40,7 @@ def search(problem: Problem, initial_kernel: np.ndarray | None) -> Candidate:
             if _any_certain(problem, [best]):
                 return best
             wanted = _AGREEING_STARTS * (8 if expect_exact and not problem.is_exact(best) else 1)
-            if sum(other.score <= best.score + problem.margin for other in tried) >= wanted:
+            if sum(_agree(problem, best, other) for other in tried) >= wanted:
                 break
     return problem.deepened(_best(tried))
 
@@ -76,6 +76,11 @@ def _afresh(problem: Problem, estimate: Estimate, parent: Candidate) -> Candidat
     )
 
 
+def _agree(problem: Problem, best: Candidate, other: Candidate) -> bool:
+    same_kernel = abs(best.estimate.kernel @ other.estimate.kernel) > 1 - 1e-6
+    return same_kernel or other.score <= best.score + problem.margin
+
+
 def _is_small(problem: Problem) -> bool:
     return problem.layout.positions * problem.geometry.taps <= _SMALL
 
@@ -84,7 +89,7 @@ def _any_certain(problem: Problem, candidates: list[Candidate]) -> bool:
     """Whether one is exact with equations to spare, by a kernel that has no room to grow."""
     for candidate in filter(problem.is_exact, candidates):
         kernel = candidate.estimate.kernel.reshape(problem.geometry.kernel_size)
-        faint = 1e3 * problem.rounding
+        faint = 100 * problem.resolution
         fills = all(min(mass[0], mass[-1]) > faint for mass in shifts.profiles(np.abs(kernel)))
         unknowns = candidate.outcome.atoms + np.count_nonzero(np.abs(kernel) > faint)
         spare = np.count_nonzero(np.abs(problem.y) > problem.rounding) - unknowns

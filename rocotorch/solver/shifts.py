@@ -73,7 +73,7 @@ def moved(values: np.ndarray, shift: list[int], circular: bool = False) -> np.nd
 
 
 def placed(problem: Problem, candidate: Candidate) -> Estimate | None:
-    """The shift nearest to `origin` among those that fit equally well, unless it is there already."""
+    """The shift nearest to `origin` among those that fit equally well; None if it is there."""
     geometry = problem.geometry
     signal, taps, _ = candidate.estimate
     kernel = taps.reshape(geometry.kernel_size)

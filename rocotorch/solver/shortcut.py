@@ -66,11 +66,7 @@ def _solve_rows(
     stop: np.ndarray,
 ) -> None:
     for i in range(len(rows)):
-        row, y, estimate = (
-            rows[i],
-            np.empty(len(samples)),
-            Estimate(signals[i], kernels[i], basis.energy),
-        )
+        row, y = rows[i], np.empty(len(samples))
         top, nonzero = 0.0, 0
         for value in row:
             top = np.inf if np.isnan(value) else max(top, abs(value))
@@ -81,7 +77,7 @@ def _solve_rows(
             nonzero += abs(y[cell]) > 8 * rules.least_noise
         if not _lone_atom(row, 8 * rules.least_noise * top, rules, kernels[i]):
             continue
-        own = Frame(y, *frame[1:])
+        own, estimate = Frame(y, *frame[1:]), Estimate(signals[i], kernels[i], np.zeros(0))
         outcome = polish(own, basis, estimate, rules, np.inf, np.int64(_ROUNDS), stop)
         if outcome.noise <= rules.least_noise and 2 * outcome.atoms <= nonzero:
             residual_of(own, basis, estimate, fits[i])
