@@ -14,6 +14,7 @@ from rocotorch.arrays import as_tensor
 from rocotorch.result import ConvergenceWarning, FitWarning, Result
 from rocotorch.solver import paper, shortcut, sparse
 from rocotorch.solver.batch import Batch
+from rocotorch.solver.edges import solve as edges
 from rocotorch.solver.options import Options, with_preset
 from rocotorch.solver.solution import Solution, Solutions
 from rocotorch.solver.workers import Crew, affordable_threads, progress_bar
@@ -132,16 +133,17 @@ def _plan(
         threads = affordable_threads(size, threads, way_out)
         return lambda i, crew: paper.solve(batch.y[i], options, crew), threads
 
+    prior = edges if options.prior == "edges" else sparse
     y, precision = batch.host, batch.precision
     if kernel is not None:
         known = batch.kernels(kernel, "kernel", options.kernel_size)
-        return lambda i, crew: sparse.solve_known(y[i], precision, options, crew, known[i]), threads
+        return lambda i, crew: prior.solve_known(y[i], precision, options, crew, known[i]), threads
     guesses: Any = [None] * len(y)
     if initial_kernel is not None:
         guesses = batch.kernels(initial_kernel, "initial_kernel", options.kernel_size)
     way_out = "use a smaller kernel_size, or downsample y and the kernel with it"
-    threads = affordable_threads(sparse.run_bytes(shape, options), threads, way_out)
-    return lambda i, crew: sparse.solve_blind(y[i], precision, options, crew, guesses[i]), threads
+    threads = affordable_threads(prior.run_bytes(shape, options), threads, way_out)
+    return lambda i, crew: prior.solve_blind(y[i], precision, options, crew, guesses[i]), threads
 
 
 def _warn(answers: Solutions, unexplained: np.ndarray, options: Options) -> None:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,17 @@ def block_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, 
     return tuple(min(n, max(kernels * k, least)) for n, k in zip(space, kernel_size, strict=True))
 
 
-def excerpt(y: np.ndarray, block: Sequence[int], samples: int) -> np.ndarray:
+def _spread(values: np.ndarray) -> float:
+    known = values[~np.isnan(values)].astype(np.float64)
+    return float(known.std() * known.size / values.size) if known.size else 0.0
+
+
+def excerpt(
+    y: np.ndarray,
+    block: Sequence[int],
+    samples: int,
+    liveliness: Callable[[np.ndarray], float] = _spread,
+) -> np.ndarray:
     """The liveliest blocks of `(C, *space)` data as channels, about `samples` in all."""
     corners = [
         np.linspace(0, n - side, math.ceil(n / side)).astype(int)
@@ -28,17 +38,12 @@ def excerpt(y: np.ndarray, block: Sequence[int], samples: int) -> np.ndarray:
         for channel in y
         for corner in itertools.product(*corners)
     ]
-    spread = np.array([_spread(values) for values in blocks])
+    spread = np.array([liveliness(values) for values in blocks])
     order = np.argsort(-spread, kind="stable")
     wanted = max(samples // math.prod(block), 1)
     lively = np.count_nonzero(spread > 2 * np.median(spread)) or np.count_nonzero(spread)
-    skipped = min(math.ceil(_ARTEFACTS * len(blocks)), max(lively - wanted, 0))
+    skipped = min(round(_ARTEFACTS * len(blocks)), max(lively - wanted, 0))
     return np.stack([blocks[i] for i in order[skipped : skipped + wanted]]).astype(np.float64)
-
-
-def _spread(values: np.ndarray) -> float:
-    known = values[~np.isnan(values)].astype(np.float64)
-    return float(known.std() * known.size / values.size) if known.size else 0.0
 
 
 class Tile(NamedTuple):

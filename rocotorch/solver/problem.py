@@ -61,7 +61,14 @@ class Problem:
         self.resolution = max(self.rounding, _RESOLUTION * float(max(highest, 1)))
 
     def attempt(self, kernel: np.ndarray, trusted: bool = False) -> Candidate:
-        """ROCO from `kernel`, then the polish. A trusted kernel is held while x is found."""
+        """ROCO from `kernel`, then the polish."""
+        return self.polished(*self.roco(kernel, trusted))
+
+    def roco(self, kernel: np.ndarray, trusted: bool = False) -> tuple[Estimate, float, int]:
+        """One fused run, in which a trusted kernel is held.
+
+        Returns the estimate, the level below which its atoms were dropped, and the iterations.
+        """
         options, frame, blank = self.options, self.single_frame, self.blank(kernel)
         height = self.height(blank.kernel) * (_TRUSTED_SHARE if trusted else 1)
         settings = fused.Settings(
@@ -79,7 +86,7 @@ class Problem:
         np.copyto(blank.signal, state.signal, where=np.abs(state.signal) > level)
         if not trusted:
             blank.kernel[:] = state.kernel
-        return self.polished(blank, level, iterations)
+        return blank, level, iterations
 
     def height(self, kernel: np.ndarray) -> float:
         """How high this kernel's typical atom would be: the scale of every threshold."""

@@ -1,0 +1,188 @@
+"""Estimating a non-negative kernel from an image's edges, coarse to fine.
+
+ROCO runs on the gradients while the kernel is small. At every scale a factored refinement then
+alternates between the image's salient edges and the kernel that blurs them into the data.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from scipy import fft, ndimage
+from torch import Tensor
+
+from rocotorch.operators import Geometry
+from rocotorch.solver import pieces
+from rocotorch.solver.edges.canvas import Canvas, gradients, power
+from rocotorch.solver.edges.restore import restore
+from rocotorch.solver.options import Options
+from rocotorch.solver.problem import Problem
+from rocotorch.solver.shifts import profiles
+from rocotorch.solver.starts import impulse
+from rocotorch.solver.workers import Crew
+
+REGIONS = 3
+_REGION = 2**16  # samples, at least
+_ZOOM = 2**0.5
+_COARSEST_KERNEL = 4.5
+_ROOM = 1.3  # a wider window while searching, so that a lopsided kernel is not cut
+_MOST_LIFTED_TAPS = 49
+_EDGE_COST = 0.2  # of one edge pixel, in squared heights of a strong slope
+_ROUNDS = 5
+_THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3
+_KERNEL_STEPS = 30
+_FAINT = 0.025
+_SPECK = 0.02
+_RIDGE = 0.02
+_FALL = 1.0
+_TOP = 5
+
+
+def estimate(
+    y: Tensor, noise: float, options: Options, crew: Crew, initial: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    """The kernel of `(C, *space)` data of unit contrast, and the share of it that was cut off."""
+    scales = [1.0]
+    while initial is None and max(options.kernel_size) * scales[0] > _COARSEST_KERNEL:
+        scales.insert(0, scales[0] / _ZOOM)
+    kernel = np.ones([1] * (y.ndim - 1)) if initial is None else initial
+    for scale in scales:
+        small = _shrunk(y, [max(round(n * scale), 1) for n in y.shape[1:]])
+        sizes = tuple(
+            min(math.ceil(k * scale * _ROOM) | 1, n) if k > 1 else 1
+            for k, n in zip(options.kernel_size, small.shape[1:], strict=True)
+        )
+        geometry, region = Geometry(sizes, options.boundary), region_shape(small.shape[1:], sizes)
+        if small.numel() > REGIONS * math.prod(region):
+            blocks = pieces.excerpt(small.numpy(), region, REGIONS * math.prod(region), _edginess)
+            small, geometry = torch.from_numpy(blocks).to(y), Geometry(sizes, "open")
+        kernel = _enlarged(kernel, geometry, 1 if scale == scales[0] else _ZOOM)
+        differences = gradients(small, geometry)
+        if geometry.taps <= _MOST_LIFTED_TAPS and initial is None:
+            kernel = _by_roco(differences, kernel, replace(options, boundary=geometry.boundary), crew)
+        image, slopes = Canvas(small, geometry), Canvas(differences, geometry)
+        cost = _EDGE_COST * _FALL ** (scales.index(scale) / max(len(scales) - 1, 1)) * _strong_slope(slopes) ** 2
+        kernel = _by_edges(image, slopes, kernel, cost + 4 * (noise * scale) ** 2, crew)
+        crew.advance(0.4 * scale**geometry.ndim)
+
+    # Real edges are a little soft, and the steps fitted above leave that softness in the kernel.
+    for _ in range(_THINNING_ROUNDS):
+        sharp = restore(image, torch.tensor(kernel).to(y), _THINNING_WEIGHT + noise**1.4, 6, crew)
+        kernel = _refitted(slopes, image.differences * sharp, kernel, ridge=0)
+    return _cropped(kernel, options.kernel_size)
+
+
+def region_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, ...]:
+    least = round(_REGION ** (1 / len(space)))
+    return tuple(min(n, max(least, 5 * k)) for n, k in zip(space, kernel_size, strict=True))
+
+
+def _edginess(block: np.ndarray) -> float:
+    """High where there are strong edges across every axis."""
+    coarse = block[(slice(None, None, 4),) * block.ndim]
+    return min(float(np.nansum(np.diff(coarse, axis=a) ** 2)) for a in range(block.ndim))
+
+
+def _strong_slope(slopes: Canvas) -> float:
+    """The mean of the steepest fiftieth."""
+    sizes = slopes.y.abs().numpy().ravel()
+    count = int(slopes.seen.sum()) // 50 + 1
+    return float(np.partition(sizes, -count)[-count:].mean()) or 1.0
+
+
+def _by_roco(slopes: Tensor, kernel: np.ndarray, options: Options, crew: Crew) -> np.ndarray:
+    lifted = Options(
+        kernel.shape, boundary=options.boundary, nonnegative_kernel=True, rho=options.rho
+    )
+    taps = Problem(slopes.double().numpy(), 1e-7, lifted, crew).roco(kernel)[0].kernel
+    return taps.reshape(kernel.shape) / taps.sum()
+
+
+def _by_edges(
+    image: Canvas, slopes: Canvas, kernel: np.ndarray, cost: float, crew: Crew
+) -> np.ndarray:
+    """Alternate an ℓ0 fit of the edges, by half-quadratic splitting, with a fit of the kernel."""
+    target = image.filled()
+    for _ in range(_ROUNDS):
+        crew.check()
+        blur, spectrum = image.response(torch.tensor(kernel).to(target)), image.fft(target)
+        pull, gain, tie = blur.conj() * spectrum, power(blur), 2 * cost
+        while True:
+            edges = image.ifft(image.differences * spectrum)
+            edges = image.fft(edges * (edges.square().sum(0) > cost / tie))
+            divergence = (image.differences.conj() * edges).sum(0)
+            spectrum = (pull + tie * divergence) / (gain + tie * image.roughness)
+            if (tie := 2.5 * tie) > _TOP:
+                break
+        target = image.ifft(blur * spectrum).lerp(image.y, image.seen)
+        kernel = _refitted(slopes, edges, kernel, ridge=_RIDGE)
+    return kernel
+
+
+def _refitted(slopes: Canvas, edges: Tensor, kernel: np.ndarray, ridge: float) -> np.ndarray:
+    """The non-negative kernel that best blurs `edges`, a spectrum per axis, into `slopes`."""
+    edges, sizes, start = edges.flatten(0, 1), kernel.shape, torch.tensor(kernel).to(slopes.y)
+    misfit = slopes.seen * (slopes.y - slopes.ifft(edges * slopes.response(start)))
+
+    def at_lags(spectrum: Tensor, lags: list[np.ndarray]) -> np.ndarray:
+        wrapped = [lag % n for lag, n in zip(lags, slopes.grid, strict=True)]
+        return slopes.ifft(spectrum.sum(0)).numpy()[np.ix_(*wrapped)]
+
+    pull = at_lags(edges.conj() * slopes.fft(misfit), [np.arange(k) - k // 2 for k in sizes])
+    products = at_lags(power(edges), [np.roll(np.arange(-k, k), k) for k in sizes])
+    if products.flat[0] <= 0:
+        return kernel
+    curvature, damping = fft.rfftn(products).real, ridge * products.flat[0]
+    length, window = 1 / (curvature.max() + damping), tuple(slice(k) for k in sizes)
+    ahead = fitted = kernel
+    for step in range(_KERNEL_STEPS):  # FISTA
+        bent = fft.irfftn(fft.rfftn(ahead - kernel, products.shape) * curvature)[window]
+        previous, fitted = fitted, np.maximum(ahead + length * (pull - bent - damping * ahead), 0)
+        ahead = fitted + step / (step + 3) * (fitted - previous)
+    return _tidied(fitted, kernel)
+
+
+def _tidied(kernel: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    """Without faint taps and stray specks, and summing to one."""
+    kernel = kernel * (kernel > _FAINT * kernel.max())
+    labels, _ = ndimage.label(kernel, np.ones([3] * kernel.ndim))
+    masses = np.bincount(labels.ravel(), kernel.ravel())
+    kernel = kernel * (masses[labels] > _SPECK * masses.max())
+    return kernel / kernel.sum() if kernel.any() else fallback
+
+
+def _shrunk(y: Tensor, space: list[int]) -> Tensor:
+    for axis, length in enumerate(space, 1):
+        if length != y.shape[axis]:
+            lines = y.movedim(axis, -1)
+            rows = lines.reshape(1, 1, -1, lines.shape[-1])
+            known = torch.cat([rows.nan_to_num(), (~rows.isnan()).to(rows)])
+            total, weight = F.interpolate(
+                known, (rows.shape[2], length), mode="bilinear", antialias=True
+            )
+            y = (total / weight).reshape(*lines.shape[:-1], length).movedim(-1, axis)
+    return y
+
+
+def _enlarged(kernel: np.ndarray, geometry: Geometry, zoom: float) -> np.ndarray:
+    """The kernel on a finer grid, with its centroid at lag zero so that the image stays put."""
+    offset = np.array(ndimage.center_of_mass(kernel)) - np.array(geometry.lag_zero) / zoom
+    steps = np.eye(kernel.ndim) / zoom
+    large = ndimage.affine_transform(
+        kernel, steps, offset, geometry.kernel_size, order=1, mode="grid-constant"
+    )
+    return large / large.sum() if large.any() else impulse(geometry)
+
+
+def _cropped(kernel: np.ndarray, sizes: tuple[int, ...]) -> tuple[np.ndarray, float]:
+    """The window that holds the most of the kernel, as near to centred on it as may be."""
+    for axis, size in enumerate(sizes):
+        mass = profiles(kernel)[axis]
+        held = np.convolve(mass, np.ones(size), "valid")
+        centroid = mass @ np.arange(len(mass)) / mass.sum()
+        first = (held - 0.005 * np.abs(np.arange(len(held)) + size // 2 - centroid)).argmax()
+        kernel = kernel.take(range(first, first + size), axis)
+    return kernel / kernel.sum(), 1 - kernel.sum()

@@ -1,0 +1,154 @@
+"""One problem under the edge prior: the kernel from its liveliest regions, then x in tiles."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from rocotorch.solver import pieces, sparse
+from rocotorch.solver.edges import pyramid
+from rocotorch.solver.edges.canvas import Canvas, gradients
+from rocotorch.solver.edges.restore import restore
+from rocotorch.solver.options import Options
+from rocotorch.solver.shifts import moved, profiles
+from rocotorch.solver.solution import Solution
+from rocotorch.solver.starts import impulse
+from rocotorch.solver.workers import Crew
+
+_ITERATIONS = 20
+_FRAME = 0.01  # of each side: pictures often have a sharp rim, which would mislead the kernel
+_TILE = 2**18
+_MODEL_ERROR = 2.5e-4  # the weight that a noise-free photograph still needs
+_MOST_CUT_OFF = 0.08
+
+
+def run_bytes(shape: tuple[int, ...], options: Options) -> int:
+    """The memory that one problem's FFTs need."""
+    if options.geometry.ndim == 1:
+        return sparse.run_bytes(shape, options)
+    return 300 * pyramid.REGIONS * math.prod(pyramid.region_shape(shape[1:], options.kernel_size))
+
+
+def solve_blind(
+    y: np.ndarray, precision: float, options: Options, crew: Crew, initial: np.ndarray | None
+) -> Solution:
+    if options.geometry.ndim == 1:  # steps are exactly sparse after differencing
+        steps = sparse.solve_blind(
+            _slopes(y, options), precision, _for_slopes(options), crew, initial
+        )
+        return solve_known(y, precision, options, crew, steps.kernel)._replace(
+            cramped=steps.cramped
+        )
+    rims = [
+        0 if options.geometry.circular else min(int(_FRAME * n), (n - k) // 2)
+        for n, k in zip(y.shape[1:], options.kernel_size, strict=True)
+    ]
+    inside = [slice(rim, n - rim) for rim, n in zip(rims, y.shape[1:], strict=True)]
+    grey = y[(..., *inside)].mean(0, keepdims=True)
+    level, contrast = _level_and_contrast(grey)
+    noise = _noise(grey, options) / contrast
+    scaled = torch.tensor((grey - level) / contrast, dtype=torch.float32)
+    guess = None if initial is None else np.abs(initial)
+    kernel, cut_off = pyramid.estimate(scaled, noise, options, crew.part(0.4), guess)
+    if not (np.abs(grey - level) > 0).any():
+        kernel = impulse(options.geometry)
+    if options.origin == "start":
+        kernel = moved(kernel, [-int(np.argmax(mass > 0)) for mass in profiles(kernel)])
+    solution = solve_known(y, precision, options, crew.part(0.6), kernel, doubt=2)
+    return solution._replace(cramped=cut_off > _MOST_CUT_OFF)
+
+
+def solve_known(
+    y: np.ndarray,
+    precision: float,
+    options: Options,
+    crew: Crew,
+    kernel: np.ndarray,
+    doubt: float = 1,
+) -> Solution:
+    """Solve for x alone. An estimated kernel deserves more `doubt`, and so more smoothing."""
+    geometry, gain = options.geometry, kernel.sum()
+    if abs(gain) < 1e-6 * np.abs(kernel).sum():
+        raise ValueError(
+            "the kernel sums to zero, so y says nothing of x's levels; use prior='sparse'"
+        )
+    if geometry.ndim == 1 and (exact := _exact_steps(y, precision, options, crew, kernel)):
+        return exact
+    level, contrast = _level_and_contrast(y)
+    noise = _noise(y, options)
+    weight = (noise / contrast) ** 1.4 + doubt * _MODEL_ERROR * (0.01 if options.noise == 0 else 1)
+    iterations = options.max_iter or _ITERATIONS * (1 if geometry.ndim > 1 else 20)
+    taps = torch.tensor(kernel / gain, dtype=torch.float32)
+
+    margins = [2 * size + 8 for size in geometry.kernel_size]
+    sides = [max(round(_TILE ** (1 / geometry.ndim)), 4 * margin) for margin in margins]
+    if y[0].size <= 2 * math.prod(sides):
+        sides, margins = list(y.shape[1:]), [0] * geometry.ndim
+    else:
+        geometry = replace(geometry, boundary="open")
+    cover = pieces.tiles(y.shape[1:], sides, margins, options.geometry.circular)
+    signal, fit = np.empty_like(y), np.empty_like(y)
+    for core, indices, inner in cover:
+        part = (y[(slice(None), *np.ix_(*indices))] - level) / contrast
+        canvas = Canvas(torch.tensor(part, dtype=torch.float32), geometry)
+        spectrum = restore(canvas, taps, weight, iterations, crew)
+        for whole, values in ((signal, spectrum), (fit, spectrum * canvas.response(taps))):
+            whole[(..., *core)] = canvas.ifft(values)[(..., *inner)].numpy() * contrast + level
+        crew.advance(1 / len(cover))
+    signal /= gain
+    if options.nonnegative:
+        np.maximum(signal, 0, out=signal)
+    converged = iterations >= _ITERATIONS // 2
+    return Solution(signal, kernel, fit, np.zeros(()), noise, iterations, converged)
+
+
+def _slopes(y: np.ndarray, options: Options) -> np.ndarray:
+    return gradients(torch.tensor(y, dtype=torch.float64), options.geometry).numpy()
+
+
+def _for_slopes(options: Options) -> Options:
+    noise = options.noise if options.noise == "auto" else options.noise * 2**0.5
+    return replace(options, prior="sparse", nonnegative=False, noise=noise)
+
+
+def _exact_steps(
+    y: np.ndarray, precision: float, options: Options, crew: Crew, kernel: np.ndarray
+) -> Solution | None:
+    """Add up the steps, if they explain the data's differences exactly."""
+    slopes = _slopes(y, options)
+    steps = sparse.solve_known(slopes, precision, _for_slopes(options), crew, kernel)
+    fit = steps.reconstruction.cumsum(1)
+    fit += np.nanmean(y - fit, axis=1, keepdims=True)
+    if np.nanmax(np.abs(y - fit)) > max(30 * precision, 1e-6) * np.nanmax(np.abs(y)):
+        return None
+    signal, taps = steps.signal.cumsum(1), len(kernel)
+    before = taps - 1 - options.geometry.lag_zero[0]
+    for row, fitted in zip(signal, fit, strict=True):
+        inside = fitted[before : before + len(row) - taps + 1]
+        row += np.median(inside - np.convolve(row, kernel, "valid")) / kernel.sum()
+    return steps._replace(signal=signal, reconstruction=fit)
+
+
+def _sample(y: np.ndarray) -> np.ndarray:
+    """Enough of the known values for a statistic."""
+    values = y.flat[:: y.size // 2**18 | 1].astype(np.float64)
+    return values[~np.isnan(values)] if np.isfinite(values).any() else np.zeros(1)
+
+
+def _level_and_contrast(y: np.ndarray) -> tuple[float, float]:
+    """Five standard deviations: about the range from black to white in a photograph."""
+    values = _sample(y)
+    return float(values.mean()), 5 * float(values.std()) or 1.0
+
+
+def _noise(y: np.ndarray, options: Options) -> float:
+    """As given; or from the smaller second differences, which blurred data all but lacks."""
+    if options.noise != "auto":
+        return options.noise
+    middle = y[(slice(3), *[slice(max(n // 2 - 512, 0), n // 2 + 512) for n in y.shape[1:]])]
+    for axis in range(1, y.ndim):
+        if middle.shape[axis] > 2:
+            middle = np.diff(middle, 2, axis) / 6**0.5
+    sizes = np.sort(np.abs(_sample(middle)))
+    return float(sizes[: len(sizes) * 3 // 4 + 1].mean()) / 0.515
