@@ -2,6 +2,7 @@
 
 from rocotorch import data, metrics
 from rocotorch.arrays import convolve
+from rocotorch.figures import plot
 from rocotorch.nn.initializers import CommonFactor, KernelNet
 from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
 from rocotorch.nn.priors import ConvPrior
@@ -25,6 +26,7 @@ __all__ = [
     "deconvolve",
     "load",
     "metrics",
+    "plot",
     "pretrained",
     "save",
 ]

@@ -46,7 +46,7 @@ def solve_blind(
         return Problem(excerpt, precision, replace(options, boundary="open"), crew)
 
     tiled = y.size > _LARGEST_WHOLE
-    problem = at_most(search_samples(options), crew.part(0.2 if tiled else 1))
+    problem = at_most(search_samples(options), crew.part(0.1 if tiled else 0.5))
     best = _finished(problem, search(problem, initial))
     if y.size > search_samples(options):
         problem = at_most(_LARGEST_WHOLE, crew)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from rocotorch import checks, data
+from rocotorch import checks, data, io
 from rocotorch.arrays import as_tensor, convolve
 from rocotorch.operators import BOUNDARIES
 
@@ -62,7 +62,7 @@ class Blur:
 
 
 def _read_kernels(path: str) -> Tensor:
-    kernels = as_tensor(np.load(path, allow_pickle=False), str(path))
+    kernels = as_tensor(io.read(path).values, str(path))
     if kernels.ndim not in (2, 3) or not kernels.isfinite().all():
         raise ValueError(f"{path} must hold finite kernels shaped (count, height, width)")
     return kernels.reshape(-1, *kernels.shape[-2:])
@@ -98,8 +98,6 @@ class Crops:
         return len(self.paths)
 
     def draw(self, index: int, rng: np.random.Generator) -> Tensor:
-        from rocotorch import io
-
         path = self.paths[index]
         recording = io.read(path)
         pixels = recording.values / recording.white

@@ -30,15 +30,14 @@ _ZOOM = 2**0.5
 _COARSEST_KERNEL = 4.5
 _ROOM = 1.3  # a wider window while searching, so that a lopsided kernel is not cut
 _MOST_LIFTED_TAPS = 49
-_EDGE_COST = 0.2  # of one edge pixel, in squared heights of a strong slope
+_EDGE_COST = 0.15  # of one edge pixel, in squared heights of a strong slope
 _ROUNDS = 5
+_FINEST_MIRRORED = 0.6
 _THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3
 _KERNEL_STEPS = 30
 _FAINT = 0.025
 _SPECK = 0.02
-_RIDGE = 0.02
-_FALL = 1.0
-_TOP = 5
+_RIDGE = 0.005
 
 
 def estimate(
@@ -62,10 +61,16 @@ def estimate(
         kernel = _enlarged(kernel, geometry, 1 if scale == scales[0] else _ZOOM)
         differences = gradients(small, geometry)
         if geometry.taps <= _MOST_LIFTED_TAPS and initial is None:
-            kernel = _by_roco(differences, kernel, replace(options, boundary=geometry.boundary), crew)
+            kernel = _by_roco(
+                differences, kernel, replace(options, boundary=geometry.boundary), crew
+            )
         image, slopes = Canvas(small, geometry), Canvas(differences, geometry)
-        cost = _EDGE_COST * _FALL ** (scales.index(scale) / max(len(scales) - 1, 1)) * _strong_slope(slopes) ** 2
-        kernel = _by_edges(image, slopes, kernel, cost + 4 * (noise * scale) ** 2, crew)
+        cost = _EDGE_COST * _strong_slope(slopes) ** 2
+        cost += 4 * (noise * scale) ** 2
+        # The mirrored kernel has the same power spectrum, and coarse scales can mistake the two.
+        starts = [kernel, np.flip(kernel).copy()] if scale < _FINEST_MIRRORED else [kernel]
+        fits = [_by_edges(image, slopes, start, cost, crew) for start in starts]
+        kernel = min(fits, key=lambda fit: fit[1])[0]
         crew.advance(0.4 * scale**geometry.ndim)
 
     # Real edges are a little soft, and the steps fitted above leave that softness in the kernel.
@@ -103,8 +108,11 @@ def _by_roco(slopes: Tensor, kernel: np.ndarray, options: Options, crew: Crew) -
 
 def _by_edges(
     image: Canvas, slopes: Canvas, kernel: np.ndarray, cost: float, crew: Crew
-) -> np.ndarray:
-    """Alternate an ℓ0 fit of the edges, by half-quadratic splitting, with a fit of the kernel."""
+) -> tuple[np.ndarray, float]:
+    """Alternate an ℓ0 fit of the edges, by half-quadratic splitting, with a fit of the kernel.
+
+    Returns the kernel, and the squared misfit plus the cost of the edges.
+    """
     target = image.filled()
     for _ in range(_ROUNDS):
         crew.check()
@@ -112,14 +120,16 @@ def _by_edges(
         pull, gain, tie = blur.conj() * spectrum, power(blur), 2 * cost
         while True:
             edges = image.ifft(image.differences * spectrum)
-            edges = image.fft(edges * (edges.square().sum(0) > cost / tie))
+            kept = edges.square().sum(0) > cost / tie
+            edges = image.fft(edges * kept)
             divergence = (image.differences.conj() * edges).sum(0)
             spectrum = (pull + tie * divergence) / (gain + tie * image.roughness)
-            if (tie := 2.5 * tie) > _TOP:
+            if (tie := 2.5 * tie) > 5:
                 break
-        target = image.ifft(blur * spectrum).lerp(image.y, image.seen)
+        fit = image.ifft(blur * spectrum)
+        target = fit.lerp(image.y, image.seen)
         kernel = _refitted(slopes, edges, kernel, ridge=_RIDGE)
-    return kernel
+    return kernel, float((target - fit).square().sum() + cost * (kept * image.seen).sum())
 
 
 def _refitted(slopes: Canvas, edges: Tensor, kernel: np.ndarray, ridge: float) -> np.ndarray:

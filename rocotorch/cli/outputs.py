@@ -1,0 +1,64 @@
+"""The files that `rocotorch run` writes for one input: all of them, or none."""
+
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import rocotorch as rt
+from rocotorch.files import atomic
+from rocotorch.io import Recording
+from rocotorch.io.writing import SIGNAL_SUFFIXES, write_preview, write_signal
+
+REPORT_FORMAT = 1
+_DIAGNOSTICS = ("noise", "residual", "iterations", "converged")
+
+
+class Outputs:
+    def __init__(self, folder: Path, name: str, source: Recording, photo: bool) -> None:
+        self.folder, self.source = folder, source
+        suffixes = {
+            "signal": SIGNAL_SUFFIXES[source.kind],
+            "kernel": ".npy",
+            "report": ".json",
+            "figure": ".png",
+        }
+        single = source.values.ndim == 2 or (
+            source.channel_axis and source.values.shape[2:] == (3,)
+        )
+        if photo and single and source.kind in ("picture", "tiff") and source.white > 1:
+            suffixes["deblurred"] = ".png"
+        self.paths = {part: folder / f"{name}.{part}{end}" for part, end in suffixes.items()}
+
+    def check(self, force: bool, inputs: list[Path]) -> None:
+        """Fail before the work is done rather than after it."""
+        for path in filter(Path.exists, self.paths.values()):
+            if any(other.exists() and path.samefile(other) for other in inputs):
+                raise FileExistsError(f"{path} is also an input; choose another --output")
+            if not force:
+                raise FileExistsError(f"{path} exists; add --force, or choose another --output")
+        if self.folder.is_file():
+            raise NotADirectoryError(f"--output {self.folder} is a file; name a folder")
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def write(
+        self, signal: np.ndarray, result: rt.Result[Any], report: dict[str, Any], figure: Any
+    ) -> None:
+        report = {
+            "format": REPORT_FORMAT,
+            "rocotorch": rt.__version__,
+            **report,
+            **{name: getattr(result, name) for name in _DIAGNOSTICS},
+            "files": {part: path.name for part, path in self.paths.items()},
+        }
+        with ExitStack() as stack:
+            draft = {part: stack.enter_context(atomic(p, True)) for part, p in self.paths.items()}
+            write_signal(draft["signal"], signal, self.source)
+            np.save(draft["kernel"], result.kernel)
+            text = json.dumps(report, indent=2, allow_nan=False, default=lambda a: a.tolist())
+            draft["report"].write_text(text + "\n", encoding="utf-8")
+            figure.savefig(draft["figure"], dpi=110)
+            if "deblurred" in draft:
+                write_preview(draft["deblurred"], signal, self.source)
