@@ -26,6 +26,9 @@ class Estimate(NamedTuple):
     kernel: np.ndarray  # per tap
     weights: np.ndarray  # per baseline function
 
+    def copy(self) -> "Estimate":
+        return Estimate(self.signal.copy(), self.kernel.copy(), self.weights.copy())
+
 
 @helper
 def dot(a: np.ndarray, b: np.ndarray) -> float:

@@ -65,7 +65,8 @@ def polish(
                 energy[i] = match[i] + ridge
         error_before, atoms_before = error, atoms
         # Clutter as high as the atoms themselves is signal that is still to be found.
-        clutter = min(clutter, rules.clutter_share * typical_peak(signal))
+        height = typical_peak(signal)
+        clutter = max(min(clutter, rules.clutter_share * height), rules.model_error * height)
         doubt = min(max(noise, clutter, rules.least_noise), rules.most_noise)
         floor = rules.significance * doubt
         _revise(frame, estimate, rules, energy, residual, max(level, floor))

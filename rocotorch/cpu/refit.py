@@ -35,6 +35,7 @@ class Rules(NamedTuple):
     most_noise: float = np.inf
     significance: float = 3.0  # deviations by which an atom must stand above the noise
     clutter_share: float = 0.07  # coloured noise may raise the deviation to this share of an atom
+    model_error: float = 0.0  # the deviation is at least this share of an atom
     tol: float = 1e-3  # the relative fall in cost below which a round counts as the last
 
 

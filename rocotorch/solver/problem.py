@@ -22,6 +22,7 @@ _SOFTNESS = 0.15  # even on exact data, a soft constraint finds the right basin 
 _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
 FIRST_LEVEL = 0.15  # like the softness and 1/ρ, a share of a typical atom's height
 _TRUSTED_SHARE = 0.1
+_MODEL_ERROR = 0.03
 _MOST_DIVES = 4
 _RESOLUTION = 2e-7  # the search counts a smaller misfit as none
 _FINAL_TOL = 1e-5
@@ -40,6 +41,8 @@ class Problem:
     def __init__(self, y: np.ndarray, precision: float, options: Options, crew: Crew) -> None:
         self.options, self.crew, self.geometry = options, crew, options.geometry
         self.free_kernel = True
+        # Events in real recordings differ a little. Fitting that away would bend the kernel.
+        self.coarse = options.baseline is not None
         self.layout = layout_for(self.geometry, y.shape)
         self.basis, self.rough_baseline = background.NO_BASIS, np.zeros_like(y)
         if options.baseline:
@@ -118,6 +121,7 @@ class Problem:
             nonnegative_kernel=bool(options.nonnegative_kernel and self.free_kernel),
             free_kernel=self.free_kernel,
             least_noise=float(least),
+            model_error=_MODEL_ERROR if self.coarse else 0.0,
         )
         if final:
             rules = rules._replace(tol=_FINAL_TOL, most_noise=float(least if given else math.inf))
@@ -133,8 +137,7 @@ class Problem:
         for _ in range(_MOST_DIVES):
             if self.is_exact(candidate):
                 break
-            estimate = Estimate(*[part.copy() for part in candidate.estimate])
-            deep = self.polished(estimate, 0.0, candidate.iterations, greedy=True)
+            deep = self.polished(candidate.estimate.copy(), 0.0, candidate.iterations, greedy=True)
             again = self.polished(deep.estimate, 0.0, candidate.iterations)
             if again.score > candidate.score - self.margin:
                 break

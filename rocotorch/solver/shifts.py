@@ -17,7 +17,7 @@ def strong_part(estimate: Estimate) -> Estimate:
     """Without the faint atoms, which may be standing in for taps outside the window."""
     signal = estimate.signal
     strong = signal * (np.abs(signal) > _FAINT * typical_peak(signal))
-    return Estimate(strong, estimate.kernel.copy(), estimate.weights.copy())
+    return estimate.copy()._replace(signal=strong)
 
 
 def surroundings(problem: Problem, estimate: Estimate) -> np.ndarray:

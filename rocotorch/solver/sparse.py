@@ -16,6 +16,7 @@ from rocotorch.solver.workers import Crew
 
 _LARGEST_WHOLE = 2**18  # samples polished at once
 _TILE = 2**15
+_SAME_KERNEL = 0.995
 
 
 def search_samples(options: Options) -> int:
@@ -47,26 +48,34 @@ def solve_blind(
 
     tiled = y.size > _LARGEST_WHOLE
     problem = at_most(search_samples(options), crew.part(0.1 if tiled else 0.5))
-    best = _finished(problem, search(problem, initial))
+    best = search(problem, initial)
     if y.size > search_samples(options):
+        kernel = (shifts.placed(problem, best) or best.estimate).kernel
         problem = at_most(_LARGEST_WHOLE, crew)
-        best = _given(problem, best.estimate.kernel, best.iterations)
+        best = _given(problem, kernel, best.iterations)
         problem.free_kernel = True
-        best = _finished(problem, best)
-    solution = problem.solution(softened(problem, best))._replace(
-        cramped=shifts.is_cramped(problem, best)
-    )
-    if not tiled:
-        return solution
-    whole = solve_known(y, precision, options, crew.part(0.8), solution.kernel)
-    return whole._replace(iterations=solution.iterations, cramped=solution.cramped)
+        best = problem.polished(best.estimate, 0.0, best.iterations)
+    if estimate := shifts.placed(problem, best):
+        best = problem.polished(estimate, 0.0, best.iterations)
+    cramped = shifts.is_cramped(problem, best)
+    solution = problem.solution(softened(problem, _finished(problem, best)))
+    if tiled:
+        whole = solve_known(y, precision, options, crew.part(0.8), solution.kernel)
+        solution = whole._replace(iterations=solution.iterations)
+    return solution._replace(cramped=cramped)
 
 
 def _finished(problem: Problem, candidate: Candidate) -> Candidate:
-    estimate = shifts.placed(problem, candidate) or candidate.estimate
-    if estimate is candidate.estimate and candidate.outcome.noise <= problem.rounding:
+    """Fit down to the noise. If that bends a coarse search's kernel, do it with the kernel held."""
+    if candidate.outcome.noise <= problem.rounding:
         return candidate
-    return problem.polished(estimate, 0.0, candidate.iterations, final=True)
+    was_coarse, problem.coarse = problem.coarse, False
+    fine = problem.polished(candidate.estimate.copy(), 0.0, candidate.iterations, final=True)
+    bent = fine.estimate.kernel @ candidate.estimate.kernel < _SAME_KERNEL
+    if not (was_coarse and bent):
+        return fine
+    problem.free_kernel = False
+    return problem.polished(candidate.estimate, 0.0, candidate.iterations, final=True)
 
 
 def _given(problem: Problem, kernel: np.ndarray, iterations: int = 0) -> Candidate:
@@ -87,6 +96,7 @@ def _whole(
     y: np.ndarray, precision: float, options: Options, crew: Crew, kernel: np.ndarray
 ) -> Solution:
     problem = Problem(y.astype(np.float64), precision, options, crew)
+    problem.coarse = False
     rough = _given(problem, kernel)
     best = problem.polished(rough.estimate, 0.0, 0, final=True)
     solution = problem.solution(softened(problem, best))
