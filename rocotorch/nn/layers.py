@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from rocotorch import checks, iteration
 from rocotorch.iteration import Model, Observation, State
 from rocotorch.nn.blocks import full_precision
+from rocotorch.nn.edges import differenced, integrated
 from rocotorch.nn.priors import ConvPrior, misfit, wiener_filter
 from rocotorch.operators import Geometry, blur, crop, extend, filtered, transfer
 from rocotorch.proximal import Factors, nonzero, rescaled, signed, unit
 from rocotorch.result import Result
 
+_RHO = (2.0, 5.0)  # for a sparse signal, and for sparse edges
 _START_DAMPING = 0.05
 _LOG_RHO_LIMIT = 20.0
 _SETTLED = 1e-4
@@ -36,6 +38,7 @@ class _Deconvolver(nn.Module):
         nonnegative: bool = False,
         nonnegative_kernel: bool = False,
         noise: float | str = 0.0,
+        prior: str = "sparse",
         checkpoint: bool = False,
     ) -> None:
         super().__init__()
@@ -43,8 +46,12 @@ class _Deconvolver(nn.Module):
         checks.flag("nonnegative", nonnegative)
         checks.flag("nonnegative_kernel", nonnegative_kernel)
         checks.noise(noise)
+        checks.choice("prior", prior, ("sparse", "edges"))
         geometry = Geometry(checks.kernel_size(kernel_size), boundary, origin)
-        self.model = Model(geometry, nonnegative, nonnegative_kernel, method == "paper")
+        self.edges, self.nonnegative = prior == "edges", nonnegative
+        self.model = Model(
+            geometry, nonnegative and not self.edges, nonnegative_kernel, method == "paper"
+        )
         self.method, self.noise, self.checkpoint = method, noise, checkpoint
         self.config: dict[str, Any] = {
             "kernel_size": geometry.kernel_size,
@@ -55,6 +62,8 @@ class _Deconvolver(nn.Module):
             "nonnegative_kernel": nonnegative_kernel,
             "noise": noise,
         }
+        if self.edges:
+            self.config["prior"] = prior
 
     def _layers(self) -> Sequence["ADMMLayer"]:
         raise NotImplementedError
@@ -64,22 +73,23 @@ class _Deconvolver(nn.Module):
 
     def forward(self, y: Tensor) -> Tensor:
         """Deconvolve `(B, C, *space)` data, and return the signal in the same shape."""
-        return self.estimates(y)[-1].signal
+        data = self._observe(y)
+        return self._presented(self._whole(self._run(data)[-1], data), y).signal
 
     def estimates(self, y: Tensor) -> list[Factors]:
         """The signal and kernel at the start and after each layer, for deep supervision."""
-        return [self._presented(factors, y) for factors in self._run(self._observe(y))]
+        data = self._observe(y)
+        return [self._presented(self._whole(factors, data), y) for factors in self._run(data)]
 
     def solve(self, y: Tensor) -> Result[Tensor]:
         """Deconvolve `(B, C, *space)` data, and return the kernel and diagnostics too."""
         data = self._observe(y)
         path = self._run(data)
-        before, fit = [
-            blur(signal, kernel.unsqueeze(1), self.model.geometry) for signal, kernel in path[-2:]
-        ]
+        last = [self._whole(factors, data) for factors in path[-2:]]
+        before, fit = [blur(x, h.unsqueeze(1), self.model.geometry) for x, h in last]
         size = nonzero(data.y.flatten(1).norm(dim=1))
         residual = (data.seen * (data.y - fit)).flatten(1).norm(dim=1) / size
-        signal, kernel = self._presented(path[-1], y)
+        signal, kernel = self._presented(last[-1], y)
         return Result(
             signal=signal,
             kernel=kernel,
@@ -127,6 +137,7 @@ class _Deconvolver(nn.Module):
         return Factors(signal, kernel)
 
     def _run(self, data: Observation) -> list[Factors]:
+        data = differenced(data, self.model.geometry) if self.edges else data
         scale = torch.ones_like(data.softness) if self.method == "paper" else _typical_peak(data.y)
         state, memory = iteration.start(self._start(data), data, scale), None
         path = [state.rank_one]
@@ -142,6 +153,15 @@ class _Deconvolver(nn.Module):
             with full_precision(data.y):
                 path[-1] = iteration.project(state.lifted, state.rank_one, self.model)
         return path
+
+    def _whole(self, factors: Factors, data: Observation) -> Factors:
+        """Under the edge prior the iteration finds gradients, and this gives their image."""
+        if not self.edges:
+            return factors
+        if not self.model.nonnegative_kernel:
+            factors = signed(factors, "largest")
+        signal, kernel = integrated(factors, data, self.model.geometry)
+        return Factors(signal.relu() if self.nonnegative else signal, kernel)
 
     def _presented(self, factors: Factors, y: Tensor) -> Factors:
         model = self.model
@@ -173,10 +193,11 @@ class ADMMLayer(_Deconvolver):
 
     Args:
         kernel_size: Taps per axis.
-        rho: The penalty ρ. The shrinkage threshold is the data's typical peak over ρ.
+        rho: The penalty ρ: by default 2, or 5 under `prior="edges"`. The shrinkage threshold is
+            the data's typical peak over ρ.
         learn_rho: Make ρ a parameter. It is stored as a logarithm, so it stays positive.
-        prior: Applied inside the rank-one step: a `ConvPrior`, or any module that maps a
-            `(B, C, *space)` signal to a cleaner one.
+        prior: `"sparse"` or `"edges"`; or a module applied inside the rank-one step: a
+            `ConvPrior`, or any that maps a `(B, C, *space)` signal to a cleaner one.
         **options: `method`, `boundary`, `origin`, `nonnegative`, `nonnegative_kernel`, `noise`
             and `checkpoint`; see `ROCO`.
 
@@ -189,19 +210,22 @@ class ADMMLayer(_Deconvolver):
         self,
         kernel_size: checks.Size,
         *,
-        rho: float = 5.0,
+        rho: float | None = None,
         learn_rho: bool = False,
-        prior: nn.Module | None = None,
+        prior: nn.Module | str | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(kernel_size, **options)
+        super().__init__(
+            kernel_size, prior=prior if isinstance(prior, str) else "sparse", **options
+        )
+        rho = _RHO[self.edges] if rho is None else rho
         checks.number("rho", rho)
-        if not (prior is None or isinstance(prior, nn.Module)):
+        if not (prior is None or isinstance(prior, (str, nn.Module))):
             raise TypeError(f"prior must be an nn.Module such as ConvPrior(), got {prior!r}")
         self.config |= {"rho": float(rho), "learn_rho": learn_rho}
         self.first_rho = float(rho)
         self.log_rho_gain = nn.Parameter(torch.zeros(())) if learn_rho else None
-        self.prior = prior
+        self.prior = None if isinstance(prior, str) else prior
 
     @property
     def rho(self) -> Tensor:
@@ -247,10 +271,10 @@ class ROCO(_Deconvolver):
     Args:
         kernel_size: Taps per axis.
         iterations: How many iterations to run.
-        rho: The penalty ρ.
+        rho: The penalty ρ; see `ADMMLayer`.
         learn_rho: Make that one ρ a parameter.
-        **options: `boundary`, `origin`, `nonnegative`, `nonnegative_kernel` and `noise` (here 0
-            by default), as in `deconvolve`. `method="roco"` starts from x = y, takes one power
+        **options: `boundary`, `origin`, `nonnegative`, `nonnegative_kernel`, `prior` and `noise`
+            (here 0 by default), as in `deconvolve`. `method="roco"` starts from x = y, takes one power
             step as the projection, and does not depend on the data's scale; `"paper"` is the
             printed iteration. `checkpoint=True` recomputes each iteration in the backward pass.
 
@@ -265,7 +289,7 @@ class ROCO(_Deconvolver):
         kernel_size: checks.Size,
         iterations: int = 20,
         *,
-        rho: float = 5.0,
+        rho: float | None = None,
         learn_rho: bool = False,
         **options: Any,
     ) -> None:
@@ -273,7 +297,11 @@ class ROCO(_Deconvolver):
         checks.count("iterations", iterations)
         self.iterations = iterations
         self.layer = ADMMLayer(kernel_size, rho=rho, learn_rho=learn_rho, **options)
-        self.config |= {"iterations": iterations, "rho": float(rho), "learn_rho": learn_rho}
+        self.config |= {
+            "iterations": iterations,
+            "rho": self.layer.first_rho,
+            "learn_rho": learn_rho,
+        }
 
     def _layers(self) -> Sequence[ADMMLayer]:
         return [self.layer] * self.iterations
@@ -306,14 +334,16 @@ class UnrolledROCO(_Deconvolver):
         kernel_size: checks.Size,
         layers: int = 10,
         *,
-        rho: float | Sequence[float] = 5.0,
+        rho: float | Sequence[float] | None = None,
         learn_rho: bool = True,
         tied: bool = False,
         initializer: nn.Module | None = None,
-        prior: nn.Module | Sequence[nn.Module] | None = None,
+        prior: nn.Module | Sequence[nn.Module] | str | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(kernel_size, **options)
+        super().__init__(
+            kernel_size, prior=prior if isinstance(prior, str) else "sparse", **options
+        )
         checks.count("layers", layers)
         if not (initializer is None or isinstance(initializer, nn.Module)):
             raise TypeError(f"initializer must be an nn.Module, got {initializer!r}")

@@ -42,6 +42,7 @@ def _blueprint(module: Any) -> dict[str, Any] | None:
     if isinstance(module, UnrolledROCO):
         parts["initializer"] = _blueprint(module.initializer)
         parts["prior"] = [_blueprint(layer.prior) for layer in module.layers]
+    parts = {name: part for name, part in parts.items() if name not in module.config}
     return {"class": type(module).__name__, "arguments": module.config, "parts": parts}
 
 

@@ -12,10 +12,10 @@ import torch
 from rocotorch import checks
 from rocotorch.arrays import as_tensor
 from rocotorch.result import ConvergenceWarning, FitWarning, Result
-from rocotorch.solver import paper, shortcut, sparse
+from rocotorch.solver import baselines, paper, shortcut, sparse
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import solve as edges
-from rocotorch.solver.options import Options, with_preset
+from rocotorch.solver.options import BASELINE_METHODS, Options, with_preset
 from rocotorch.solver.solution import Solution, Solutions
 from rocotorch.solver.workers import Crew, affordable_threads, progress_bar
 
@@ -135,6 +135,8 @@ def _plan(
 
     prior = edges if options.prior == "edges" else sparse
     y, precision = batch.host, batch.precision
+    if options.method in BASELINE_METHODS:
+        return lambda i, crew: baselines.solve(y[i], precision, options, crew), threads
     if kernel is not None:
         known = batch.kernels(kernel, "kernel", options.kernel_size)
         return lambda i, crew: prior.solve_known(y[i], precision, options, crew, known[i]), threads

@@ -31,27 +31,31 @@ def surroundings(problem: Problem, estimate: Estimate) -> np.ndarray:
     return np.maximum(wide, 0) if problem.options.nonnegative_kernel else wide
 
 
+def window_energies(wide: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
+    """The sum of squares within a window of `sizes`, for each place of its corner."""
+    energy = np.square(wide)
+    for axis, size in enumerate(sizes):
+        energy = np.lib.stride_tricks.sliding_window_view(energy, size, axis).sum(-1)
+    return energy
+
+
 def best_shifted(problem: Problem, estimate: Estimate) -> Estimate | None:
     """The estimate, seen through the other window that holds the most of the kernel's energy."""
     estimate = strong_part(estimate)
     sizes, wide = problem.geometry.kernel_size, surroundings(problem, estimate)
-    energy = np.square(wide)
-    for axis, size in enumerate(sizes):
-        energy = np.lib.stride_tricks.sliding_window_view(energy, size, axis).sum(-1)
+    energy = window_energies(wide, sizes)
     energy[tuple(size - 1 for size in sizes)] = 0
     corner = np.unravel_index(energy.argmax(), energy.shape)
     kernel = wide[tuple(slice(c, c + size) for c, size in zip(corner, sizes, strict=True))]
     shift = [size - 1 - int(c) for c, size in zip(corner, sizes, strict=True)]
-    return _with_kernel(problem, estimate, kernel, shift)
+    return with_kernel(problem, estimate, kernel, shift) if kernel.any() and any(shift) else None
 
 
-def _with_kernel(
+def with_kernel(
     problem: Problem, estimate: Estimate, kernel: np.ndarray, shift: list[int]
-) -> Estimate | None:
+) -> Estimate:
     """The estimate with a kernel that has moved forward by `shift`, and its signal moved back."""
     layout, size = problem.layout, np.linalg.norm(kernel)
-    if size == 0 or not any(shift):
-        return None
     signal = moved(layout.signal(estimate.signal), [-s for s in shift], problem.geometry.circular)
     return Estimate(
         size * layout.flat_signal(signal), kernel.ravel() / size, estimate.weights.copy()
@@ -93,7 +97,12 @@ def placed(problem: Problem, candidate: Candidate) -> Estimate | None:
         )
         centring = size // 2 - round(mass @ np.arange(size) / mass.sum())
         shift.append(-back if geometry.origin == "start" else min(max(centring, -back), forth))
-    return _with_kernel(problem, candidate.estimate, moved(kernel, shift), shift)
+    kernel = moved(kernel, shift)
+    return (
+        with_kernel(problem, candidate.estimate, kernel, shift)
+        if kernel.any() and any(shift)
+        else None
+    )
 
 
 def is_cramped(problem: Problem, candidate: Candidate) -> bool:

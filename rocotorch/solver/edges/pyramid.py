@@ -35,9 +35,8 @@ _ROUNDS = 5
 _FINEST_MIRRORED = 0.6
 _THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3
 _KERNEL_STEPS = 30
-_FAINT = 0.025
-_SPECK = 0.02
 _RIDGE = 0.005
+_FAINT, _SPECK = 0.025, 0.02  # of the highest tap, and of the largest connected part
 
 
 def estimate(

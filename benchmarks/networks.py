@@ -1,0 +1,125 @@
+"""The shipped networks on the 10,000 test digits: accuracy, limits, and use with other models."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from common import EXACT, parser, table, timed
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+from torchvision.datasets import MNIST
+
+import rocotorch as rt
+from rocotorch.train import MNISTDataModule
+
+RHOS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50)
+
+
+def digits(data: Path, split: str, blur: str, seed: int, **options: Any) -> list[Tensor]:
+    """Blurred digits, sharp digits and kernels."""
+    module = MNISTDataModule(str(data / "mnist"), blur=blur, seed=seed, **options)
+    module.setup()
+    dataset = getattr(module, f"{split}_dataloader")().dataset
+    return next(iter(DataLoader(dataset, len(dataset))))
+
+
+@torch.no_grad()
+def through(network: nn.Module, y: Tensor) -> Tensor:
+    return torch.cat([network(batch) for batch in y.split(50)])
+
+
+def score(estimate: Tensor, sharp: Tensor, aligned: bool = True) -> float:
+    return float(rt.metrics.psnr(estimate, sharp, 2, aligned=aligned).mean())
+
+
+def shipped(data: Path, seed: int) -> None:
+    rows = []
+    for name, blur in (
+        ("mnist-motion", "motion"),
+        ("mnist-paper", "paper"),
+        ("mnist-rho", "paper"),
+    ):
+        network, (y, sharp, _) = rt.pretrained(name), digits(data, "test", blur, seed)
+        out, few = through(network, y), slice(2000)
+        limits = [score(through(network, sharp[few]), sharp[few])]
+        for noise in (0.001, 0.03, 0.1):
+            noisy = digits(data, "test", blur, seed, noise=noise)[0]
+            limits.append(score(through(network, noisy[few]), sharp[few]))
+        size = sum(p.numel() for p in network.parameters())
+        rows.append(
+            (name, size, score(y, sharp), score(out, sharp), score(out, sharp, False), *limits)
+        )
+    headings = (
+        "",
+        "parameters",
+        "input",
+        "output",
+        "no shift",
+        "sharp in",
+        "σ 0.001",
+        "σ 0.03",
+        "σ 0.1",
+    )
+    table("Mean PSNR, dB (the last four on 2,000 digits)", headings, rows)
+
+
+def fixed_rho(data: Path, seed: int) -> None:
+    y, sharp, _ = digits(data, "test", "paper", seed)
+    config = rt.pretrained("mnist-rho").config
+    scores = [score(through(rt.UnrolledROCO(**config | {"rho": rho}), y), sharp) for rho in RHOS]
+    table("One fixed ρ at mnist-rho's depth", ("ρ", *map(str, RHOS)), [("dB", *scores)])
+
+
+def warm_start(data: Path, seed: int) -> None:
+    """The solver alone gets more and more starts, until it has had the pair's time."""
+    y, sharp, _ = (part[:2000] for part in digits(data, "test", "paper", seed))
+    network, flat, truth = rt.pretrained("mnist-paper"), y.flatten(1), sharp.flatten(1)
+
+    def solve(starts: int, guided: bool = False) -> Tensor:
+        guess = None
+        if guided:
+            with torch.no_grad():
+                guess = torch.cat([network.solve(batch).kernel[:, 0] for batch in y.split(50)])
+        options = {"nonnegative": True, "initial_kernel": guess, "starts": starts, **EXACT}
+        return rt.deconvolve(flat, 9, **options).signal
+
+    rows = []
+    for starts, guided in ((1, True), (4, True), (1, False), (4, False), (16, False), (200, False)):
+        signal, seconds = timed(solve, starts, guided)
+        passed = int((rt.metrics.psnr(signal, truth, 1) > 38).sum())
+        rows.append(("network, then solver" if guided else "solver alone", starts, passed, seconds))
+    table("Paper blur, 2,000 digits", ("", "most starts", "above 38 dB", "seconds"), rows)
+
+
+def classifier(data: Path, seed: int) -> None:
+    torch.manual_seed(seed)
+    model = nn.Sequential(
+        *(nn.Conv2d(1, 16, 3), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(16, 32, 3), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Flatten(), nn.Linear(800, 10)),
+    )
+    train, labels = MNIST(data / "mnist"), MNIST(data / "mnist", train=False).targets
+    optimizer = torch.optim.Adam(model.parameters(), 2e-3)
+    for batch in torch.cat([torch.randperm(len(train)) for _ in range(2)]).split(100):
+        optimizer.zero_grad()
+        guesses = model(train.data[batch, None] / 255)
+        nn.functional.cross_entropy(guesses, train.targets[batch]).backward()
+        optimizer.step()
+
+    rows = []
+    for blur in ("motion", "paper"):
+        y, sharp, _ = digits(data, "test", blur, seed)
+        deblurring = nn.Sequential(rt.pretrained(f"mnist-{blur}"), model)
+        best, blurred, ours = (
+            float((through(net, x).argmax(1) == labels).float().mean())
+            for net, x in ((model, sharp), (model, y), (deblurring, y))
+        )
+        rows.append((blur, best, blurred, ours, (ours - blurred) / (best - blurred)))
+    headings = "blur", "sharp", "blurred", "with the layer", "share of the loss regained"
+    table("Accuracy of a classifier trained on sharp digits", headings, rows)
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, data=True).parse_args()
+    for benchmark in (shipped, fixed_rho, classifier, warm_start):
+        benchmark(arguments.data, arguments.seed)

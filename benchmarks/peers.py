@@ -1,0 +1,137 @@
+"""Accuracy and time against the tools a user might pick instead. It needs the `peers` extra.
+
+Everything runs on one thread. Peers are tuned on the truth, which rocotorch never sees: SPORCO and
+alphacsc on trials of another seed, OASIS and BlindRL on the very inputs that they are scored on.
+"""
+
+import itertools
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import real
+import torch
+from alphacsc import BatchCDL
+from common import EXACT, LENGTHS, TAPS, THETAS, parser, table, timed, trials
+from deepinv.optim import BlindRL
+from oasis.functions import deconvolve as oasis
+from sporco import fft as sporco_fft
+from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
+from threadpoolctl import threadpool_limits
+
+import rocotorch as rt
+from rocotorch.metrics import FAILURE, kernel_error, photo_psnr, spike_score
+from rocotorch.solver.options import METHODS
+
+
+def _first_window(y: np.ndarray, taps: int) -> np.ndarray:
+    """The data around its peak, zero-padded: the start that the baselines' authors advise."""
+    window = np.roll(y, TAPS // 2 - np.abs(y).argmax())[:TAPS]
+    return np.pad(window / np.linalg.norm(window), (taps - TAPS) // 2)
+
+
+def sporco(y: np.ndarray, taps: int, weight: float) -> np.ndarray:
+    settings = {"MaxMainIter": 300, "CBPDN": {"rho": 50 * weight + 0.5}, "CCMOD": {"rho": 10.0}}
+    options = ConvBPDNDictLearn.Options(settings, dmethod="cns")
+    start = _first_window(y, taps)[:, None]
+    solver = ConvBPDNDictLearn(start, y[:, None], weight, options, dmethod="cns", dimK=1, dimN=1)
+    return solver.solve().ravel()
+
+
+def alphacsc(y: np.ndarray, taps: int, weight: float) -> np.ndarray:
+    start = _first_window(y, taps)[None, None]
+    solver = BatchCDL(
+        1, taps, reg=weight, lmbd_max="fixed", n_iter=40, D_init=start, rank1=False,
+        solver_z="l-bfgs", verbose=0, random_state=0,
+    )  # fmt: skip
+    # Its signal is non-negative, so it sees both signs; and it is not circular, so it sees a wrap.
+    wrapped = np.pad(y, taps, mode="wrap")
+    return solver.fit(np.stack([wrapped, -wrapped])[:, None]).D_hat_.ravel()
+
+
+def _scored(solve: Callable[[np.ndarray], np.ndarray], cells: list) -> tuple[np.ndarray, float]:
+    solve(cells[0].y[:1])
+    runs = [timed(solve, cell.y) for cell in cells]
+    errors = [kernel_error(k, cell.kernel, 1) for (k, _), cell in zip(runs, cells, strict=True)]
+    return np.concatenate(errors), sum(seconds for _, seconds in runs) / np.size(errors)
+
+
+def _each(peer: Callable[..., np.ndarray], taps: int, weight: float, ys: np.ndarray) -> np.ndarray:
+    return np.stack([peer(y, taps, weight) for y in ys])
+
+
+def synthetic(seed: int, count: int) -> None:
+    def grid(trials_each: int) -> list:
+        return [trials(n, theta, trials_each, seed) for n in LENGTHS for theta in THETAS]
+
+    def ours(method: str, ys: np.ndarray) -> np.ndarray:
+        return rt.deconvolve(ys, TAPS, method=method, **EXACT).kernel
+
+    solvers = {method: partial(ours, method) for method in METHODS}
+    tuning = [trials(n, theta, 1, seed + 1) for n in (200, 600) for theta in (0.05, 0.1, 0.15)]
+    for peer in (sporco, alphacsc):
+        tried = [partial(_each, peer, *s) for s in itertools.product((10, 20), (0.01, 0.05, 0.2))]
+        best = min(tried, key=lambda solve: np.log(_scored(solve, tuning)[0]).mean())
+        solvers[f"{peer.__name__}, {best.args[1]} taps, λ = {best.args[2]}"] = best
+
+    scores = {name: _scored(solve, grid(count)) for name, solve in solvers.items()}
+    rows = [
+        (
+            name,
+            f"{np.mean(errors > FAILURE):.1%}",
+            np.median(errors),
+            1e3 * seconds,
+            seconds / scores["roco"][1],
+        )
+        for name, (errors, seconds) in scores.items()
+    ]
+    headings = "", "failures", "median error", "ms a trial", "time over ours"
+    table(f"The paper's grid, {count} trials a cell", headings, rows)
+
+
+def calcium(data: Path) -> None:
+    rows = []
+    for name in real.CELLS:
+        times, trace, spikes, taps = real.cell(data, name)
+        rt.deconvolve(trace[:1000], taps, preset="calcium")
+        result, seconds = timed(rt.deconvolve, trace, taps, preset="calcium")
+        runs = [
+            timed(oasis, trace, g=(None,) * order, penalty=penalty, optimize_g=refits)
+            for order, penalty, refits in ((1, 1, 0), (1, 0, 0), (1, 1, 5), (2, 1, 0), (2, 0, 0))
+        ]
+        theirs = max((spike_score(fit[1], times, spikes), time) for fit, time in runs)
+        rows.append((name, spike_score(result.signal, times, spikes), seconds, *theirs))
+    table("Calcium", ("cell", "ours", "seconds", "OASIS", "seconds"), rows)
+
+
+def photographs(data: Path) -> None:
+    def blind_rl(y: np.ndarray, size: tuple[int, int], steps: int, use_fft: bool) -> np.ndarray:
+        with torch.no_grad():
+            model = BlindRL(kernel_size=size, max_iter=steps, use_fft=use_fft)
+            return model(torch.from_numpy(y)[None, None])[0][0, 0].numpy()
+
+    solvers = {"ours": lambda y, size: rt.deconvolve(y, size, preset="photo").signal}
+    for steps, use_fft in ((5, True), (20, True), (100, True), (100, False)):
+        name = f"BlindRL, {steps} iterations, {'FFT' if use_fft else 'its default convolution'}"
+        solvers[name] = partial(blind_rl, steps=steps, use_fft=use_fft)
+    scores = []
+    for y, sharp, kernel in real.captures(data):
+        runs = [timed(solve, y, kernel.shape) for solve in solvers.values()]
+        scores.append([(photo_psnr(image, sharp), seconds) for image, seconds in runs])
+    rows = [(name, *means) for name, means in zip(solvers, np.mean(scores, axis=0), strict=True)]
+    table("Photographs", ("", "mean dB", "seconds each"), rows)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__, data=True)
+    options.add_argument("--trials", type=int, default=5)
+    arguments = options.parse_args()
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    sporco_fft.pyfftw_threads = 1
+    with threadpool_limits(1):
+        synthetic(arguments.seed, arguments.trials)
+        calcium(arguments.data)
+        photographs(arguments.data)
