@@ -46,8 +46,9 @@ def typical_peak(values: np.ndarray) -> float:
         top = max(top, abs(values[i]))
     if top == 0:
         return 0.0
+    shrink = 1 / top
     for i in range(len(values)):
-        square = (values[i] / top) ** 2
+        square = (values[i] * shrink) ** 2
         squares, fourths = squares + square, fourths + square * square
     return top * np.sqrt(fourths / squares)
 

@@ -22,7 +22,6 @@ from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import Frame
 from rocotorch.cpu.refit import Rules, refit
 
-_COOLING = 0.5  # τ falls to this share of the strongest atom that is still missing
 _DENSEST = 0.6  # unknowns per sample; past this, any kernel fits
 
 
@@ -47,7 +46,8 @@ def polish(
 ) -> Outcome:
     """Improve `estimate` in place, starting at τ = `level`. The kernel must have unit norm."""
     signal, kernel, weights = estimate
-    residual, energy, match = np.empty_like(frame.y), np.empty_like(signal), np.empty_like(signal)
+    residual, match = np.empty_like(frame.y), np.empty_like(signal)
+    in_view, energy = np.empty_like(signal), np.empty_like(signal)
     samples, power = squared_norm(frame, frame.seen), squared_norm(frame, frame.y)
     others = len(weights) + (len(kernel) - 1) * rules.free_kernel
     error = residual_of(frame, basis, estimate, residual)
@@ -58,11 +58,11 @@ def polish(
 
     while done < rounds and not settled and not stop[0]:
         if done == 0 or rules.free_kernel:
-            correlate(frame.seen, kernel * kernel, frame, match)
-            # The ridge keeps an atom that is barely in view from growing huge to fit the noise.
-            ridge = min(noise**2 * atoms / max(power, 1e-300), 0.01) + 1e-30
-            for i in range(len(energy)):
-                energy[i] = match[i] + ridge
+            correlate(frame.seen, kernel * kernel, frame, in_view)
+        # The ridge keeps an atom that is barely in view from growing huge to fit the noise.
+        ridge = min(noise**2 * atoms / max(power, 1e-300), 0.01) + 1e-30
+        for i in range(len(energy)):
+            energy[i] = in_view[i] + ridge
         error_before, atoms_before = error, atoms
         # Clutter as high as the atoms themselves is signal that is still to be found.
         height = typical_peak(signal)
@@ -72,14 +72,14 @@ def polish(
         _revise(frame, estimate, rules, energy, residual, max(level, floor))
 
         correlate(residual, kernel, frame, match)
-        strongest, clutter = 0.0, _typical(match)
+        strongest, clutter = 0.0, _typical(match) if rules.clutter_share else 0.0
         for i in range(len(match)):
             usable = signal[i] == 0 and (match[i] > 0 or not rules.nonnegative)
             match[i] = match[i] ** 2 / energy[i] if usable else 0.0
             strongest = max(strongest, match[i])
         cold = level <= floor
         if done > 0 or atoms == 0:
-            level = min(level, _COOLING * np.sqrt(strongest))
+            level = min(level, rules.cooling * np.sqrt(strongest))
         room = int(max(_DENSEST * samples - others, 1)) - np.count_nonzero(signal)
         _add(frame, estimate, rules, energy, residual, match, max(level, floor), room)
 

@@ -36,6 +36,7 @@ class Rules(NamedTuple):
     significance: float = 3.0  # deviations by which an atom must stand above the noise
     clutter_share: float = 0.07  # coloured noise may raise the deviation to this share of an atom
     model_error: float = 0.0  # the deviation is at least this share of an atom
+    cooling: float = 0.5  # τ falls to this share of the strongest atom that is still missing
     tol: float = 1e-3  # the relative fall in cost below which a round counts as the last
 
 

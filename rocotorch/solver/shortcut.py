@@ -1,4 +1,4 @@
-"""The early exit for exact 1D data in which one atom stands alone, and so shows the kernel.
+"""The early exit for exact 1D data that is sparse enough to show its kernel between zeros.
 
 Such a problem is solved so quickly that Python around it would take longer, and would hold up
 the other threads. So whole runs of problems go through one compiled call.
@@ -6,7 +6,7 @@ the other threads. So whole runs of problems go through one compiled call.
 
 import numpy as np
 
-from rocotorch.cpu.atoms import Basis, Estimate, residual_of
+from rocotorch.cpu.atoms import Basis, Estimate, dot, residual_of
 from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import Frame, layout_for
 from rocotorch.cpu.polish import polish
@@ -17,8 +17,9 @@ from rocotorch.solver.solution import Solutions
 from rocotorch.solver.workers import Crew
 
 _LONGEST = 8192
+_LONGEST_STRETCH = 6  # kernels; beyond this, Euclid's algorithm loses every digit
 _ROUNDS = 30
-_RUNS_PER_THREAD = 4
+_RUNS_PER_THREAD = 8
 
 
 def applies(shape: tuple[int, ...], options: Options) -> bool:
@@ -37,6 +38,7 @@ def solve(
     frame = layout.frame(np.zeros(y.shape[1:]))
     samples = layout.flat_data(np.arange(y.shape[2])[None])  # the sample that each cell holds
     rules = Rules(bool(options.nonnegative), bool(options.nonnegative_kernel), True, precision)
+    rules = rules._replace(clutter_share=0.0, cooling=0.35)
     signals, fits = np.zeros((len(y), layout.positions)), np.zeros((len(y), layout.cells))
 
     def solve_run(run: slice, crew: Crew) -> None:
@@ -75,11 +77,11 @@ def _solve_rows(
         for cell in range(len(y)):
             y[cell] = frame.seen[cell] * row[samples[cell]] / top
             nonzero += abs(y[cell]) > 8 * rules.least_noise
-        if not _lone_atom(row, 8 * rules.least_noise * top, rules, kernels[i]):
+        if not _kernel_by_euclid(row, 8 * rules.least_noise * top, rules, kernels[i]):
             continue
         own, estimate = Frame(y, *frame[1:]), Estimate(signals[i], kernels[i], np.zeros(0))
         outcome = polish(own, basis, estimate, rules, np.inf, np.int64(_ROUNDS), stop)
-        if outcome.noise <= rules.least_noise and 2 * outcome.atoms <= nonzero:
+        if outcome.noise <= rules.least_noise and 3 * outcome.atoms <= nonzero:
             residual_of(own, basis, estimate, fits[i])
             for cell in range(len(y)):
                 fits[i, cell] = top * (y[cell] - fits[i, cell])
@@ -89,21 +91,45 @@ def _solve_rows(
 
 
 @helper
-def _lone_atom(row: np.ndarray, zero: float, rules: Rules, kernel: np.ndarray) -> bool:
-    """Set `kernel` from the highest stretch between zeros that is exactly as long as it is."""
-    taps, last_zero, start, best = len(kernel), -2 * len(row), 0, 0.0
+def _kernel_by_euclid(row: np.ndarray, zero: float, rules: Rules, kernel: np.ndarray) -> bool:
+    """Set `kernel` to the greatest common divisor of the two shortest stretches between zeros.
+
+    Each is a multiple of h as a polynomial; see `starts.common_factor`, which is slower and surer.
+    """
+    taps, last_zero, short, long = len(kernel), -1, row, row
     for i in range(len(row)):
         if abs(row[i]) <= zero:
-            if i - last_zero == taps + 1 and abs(row[i - 1]) > best:
-                start, best = i - taps, abs(row[i - 1])
+            stretch = row[last_zero + 1 : i]
+            if last_zero >= 0 and taps <= len(stretch) < len(long):
+                short, long = (stretch, short) if len(stretch) < len(short) else (short, stretch)
             last_zero = i
-    if best == 0:
+    if len(short) > taps and len(long) > min(_LONGEST_STRETCH * taps, len(row) - 1):
         return False
-    size = 0.0
+    sign, short, long = np.sign(short[0]), _at_unit_peak(short), _at_unit_peak(long)
+    while len(short) > taps:
+        first = 0
+        while len(long) - first >= len(short):
+            quotient = long[first] / short[0]
+            for k in range(len(short)):
+                long[first + k] -= quotient * short[k]
+            first += 1
+        while first < len(long) and abs(long[first]) < 0.1 * np.sqrt(rules.least_noise):
+            first += 1
+        short, long = _at_unit_peak(long[first:]), short
+    if len(short) < taps:
+        return False
     for k in range(taps):
-        if rules.nonnegative_kernel and row[start + k] < 0:
+        kernel[k] = sign * np.sign(short[0]) * short[k] / np.sqrt(dot(short, short))
+        if rules.nonnegative_kernel and kernel[k] < 0:
             return False
-        size += (row[start + k] / best) ** 2
-    for k in range(taps):
-        kernel[k] = row[start + k] / best / np.sqrt(size)
     return True
+
+
+@helper
+def _at_unit_peak(values: np.ndarray) -> np.ndarray:
+    top, scaled = 1e-300, np.empty(len(values))
+    for value in values:
+        top = max(top, abs(value))
+    for i in range(len(values)):
+        scaled[i] = values[i] / top
+    return scaled
