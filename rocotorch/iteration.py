@@ -35,10 +35,10 @@ class Observation(NamedTuple):
 
 
 class State(NamedTuple):
-    """The iterate. The paper's Λ₂ is not stored, since Λ₁ + Λ₂ + Aᵀλ₀ = 0 throughout."""
+    """The iterate, as two lifted matrices. The paper's are Z, Λ₁ = U₁ − Z and Λ₂ = U₂ − Z."""
 
-    lifted: Tensor  # Z
-    sparse_dual: Tensor  # Λ₁
+    sparse_side: Tensor  # U₁
+    rank_side: Tensor  # U₂
     data_dual: Tensor  # λ₀
     rank_one: Factors  # Q
     threshold: Tensor  # (B,): the 1/ρ that the duals are scaled by
@@ -46,42 +46,46 @@ class State(NamedTuple):
 
 def start(factors: Factors, observation: Observation, threshold: Tensor) -> State:
     """The state Z = Q = h xᵀ with zero duals. A zero signal gives the paper's Z = 0."""
-    lifted = outer(*factors)
-    duals = torch.zeros_like(lifted), torch.zeros_like(observation.y)
-    return State(lifted, *duals, factors, threshold)
+    product = outer(*factors)
+    return State(product, product, torch.zeros_like(observation.y), factors, threshold)
 
 
-def step(state: State, observation: Observation, model: Model, threshold: Tensor) -> State:
-    """One iteration with ρ = 1/`threshold`: update P, then Z and the duals, then Q."""
+def lifted(state: State, geometry: Geometry) -> Tensor:
+    """Z, which follows from Λ₁ + Λ₂ + Aᵀλ₀ = 0."""
+    return (state.sparse_side + state.rank_side + spread(state.data_dual, geometry)) / 2
+
+
+def with_threshold(state: State, geometry: Geometry, threshold: Tensor) -> State:
+    """The same iterate under ρ = 1/`threshold`, to which the duals are rescaled."""
+    z, ratio = lifted(state, geometry), threshold / state.threshold
+    first, second = (z.lerp(side, per_sample(ratio, z)) for side in state[:2])
+    dual = state.data_dual * per_sample(ratio, state.data_dual)
+    return State(first, second, dual, state.rank_one, threshold)
+
+
+def step(state: State, observation: Observation, model: Model) -> State:
+    """One iteration: update P, then Z and the duals, then Q."""
+    first, second, dual, previous, threshold = state
     y, seen, softness = observation
     geometry, taps = model.geometry, model.geometry.taps
 
-    rescale = threshold / state.threshold
-    sparse_dual = state.sparse_dual * per_sample(rescale, state.lifted)
-    data_dual = state.data_dual * per_sample(rescale, y)
+    sparse = first * shrinkage(first, per_sample(threshold, first))
+    signal, kernel = previous.signal.flatten(1), previous.kernel.flatten(1)
+    both = torch.baddbmm(sparse, kernel.unsqueeze(2), signal.unsqueeze(1))  # P + Q
 
-    shifted = state.lifted + sparse_dual
-    sparse = shifted * shrinkage(shifted, per_sample(threshold, shifted))
-
-    # Z = C + Aᵀr with C = (P + Q + Aᵀλ₀)/2, in closed form because A Aᵀ = M·I.
-    signal, kernel = state.rank_one
-    mean = torch.baddbmm(
-        sparse, kernel.flatten(1).unsqueeze(2), signal.flatten(1).unsqueeze(1), beta=0.5, alpha=0.5
-    )
-    predicted = collapse(mean, geometry, y.shape[2:]) + taps / 2 * data_dual
-    stiffness = taps + 2 + 2 * per_sample(softness / threshold, y)
-    misfit = seen * (y - data_dual - predicted) / stiffness
-    lifted = mean + spread(data_dual / 2 + misfit, geometry)
-
-    pull = sparse - sparse_dual
-    factors = project(pull + spread(2 * misfit, geometry), state.rank_one, model)  # Z + Λ₂
-    return State(lifted, lifted - pull, -2 * misfit, factors, threshold)
+    # The Z step has a closed form because A Aᵀ = M·I.
+    predicted = (collapse(both, geometry, y.shape[2:]) + taps * dual) / 2
+    misfit = seen * (y - dual - predicted) / (taps + 2 + 2 * per_sample(softness / threshold, y))
+    push = spread(dual / 2 + 2 * misfit, geometry)
+    second = (second - first).mul_(0.5).add_(sparse).add_(push)
+    first = torch.add(both, push, alpha=2).sub_(second)
+    return State(first, second, -2 * misfit, project(second, previous, model), threshold)
 
 
-def project(lifted: Tensor, previous: Factors, model: Model) -> Factors:
+def project(matrix: Tensor, previous: Factors, model: Model) -> Factors:
     """The rank-one step, under the model's sign constraints."""
     return rank_one(
-        lifted,
+        matrix,
         previous,
         exact=model.exact_projection,
         nonnegative=model.nonnegative,

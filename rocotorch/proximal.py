@@ -28,7 +28,7 @@ def nonzero(values: Tensor) -> Tensor:
 
 def shrinkage(lifted: Tensor, threshold: Tensor) -> Tensor:
     """The factor (1 − t/‖z‖)₊ for each column z. Times `lifted`, it is the prox of t‖·‖₂,₁."""
-    energy = (lifted * lifted).sum(1, keepdim=True)
+    energy = lifted.square().sum(1, keepdim=True)
     survives = energy > threshold.square()
     return torch.where(survives, 1 - threshold / torch.where(survives, energy, 1).sqrt(), 0)
 
@@ -77,7 +77,7 @@ def rank_one(
             judged = kernel if nonnegative_kernel else (kernel.unsqueeze(1) @ lifted).squeeze(1)
             kernel = torch.where((judged * judged.abs()).sum(1, keepdim=True) < 0, -kernel, kernel)
     else:
-        kernel = (previous.signal.flatten(1).unsqueeze(1) @ lifted.mT).squeeze(1)
+        kernel = (lifted * previous.signal.flatten(1).unsqueeze(1)).sum(2)
     kernel = unit(kernel, previous.kernel.flatten(1), nonnegative_kernel)
     signal = (kernel.unsqueeze(1) @ lifted).reshape(previous.signal.shape)
     return Factors(signal.relu() if nonnegative else signal, kernel.reshape(previous.kernel.shape))

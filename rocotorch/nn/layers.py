@@ -139,19 +139,23 @@ class _Deconvolver(nn.Module):
     def _run(self, data: Observation) -> list[Factors]:
         data = differenced(data, self.model.geometry) if self.edges else data
         scale = torch.ones_like(data.softness) if self.method == "paper" else _typical_peak(data.y)
-        state, memory = iteration.start(self._start(data), data, scale), None
+        layers, geometry = self._layers(), self.model.geometry
+        state, memory = iteration.start(self._start(data), data, layers[0].threshold(scale)), None
         path = [state.rank_one]
-        for layer in self._layers():
+        for before, layer in zip([layers[0], *layers], layers, strict=False):
+            threshold = None if layer is before else layer.threshold(scale)
             if self.checkpoint and torch.is_grad_enabled():
                 state, memory = torch.utils.checkpoint.checkpoint(
-                    layer.step, state, memory, data, scale, use_reentrant=False
+                    layer.step, state, memory, data, threshold, use_reentrant=False
                 )
             else:
-                state, memory = layer.step(state, memory, data, scale)
+                state, memory = layer.step(state, memory, data, threshold)
             path.append(state.rank_one)
         if self.method == "paper":  # the paper reads its answer from Z rather than Q
             with full_precision(data.y):
-                path[-1] = iteration.project(state.lifted, state.rank_one, self.model)
+                path[-1] = iteration.project(
+                    iteration.lifted(state, geometry), state.rank_one, self.model
+                )
         return path
 
     def _whole(self, factors: Factors, data: Observation) -> Factors:
@@ -237,14 +241,22 @@ class ADMMLayer(_Deconvolver):
     def _layers(self) -> Sequence["ADMMLayer"]:
         return [self]
 
+    def threshold(self, scale: Tensor) -> Tensor:
+        """The shrinkage threshold for data of this scale."""
+        return scale / (self.first_rho if self.log_rho_gain is None else self.rho)
+
     def step(
-        self, state: State, memory: Tensor | None, data: Observation, scale: Tensor
+        self, state: State, memory: Tensor | None, data: Observation, threshold: Tensor | None
     ) -> tuple[State, Tensor | None]:
-        """Advance the lifted state, and the features that a `ConvPrior` hands on."""
+        """Advance the lifted state, and the features that a `ConvPrior` hands on.
+
+        `threshold` is this layer's, or None if the state has it already.
+        """
         previous = state.rank_one
-        rho = self.first_rho if self.log_rho_gain is None else self.rho
         with full_precision(data.y):
-            state = iteration.step(state, data, self.model, scale / rho)
+            if threshold is not None:
+                state = iteration.with_threshold(state, self.model.geometry, threshold)
+            state = iteration.step(state, data, self.model)
         if self.prior is None:
             return state, memory
         if isinstance(self.prior, ConvPrior):

@@ -90,10 +90,13 @@ def run_torch(
     state = iteration.start(Factors(signal, y.new_tensor(impulse(geometry))[None]), data, threshold)
     most, done, converged = options.max_iter or ITERATIONS, 0, False
     while done < most and not converged:
-        before, state, done = state, iteration.step(state, data, model, threshold), done + 1
+        before, state, done = state, iteration.step(state, data, model), done + 1
         if done % fused.CHECK_EVERY == 0:
-            converged = bool((state.lifted - before.lifted).norm() < tol)
+            converged = bool(
+                (iteration.lifted(state, geometry) - iteration.lifted(before, geometry)).norm()
+                < tol
+            )
         crew.check()
         crew.advance(1 / most)
-    signal, kernel = iteration.project(state.lifted, state.rank_one, model)
+    signal, kernel = iteration.project(iteration.lifted(state, geometry), state.rank_one, model)
     return Factors(signal[0], kernel[0]), done, converged
