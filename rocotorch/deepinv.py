@@ -55,10 +55,7 @@ class ROCOReconstructor(Reconstructor):
         """The sharp image. Under `"valid"` padding it is larger than y, as deepinv expects."""
         padding = "circular" if isinstance(physics, BlurFFT) else getattr(physics, "padding", None)
         given = getattr(physics, "filter", None) if isinstance(physics, (Blur, BlurFFT)) else None
-        if self.network is None:
-            result = self._solve(y, given, padding)
-        else:
-            result = self.network.solve(y)
+        result = self._solve(y, given, padding) if self.network is None else self.network.solve(y)
         self.filter = result.kernel.detach().unsqueeze(1)
         if padding != "valid":
             return result.signal

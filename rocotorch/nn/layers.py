@@ -111,6 +111,11 @@ class _Deconvolver(nn.Module):
                 f"axes, (batch, channels, *space); got shape {tuple(y.shape)}"
             )
         checks.kernel_fits(geometry.kernel_size, y.shape)
+        # On another device, or while tracing, looking at the values would stall or break the graph.
+        if y.is_cpu and not torch.compiler.is_compiling() and y.isinf().any():
+            raise ValueError(
+                "the input holds infinite values; set them to NaN to mark them missing"
+            )
         y = y.to(torch.promote_types(y.dtype, torch.float32))
         seen = ~y.isnan()
         y = torch.where(seen, y, 0)

@@ -1,0 +1,121 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import soundfile
+import tifffile
+from numpy.testing import assert_allclose
+from PIL import Image
+from test_edges import rectangles
+
+import rocotorch as rt
+from rocotorch import io
+from rocotorch.cli import main, outputs
+
+Y, X, H = rt.data.synthetic(300, 6, seed=0)
+EXACT = ["-k", "6", "--boundary", "circular"]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_demo_scores_digits_and_never_overwrites(capsys):
+    assert main(["demo", "--count", "2"]) == main(["demo", "--count", "1"]) == 0
+    assert capsys.readouterr().out.count(" dB") == 6
+    assert len(list(Path().glob("*.png"))) == 2
+    assert main(["demo", "-o", "rocotorch-demo.png"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("y.npy", np.save),
+        ("y.npz", np.savez),
+        ("y.csv", np.savetxt),
+        ("y.mat", lambda path, y: scipy.io.savemat(path, {"y": y})),
+        ("y.wav", lambda path, y: soundfile.write(path, y, 8000, "FLOAT")),
+    ],
+)
+def test_the_signal_comes_back_in_kind_and_unclipped(name, write):
+    write(name, Y)
+    assert main(["run", name, *EXACT]) == 0
+    report = json.loads(Path("y.report.json").read_text())
+    assert report["format"] == 1 and report["converged"] and Path("y.figure.png").exists()
+    assert report["files"]["signal"] == name.replace(".", ".signal.")
+    assert_allclose(np.abs(io.read(report["files"]["signal"]).values), np.abs(X), atol=1e-5)
+    assert rt.metrics.kernel_error(np.load("y.kernel.npy"), H) < 1e-5
+
+
+def test_results_are_replaced_only_by_force(capsys):
+    np.save("y.npy", Y)
+    Path("y.kernel.npy").write_text("mine")
+    assert main(["run", "y.npy", *EXACT]) == 1
+    assert "--force" in capsys.readouterr().err and Path("y.kernel.npy").read_text() == "mine"
+    assert main(["run", "y.npy", *EXACT, "--force"]) == 0
+
+
+def test_a_failed_write_leaves_nothing_behind(monkeypatch):
+    np.save("y.npy", Y)
+    monkeypatch.setattr(outputs.json, "dumps", lambda *args, **kwargs: Path("/").write_text(""))
+    assert main(["run", "y.npy", *EXACT, "-o", "out"]) == 1
+    assert not any(Path("out").iterdir())
+
+
+def test_one_bad_file_does_not_stop_the_rest(capsys):
+    Path("bad.npy").write_text("junk")
+    np.save("y.npy", Y)
+    np.savetxt("y.csv", Y)
+    assert main(["run", "bad.npy", "y.npy", "y.csv", *EXACT, "-q"]) == 1
+    assert capsys.readouterr().err.count("\n") == 1
+    assert Path("y.signal.npy").exists() and Path("y-2.signal.csv").exists()
+
+
+def test_headings_stay_text_and_time_is_carried_over():
+    np.savetxt(
+        "$^$.csv", np.c_[np.arange(300) / 4, Y, -Y], "%.17g", ",", header="t,=1+1,b", comments=""
+    )
+    assert main(["run", "$^$.csv", *EXACT]) == 0
+    lines = Path("$^$.signal.csv").read_text().splitlines()
+    assert lines[0] == "t,'=1+1,b" and lines[2].startswith("0.25,")
+
+
+def test_axes_are_chosen_and_restored(capsys):
+    np.save("y.npy", np.c_[Y, 2 * Y])
+    assert main(["run", "y.npy", *EXACT]) == 1 and "--axis" in capsys.readouterr().err
+    assert main(["run", "y.npy", *EXACT, "--axis", "0"]) == 0
+    assert_allclose(np.abs(np.load("y.signal.npy")), np.abs(np.c_[X, 2 * X]), atol=1e-8)
+
+
+def test_a_known_kernel_on_a_stack():
+    x, h = (
+        np.abs(rt.data.sparse_signal((2, 30, 30), 0.02, seed=0)),
+        rt.data.gaussian_kernel((3, 3), 0),
+    )
+    tifffile.imwrite("y.tif", rt.convolve(x, h))
+    np.save("h.npy", h)
+    assert main(["run", "y.tif", "--kernel", "h.npy"]) == 0
+    assert_allclose(tifffile.imread("y.signal.tif")[:, 2:-2, 2:-2], x[:, 2:-2, 2:-2], atol=1e-6)
+
+
+def test_a_photograph_also_gets_a_picture_to_look_at():
+    x = rectangles(80, (3,))
+    y = rt.convolve(x, rt.data.motion_kernel((7, 7), seed=1)[..., None], boundary="circular")
+    Image.fromarray(np.uint8(np.round(255 * y))).save("y.png")
+    assert main(["run", "y.png", "-k", "7", "--preset", "photo"]) == 0
+    assert np.abs(io.read("y.deblurred.png").values / 255 - x).mean() < np.abs(y - x).mean()
+
+
+@pytest.mark.parametrize(
+    ("shape", "size"), [((2, 60), 3), ((20, 20), (3, 3)), ((8, 8, 8), (2, 2, 2))]
+)
+def test_the_figure_draws_any_result(shape, size):
+    y = rt.data.sparse_signal(shape, 0.05, seed=0)
+    titles = {
+        panel.get_title() or panel.get_title("left")
+        for panel in rt.plot(y, rt.deconvolve(y, size)).axes
+    }
+    assert {"kernel", "residual"} <= titles

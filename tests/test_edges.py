@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import rocotorch as rt
+from rocotorch.metrics import kernel_cosine, psnr
+from rocotorch.solver.edges import solve
+
+
+def rectangles(side, channels=(), seed=0):
+    rng, image = np.random.default_rng(seed), np.zeros((side, side, *channels))
+    for top, left, height, width in rng.integers(0, side - 10, (side // 4, 4)):
+        image[top : top + height // 3 + 5, left : left + width // 3 + 5] = rng.random(channels)
+    return image
+
+
+def test_a_shaken_colour_picture_gets_sharper_and_stays_in_place():
+    x, h = 255 * rectangles(112, (3,)), rt.data.motion_kernel((9, 9), seed=1)
+    y = rt.convolve(x, h[..., None])[8:-8, 8:-8]
+    result = rt.deconvolve(y, (9, 9), preset="photo", channel_axis=-1)
+    before, after = (
+        psnr(image / 255, x[8:-8, 8:-8] / 255, aligned=False) for image in (y, result.signal)
+    )
+    assert after > before + 3 and kernel_cosine(result.kernel, h) > 0.9
+    assert result.kernel.min() >= 0 and result.kernel.sum() == pytest.approx(1)
+    assert result.signal.mean() == pytest.approx(y.mean(), rel=0.02)
+
+
+def test_a_sharp_picture_is_left_alone():
+    x = rectangles(96)
+    assert psnr(rt.deconvolve(x, (9, 9), preset="photo").signal, x, aligned=False) > 40
+
+
+@pytest.mark.parametrize("size", [(7, 7), (6, 8)])
+@pytest.mark.parametrize("boundary", ["open", "circular"])
+def test_a_known_kernel_in_tiles_matches_one_piece(monkeypatch, size, boundary):
+    x, h = rectangles(200), rt.data.motion_kernel(size, seed=0)
+    y = rt.convolve(x, h, boundary="circular")
+    y[50, 60:64] = np.nan
+    whole = rt.deconvolve(y, kernel=h, preset="photo", boundary=boundary).signal
+    monkeypatch.setattr(solve, "_TILE", 100)
+    tiled = rt.deconvolve(y, kernel=h, preset="photo", boundary=boundary).signal
+    assert psnr(whole, x, aligned=False) > 38 and psnr(tiled, whole, aligned=False) > 50
+
+
+@pytest.mark.parametrize("noise", [0, 0.003])
+def test_steps(noise):
+    rng = np.random.default_rng(0)
+    x, h = 5 + rt.data.sparse_signal(1000, 0.02, rng).cumsum(), np.array([1, 2, 4, 5, 3, 2, 1]) / 18
+    y = rt.convolve(x, h)[20:-20] + noise * rng.standard_normal(960)
+    result = rt.deconvolve(y, 7, prior="edges", nonnegative_kernel=True)
+    assert_allclose(result.signal, x[20:-20], atol=30 * noise + 1e-8)
+
+
+def test_the_layer_sharpens_edges():
+    x = torch.tensor(rectangles(48))[None, None]
+    y = rt.convolve(x, rt.data.motion_kernel((5, 5), seed=0), boundary="circular")
+    layer = rt.ROCO((5, 5), 100, prior="edges", nonnegative_kernel=True, boundary="circular")
+    assert psnr(layer(y), x, 2) > psnr(y, x, 2) + 3

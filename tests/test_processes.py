@@ -1,0 +1,58 @@
+"""Threads, workers, interruption and installation."""
+
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+from torch.utils.data import DataLoader
+
+import rocotorch as rt
+from rocotorch.cpu.jit import jit
+
+DATA = [rt.data.synthetic(200, 6, snr=30, seed=seed).y for seed in range(4)]
+
+
+def solve(y):
+    return rt.deconvolve(y, 6, boundary="circular").kernel
+
+
+def test_python_threads_and_dataloader_workers_agree_with_a_plain_call():
+    expected = [solve(y) for y in DATA]
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(solve, DATA)), expected)
+    loader = DataLoader(DATA, batch_size=None, collate_fn=solve, num_workers=2, timeout=120)
+    np.testing.assert_array_equal(list(loader), expected)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+def test_import_is_light_and_ctrl_c_stops_a_solve():
+    script = """
+import signal, sys, rocotorch as rt
+signal.signal(signal.SIGINT, signal.default_int_handler)
+y = rt.data.synthetic(seed=0).y
+rt.deconvolve(y, 10, tol=0)
+print([name for name in ("lightning", "torchvision", "matplotlib") if name in sys.modules], flush=True)
+rt.deconvolve([y, y, y], 10, tol=0, max_iter=10**12)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
+        try:
+            assert process.stdout.readline() == "[]\n"
+            time.sleep(0.5)
+            process.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+
+
+def test_kernels_compile_where_no_cache_folder_is_writable(monkeypatch):
+    monkeypatch.setattr(
+        numba.core.caching._CacheLocator, "ensure_cache_path", lambda _: open("/", "w")
+    )  # noqa: SIM115, PTH123
+    doubled = jit(lambda value: 2 * value)
+    assert doubled(4) == 8 and doubled.stats.cache_path is None
