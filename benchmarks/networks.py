@@ -73,20 +73,21 @@ def fixed_rho(data: Path, seed: int) -> None:
 def warm_start(data: Path, seed: int) -> None:
     """The solver alone gets more and more starts, until it has had the pair's time."""
     y, sharp, _ = (part[:2000] for part in digits(data, "test", "paper", seed))
-    network, flat, truth = rt.pretrained("mnist-paper"), y.flatten(1), sharp.flatten(1)
+    network = rt.pretrained("mnist-paper")
 
     def solve(starts: int, guided: bool = False) -> Tensor:
         guess = None
         if guided:
             with torch.no_grad():
-                guess = torch.cat([network.solve(batch).kernel[:, 0] for batch in y.split(50)])
+                guess = torch.cat([network.solve(batch).kernel for batch in y.split(50)])
         options = {"nonnegative": True, "initial_kernel": guess, "starts": starts, **EXACT}
-        return rt.deconvolve(flat, 9, **options).signal
+        return rt.deconvolve(y, (1, 9), channel_axis=1, **options).signal
 
+    rt.deconvolve(y[:9], (1, 9), channel_axis=1)
     rows = []
     for starts, guided in ((1, True), (4, True), (1, False), (4, False), (16, False), (200, False)):
         signal, seconds = timed(solve, starts, guided)
-        passed = int((rt.metrics.psnr(signal, truth, 1) > 38).sum())
+        passed = int((rt.metrics.psnr(signal, sharp, 2) > 38).sum())
         rows.append(("network, then solver" if guided else "solver alone", starts, passed, seconds))
     table("Paper blur, 2,000 digits", ("", "most starts", "above 38 dB", "seconds"), rows)
 

@@ -7,15 +7,18 @@ the transpose of the paper's Z.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch import checks
 
+Array = TypeVar("Array", Tensor, np.ndarray)
 BOUNDARIES = ("open", "circular")
 ORIGINS = ("center", "start")
 _MOST_TAPS_SUMMED_DIRECTLY = 64
@@ -67,14 +70,15 @@ class Geometry:
     def grid(self, space: Sequence[int]) -> tuple[int, ...]:
         return tuple(n + a + b for n, (a, b) in zip(space, self.margins, strict=True))
 
-    def visible(self, grid: Sequence[int]) -> tuple[slice, ...]:
-        """The part of the signal's grid that lies under the data."""
-        return tuple(slice(a, n - b) for n, (a, b) in zip(grid, self.margins, strict=True))
+
+def last_axes(parts: Iterable[Any]) -> Any:
+    """The index that applies `parts` to an array's last axes."""
+    return (..., *parts)
 
 
-def crop(signal: Tensor, geometry: Geometry) -> Tensor:
+def crop(signal: Array, geometry: Geometry) -> Array:
     """Drop the unseen margins of a signal."""
-    return signal[(..., *geometry.visible(signal.shape[-geometry.ndim :]))]
+    return signal[last_axes([slice(a, -b or None) for a, b in geometry.margins])]
 
 
 def extend(data: Tensor, geometry: Geometry, mode: str = "constant") -> Tensor:
@@ -140,6 +144,6 @@ def blur(signal: Tensor, kernel: Tensor, geometry: Geometry) -> Tensor:
     total = signal.new_zeros(())
     for tap in itertools.product(*[range(size) for size in geometry.kernel_size]):
         lag = [k - o for k, o in zip(tap, geometry.lag_zero, strict=True)]
-        weight = kernel[(..., *[slice(k, k + 1) for k in tap])]
+        weight = kernel[last_axes([slice(k, k + 1) for k in tap])]
         total = total + weight * signal.roll(lag, geometry.axes)
     return crop(total, geometry)

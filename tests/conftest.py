@@ -11,4 +11,4 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
-torch.set_num_threads(2)
+torch.set_num_threads(1)  # these tensors are too small to share

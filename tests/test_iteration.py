@@ -41,6 +41,7 @@ def test_fused_matches_pytorch(case, seed, flags):
     y = np.where(rng.random((2, *space)) < 0.1, np.nan, rng.standard_normal((2, *space)))
     x, h = rng.random((2, *geometry.grid(space))), rng.random(geometry.kernel_size)
 
+    h /= np.linalg.norm(h)
     layout = Layout(geometry, y.shape)
     frame = layout.frame(y)
     ours = fused.start(frame, layout.flat_signal(x), h.ravel())

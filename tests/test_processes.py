@@ -36,7 +36,7 @@ import signal, sys, rocotorch as rt
 signal.signal(signal.SIGINT, signal.default_int_handler)
 y = rt.data.synthetic(seed=0).y
 rt.deconvolve(y, 10, tol=0)
-print([name for name in ("lightning", "torchvision", "matplotlib") if name in sys.modules], flush=True)
+print([m for m in ("lightning", "torchvision", "matplotlib") if m in sys.modules], flush=True)
 rt.deconvolve([y, y, y], 10, tol=0, max_iter=10**12)
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -51,8 +51,9 @@ rt.deconvolve([y, y, y], 10, tol=0, max_iter=10**12)
 
 
 def test_kernels_compile_where_no_cache_folder_is_writable(monkeypatch):
-    monkeypatch.setattr(
-        numba.core.caching._CacheLocator, "ensure_cache_path", lambda _: open("/", "w")
-    )  # noqa: SIM115, PTH123
+    def refuse(locator):
+        raise PermissionError
+
+    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
     doubled = jit(lambda value: 2 * value)
     assert doubled(4) == 8 and doubled.stats.cache_path is None

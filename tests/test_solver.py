@@ -121,9 +121,11 @@ def test_extreme_amplitudes_in_single_precision(factor):
     assert np.isfinite(rt.deconvolve(y, 10, method="paper", max_iter=20, **EXACT).residual)
 
 
-def test_a_result_depends_on_neither_batch_mates_nor_threads():
+def test_a_result_depends_on_neither_batch_mates_nor_threads(monkeypatch):
     y = np.stack([synthetic(200, 6, snr=snr, seed=i).y for i, snr in enumerate([20, None, 10])])
     together = rt.deconvolve(y, 6, boundary="circular")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert_array_equal(rt.deconvolve(y, 6, boundary="circular").signal, together.signal)
     for i, row in enumerate(y):
         assert_array_equal(rt.deconvolve(row, 6, boundary="circular").signal, together.signal[i])
 

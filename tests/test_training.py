@@ -77,6 +77,7 @@ def test_two_processes_train_and_a_second_run_resumes(tmp_path):
         ]
         environment = os.environ | {
             "MASTER_ADDR": "127.0.0.1",
+            "OMP_NUM_THREADS": "1",
             "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
         }
         done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)

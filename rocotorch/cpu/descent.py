@@ -1,4 +1,4 @@
-"""Alternating descent on the bilinear Lasso, ½‖y − x ∗ h‖² + λ‖x‖₁ with ‖h‖ = 1 (Lau et al. 2019)."""
+"""The baselines' alternating descent on the bilinear Lasso: ½‖y − x ∗ h‖² + λ‖x‖₁ with ‖h‖ = 1."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class Stage(NamedTuple):
 def descend(
     frame: Frame, basis: Basis, estimate: Estimate, stage: Stage, stop: np.ndarray
 ) -> tuple[int, bool]:
-    """Improve `estimate` in place. Returns the steps taken, and whether both factors came to rest."""
+    """Improve `estimate` in place. Returns the steps taken, and whether it came to rest."""
     x, h, none = estimate
     old_x, old_h, length = x.copy(), h.copy(), 1.0
     for step in range(stage.steps):

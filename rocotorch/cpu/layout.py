@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rocotorch.cpu.jit import helper
-from rocotorch.operators import Geometry
+from rocotorch.operators import Geometry, last_axes
 
 
 class Frame(NamedTuple):
@@ -43,8 +43,8 @@ class Layout:
         self.cells = self.positions + overhang
 
         corner = geometry.lag_zero if geometry.circular else [k - 1 for k in sizes]
-        self._data = (..., *[slice(c, c + n) for c, n in zip(corner, space, strict=True)])
-        self._signal = (..., *[slice(n) for n in geometry.grid(space)])
+        self._data = last_axes([slice(c, c + n) for c, n in zip(corner, space, strict=True)])
+        self._signal = last_axes([slice(n) for n in geometry.grid(space)])
         self.data_cells = self.data(np.arange(self.cells))
         self.ghosts = self.owners = np.empty(0, np.int64)
         if geometry.circular:

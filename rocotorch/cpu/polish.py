@@ -51,7 +51,7 @@ def polish(
     samples, power = squared_norm(frame, frame.seen), squared_norm(frame, frame.y)
     others = len(weights) + (len(kernel) - 1) * rules.free_kernel
     error = residual_of(frame, basis, estimate, residual)
-    atoms, done, settled = np.count_nonzero(signal), 0, False
+    atoms, done, settled = int(np.count_nonzero(signal)), 0, False
     noise = doubt = np.sqrt(error / max(samples, 1))
     correlate(residual, kernel, frame, match)
     clutter = _typical(match)
@@ -80,11 +80,11 @@ def polish(
         cold = level <= floor
         if done > 0 or atoms == 0:
             level = min(level, rules.cooling * np.sqrt(strongest))
-        room = int(max(_DENSEST * samples - others, 1)) - np.count_nonzero(signal)
+        room = int(max(_DENSEST * samples - others, 1)) - int(np.count_nonzero(signal))
         _add(frame, estimate, rules, energy, residual, match, max(level, floor), room)
 
         error = refit(frame, basis, estimate, rules, energy, residual)
-        atoms, done = np.count_nonzero(signal), done + 1
+        atoms, done = int(np.count_nonzero(signal)), done + 1
         noise = np.sqrt(error / max(samples - atoms - others, 0.1 * samples))
         gain = error_before - error + max(level, floor) ** 2 * (atoms_before - atoms)
         stalled = gain <= rules.tol * error + 0.01 * rules.least_noise**2

@@ -153,6 +153,6 @@ def _image(
     rows = values.ndim - 2 - coloured
     transposed, reversed_axes = _ORIENTATIONS.get(orientation, (0, []))
     values = values.swapaxes(rows, rows + 1) if transposed else values
-    values = np.flip(values, [rows + axis for axis in reversed_axes])
+    values = np.flip(values, tuple(rows + axis for axis in reversed_axes))
     white = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1
     return Recording(values, kind, white=float(white), channel_axis=-1 if coloured else None)

@@ -291,9 +291,9 @@ class ROCO(_Deconvolver):
         rho: The penalty ρ; see `ADMMLayer`.
         learn_rho: Make that one ρ a parameter.
         **options: `boundary`, `origin`, `nonnegative`, `nonnegative_kernel`, `prior` and `noise`
-            (here 0 by default), as in `deconvolve`. `method="roco"` starts from x = y, takes one power
-            step as the projection, and does not depend on the data's scale; `"paper"` is the
-            printed iteration. `checkpoint=True` recomputes each iteration in the backward pass.
+            (here 0 by default), as in `deconvolve`. `method="roco"` starts from x = y, takes one
+            power step as the projection, and does not depend on the data's scale; `"paper"` is
+            the printed iteration. `checkpoint=True` recomputes each one in the backward pass.
 
     Example:
         >>> model = nn.Sequential(ROCO((5, 5), iterations=20), nn.Flatten(), nn.Linear(784, 10))
@@ -365,7 +365,7 @@ class UnrolledROCO(_Deconvolver):
         if not (initializer is None or isinstance(initializer, nn.Module)):
             raise TypeError(f"initializer must be an nn.Module, got {initializer!r}")
         distinct = 1 if tied else layers
-        rhos = list(rho) if isinstance(rho, (list, tuple)) else [rho] * distinct
+        rhos: list[Any] = list(rho) if isinstance(rho, (list, tuple)) else [rho] * distinct
         if isinstance(prior, (list, tuple, nn.ModuleList)):
             priors = list(prior)
         else:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from rocotorch import checks
 from rocotorch.iteration import Model, Observation
 from rocotorch.nn.blocks import CONVOLUTIONS, TRANSPOSED, Seeded, full_precision, one_channel_each
-from rocotorch.operators import Geometry, crop, extend, filtered, spread, transfer
+from rocotorch.operators import Geometry, crop, extend, filtered, last_axes, spread, transfer
 from rocotorch.proximal import Factors, rescaled
 
 
@@ -78,7 +78,7 @@ class ConvPrior(nn.Module):
         if memory is not None:
             features = features + memory
         features = features + self.block(features)
-        decoded = self.decode(features)[(..., *[slice(n) for n in signal.shape[2:]])]
+        decoded = self.decode(features)[last_axes([slice(n) for n in signal.shape[2:]])]
         change, certainty = decoded.to(dtype).unflatten(0, signal.shape[:2]).unbind(2)
         signal = signal + change
         if model.nonnegative:

@@ -83,7 +83,7 @@ def deconvolve(
     solve, threads = _plan(batch, settings, kernel, initial_kernel)
     answers = Solutions.empty(batch.host, settings.kernel_size)
     with progress_bar(progress) as advance:
-        crew, todo = Crew(threads, advance), np.arange(len(batch.y))
+        crew, todo = Crew(threads, advance), list(range(len(batch.y)))
         if kernel is None and initial_kernel is None and shortcut.applies(batch.y.shape, settings):
             todo = shortcut.solve(batch.host, batch.precision, settings, crew, answers)
         crew.solve_all(lambda i, crew: answers.put(i, solve(i, crew)), todo)

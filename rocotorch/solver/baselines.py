@@ -9,6 +9,7 @@ import numpy as np
 from rocotorch.cpu.atoms import correlate
 from rocotorch.cpu.descent import Stage, descend
 from rocotorch.cpu.polish import Outcome
+from rocotorch.operators import crop
 from rocotorch.solver import shifts, starts
 from rocotorch.solver.options import Options
 from rocotorch.solver.problem import Candidate, Problem
@@ -73,5 +74,5 @@ def solve(y: np.ndarray, precision: float, options: Options, crew: Crew) -> Solu
     outcome = Outcome(0.0, 0, noise, noise, steps, converged)
     solution = problem.solution(Candidate(estimate, outcome, 0.0, steps))
     grid = shifts.moved(problem.layout.signal(estimate.signal), lag, options.geometry.circular)
-    signal = problem.scale * grid[(..., *problem.geometry.visible(grid.shape[1:]))]
+    signal = problem.scale * crop(grid, problem.geometry)
     return solution._replace(signal=signal, kernel=solution.kernel[window], converged=converged)

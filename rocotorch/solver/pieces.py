@@ -41,7 +41,7 @@ def excerpt(
     spread = np.array([liveliness(values) for values in blocks])
     order = np.argsort(-spread, kind="stable")
     wanted = max(samples // math.prod(block), 1)
-    lively = np.count_nonzero(spread > 2 * np.median(spread)) or np.count_nonzero(spread)
+    lively = int(np.count_nonzero(spread > 2 * np.median(spread)) or np.count_nonzero(spread))
     skipped = min(round(_ARTEFACTS * len(blocks)), max(lively - wanted, 0))
     return np.stack([blocks[i] for i in order[skipped : skipped + wanted]]).astype(np.float64)
 

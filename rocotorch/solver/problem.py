@@ -10,6 +10,7 @@ from rocotorch.cpu.atoms import Estimate, add_baseline, correlate, residual_of, 
 from rocotorch.cpu.layout import layout_for
 from rocotorch.cpu.polish import Outcome, polish
 from rocotorch.cpu.refit import Rules
+from rocotorch.operators import crop
 from rocotorch.solver import background
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
@@ -176,9 +177,8 @@ class Problem:
         add_baseline(self.basis, weights, baseline)
         nothing = self.frame._replace(y=np.zeros(layout.cells), seen=np.ones(layout.cells))
         residual_of(nothing, self.basis, candidate.estimate, minus_fit)
-        grid = layout.signal(signal)
         return Solution(
-            signal=self.scale * grid[(..., *self.geometry.visible(grid.shape[1:]))],
+            signal=self.scale * crop(layout.signal(signal), self.geometry),
             kernel=kernel.reshape(self.geometry.kernel_size),
             reconstruction=self.rough_baseline - self.scale * layout.data(minus_fit),
             baseline=self.rough_baseline + self.scale * layout.data(baseline),

@@ -109,7 +109,7 @@ def is_cramped(problem: Problem, candidate: Candidate) -> bool:
     """Whether the kernel seems to go on past its window."""
     if problem.is_exact(candidate) or candidate.outcome.atoms == 0:
         return False
-    geometry, wide = problem.geometry, surroundings(problem, candidate.estimate)
+    geometry, wide = problem.geometry, surroundings(problem, strong_part(candidate.estimate))
     kernel = wide[_middle(geometry)].copy()
     wide[_middle(geometry)] = 0
     tap_noise = candidate.outcome.doubt / np.linalg.norm(candidate.estimate.signal)

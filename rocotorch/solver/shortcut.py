@@ -32,7 +32,7 @@ def applies(shape: tuple[int, ...], options: Options) -> bool:
 
 def solve(
     y: np.ndarray, precision: float, options: Options, crew: Crew, answers: Solutions
-) -> np.ndarray:
+) -> list[int]:
     """Fill in the answers that are clearly exact, and return the indices of the others."""
     layout = layout_for(options.geometry, y.shape[1:])
     frame = layout.frame(np.zeros(y.shape[1:]))
@@ -51,7 +51,7 @@ def solve(
     answers.signal[:, 0] = signals[:, options.geometry.margins[0][0] :][:, : y.shape[2]]
     answers.reconstruction[:, 0] = fits[:, layout.data_cells[0, 0] :][:, : y.shape[2]]
     answers.converged[:] = answers.iterations > 0
-    return np.flatnonzero(~answers.converged)
+    return np.flatnonzero(~answers.converged).tolist()
 
 
 @jit
@@ -80,8 +80,9 @@ def _solve_rows(
         if not _kernel_by_euclid(row, 8 * rules.least_noise * top, rules, kernels[i]):
             continue
         own, estimate = Frame(y, *frame[1:]), Estimate(signals[i], kernels[i], np.zeros(0))
-        outcome = polish(own, basis, estimate, rules, np.inf, np.int64(_ROUNDS), stop)
-        if outcome.noise <= rules.least_noise and 3 * outcome.atoms <= nonzero:
+        outcome = polish(own, basis, estimate, rules, np.inf, np.int64(_ROUNDS), stop)  # type: ignore[arg-type]
+        fills = min(abs(kernels[i, 0]), abs(kernels[i, -1])) > 1e-4  # so no shift fits as well
+        if fills and outcome.noise <= rules.least_noise and 3 * outcome.atoms <= nonzero:
             residual_of(own, basis, estimate, fits[i])
             for cell in range(len(y)):
                 fits[i, cell] = top * (y[cell] - fits[i, cell])

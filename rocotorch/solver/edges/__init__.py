@@ -1,1 +1,1 @@
-"""`prior="edges"`: for photographs and steps, whose gradients are sparse rather than their values."""
+"""`prior="edges"`: for photographs and steps, whose gradients are sparse."""

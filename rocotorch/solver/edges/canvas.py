@@ -1,5 +1,7 @@
 """Data on a periodic grid that suits the FFT. Under an open boundary, the padding is unseen."""
 
+from functools import cached_property
+
 import torch
 import torch.nn.functional as F
 from scipy.fft import next_fast_len
@@ -27,6 +29,21 @@ class Canvas:
         self.differences = 1 - torch.exp(-2j * torch.pi * turns)  # x[n] − x[n − 1], per axis
         self.roughness = power(self.differences).sum(0)
 
+    @cached_property
+    def within(self) -> Tensor:
+        """One under the data, and zero in the padding."""
+        return self._inset([0] * len(self.space))
+
+    @cached_property
+    def clear(self) -> Tensor:
+        """One at the seen samples that nothing in the padding reaches."""
+        return self.seen * self._inset([max(pair) for pair in self.geometry.margins])
+
+    def _inset(self, rims: list[int]) -> Tensor:
+        mask = self.y.new_zeros(self.grid)
+        mask[tuple(slice(rim, n - rim) for rim, n in zip(rims, self.space, strict=True))] = 1
+        return mask
+
     def fft(self, values: Tensor) -> Tensor:
         return torch.fft.rfftn(values, dim=self.axes)
 
@@ -35,9 +52,6 @@ class Canvas:
 
     def response(self, kernel: Tensor) -> Tensor:
         return transfer(kernel, self.geometry, self.grid)
-
-    def visible(self, values: Tensor) -> Tensor:
-        return values[(..., *[slice(n) for n in self.space])]
 
     def filled(self) -> Tensor:
         """The data, continued smoothly into what is unseen."""

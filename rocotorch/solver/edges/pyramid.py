@@ -134,7 +134,9 @@ def _by_edges(
 def _refitted(slopes: Canvas, edges: Tensor, kernel: np.ndarray, ridge: float) -> np.ndarray:
     """The non-negative kernel that best blurs `edges`, a spectrum per axis, into `slopes`."""
     edges, sizes, start = edges.flatten(0, 1), kernel.shape, torch.tensor(kernel).to(slopes.y)
-    misfit = slopes.seen * (slopes.y - slopes.ifft(edges * slopes.response(start)))
+    # Edges in the padding are made up; being long and straight, they would draw a cross.
+    edges = slopes.fft(slopes.within * slopes.ifft(edges))
+    misfit = slopes.clear * (slopes.y - slopes.ifft(edges * slopes.response(start)))
 
     def at_lags(spectrum: Tensor, lags: list[np.ndarray]) -> np.ndarray:
         wrapped = [lag % n for lag, n in zip(lags, slopes.grid, strict=True)]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from rocotorch.operators import last_axes
 from rocotorch.solver import pieces, sparse
 from rocotorch.solver.edges import pyramid
 from rocotorch.solver.edges.canvas import Canvas, gradients
@@ -45,7 +46,7 @@ def solve_blind(
         for n, k in zip(y.shape[1:], options.kernel_size, strict=True)
     ]
     inside = [slice(rim, n - rim) for rim, n in zip(rims, y.shape[1:], strict=True)]
-    grey = y[(..., *inside)].mean(0, keepdims=True)
+    grey = y[last_axes(inside)].mean(0, keepdims=True)
     level, contrast = _level_and_contrast(grey)
     noise = _noise(grey, options) / contrast
     scaled = torch.tensor((grey - level) / contrast, dtype=torch.float32)
@@ -90,11 +91,13 @@ def solve_known(
     cover = pieces.tiles(y.shape[1:], sides, margins, options.geometry.circular)
     signal, fit = np.empty_like(y), np.empty_like(y)
     for core, indices, inner in cover:
-        part = (y[(slice(None), *np.ix_(*indices))] - level) / contrast
+        part = (y[last_axes(np.ix_(*indices))] - level) / contrast
         canvas = Canvas(torch.tensor(part, dtype=torch.float32), geometry)
         spectrum = restore(canvas, taps, weight, iterations, crew)
         for whole, values in ((signal, spectrum), (fit, spectrum * canvas.response(taps))):
-            whole[(..., *core)] = canvas.ifft(values)[(..., *inner)].numpy() * contrast + level
+            whole[last_axes(core)] = (
+                canvas.ifft(values)[last_axes(inner)].numpy() * contrast + level
+            )
         crew.advance(1 / len(cover))
     signal /= gain
     if options.nonnegative:
