@@ -46,6 +46,7 @@ def test_a_table_reads_alike_however_it_was_saved(
         ("0,5\n-1,25\n3\n2,5\n", [0.5, -1.25, 3, 2.5]),
         ("0,5\n1,7\n2,3\n3,9\n", [5, 7, 3, 9]),
         ("a,b\n0,5\n9,7\n2,3\n", [[0, 9, 2], [5, 7, 3]]),
+        ("Title,,\ntime,1,2\n0,5,1\n1,7,9\n2,3,4\n", [[5, 7, 3], [1, 9, 4]]),
         ("4,1,3,2\n", [4, 1, 3, 2]),
         ('v\n4\n""\n3\n7\n', [4, np.nan, 3, 7]),
         ("v\n4\n\n3\n7\n", [4, 3, 7]),
@@ -80,6 +81,9 @@ def test_choices_are_listed_and_can_be_made(tmp_path):
         ("time\n0\n1\n2\n", "only the time column"),
         ("v\n4\n1\noops\n3\n", "row 3.*'oops'"),
         ("", "no rows"),
+        ("a,b\n#DIV/0!,4\n1,2\n0,7\n", "row 1.*#DIV"),
+        ("a,b\n(1.5),4\n(0.5),2\n0.5,7\n", "row 1.*1.5"),
+        ("a,b\nabout 2,4\n1.5,2\n0.5,7\n", "row 1.*about"),
     ],
 )
 def test_unusable_tables_are_explained(tmp_path, text, message):

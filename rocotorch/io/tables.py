@@ -18,6 +18,8 @@ _BYTE_ORDER_MARKS = (
 )
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
+_SPOILT = re.compile(r"[-+(]*\d[-\d.,' %)]*|#[A-Z/0]+[!?]")
+_TO_ASCII = {0x2212: "-"} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", re.IGNORECASE)
 _CLOCK = re.compile(r"\d+[:/-]\d+[:/.-]?\d*.*|\d+\.\d+\.\d+.*")
 _TIME_HEADING = re.compile(
@@ -67,7 +69,7 @@ def _lines(raw: bytes) -> list[str]:
         text = raw.decode(encoding or "cp1252", errors="replace")
     if "\0" in text:
         raise ValueError("it is not text; check that its suffix matches its format")
-    lines = re.split(r"\r\n|\r|\n", text.replace("\N{MINUS SIGN}", "-").rstrip("\x1a"))
+    lines = re.split(r"\r\n|\r|\n", text.translate(_TO_ASCII).rstrip("\x1a"))
     return [line for line in lines if line.strip()]
 
 
@@ -109,24 +111,36 @@ def _cells(lines: list[str]) -> tuple[list[str], list[list[str]]]:
         raise ValueError("it has no rows of numbers")
     usual = patterns.most_common(1)[0][0]
 
-    def is_data(row: list[str]) -> bool:
+    def known(row: list[str]) -> list[str]:
         cells = [cell for cell, numeric in zip(row, usual, strict=False) if numeric]
-        known = [cell for cell in cells if cell.lower() not in _MISSING]
-        if len(usual) == 1 and len(row) == 1 and not known:
-            return True
-        return bool(known) and all(map(_NUMBER.fullmatch, known)) and not row[0].startswith("#")
+        return [cell for cell in cells if cell.lower() not in _MISSING]
+
+    def is_data(row: list[str]) -> bool:
+        return bool(cells := known(row)) and all(map(_meant_as_number, cells))
 
     first = next(i for i, row in enumerate(rows) if is_data(row))
     last = next(i for i in reversed(range(len(rows))) if is_data(rows[i]))
+    while first > 0 and not known(rows[first - 1]) and len(rows[first - 1]) == len(usual) == 1:
+        first -= 1
+    while last + 1 < len(rows) and not known(rows[last + 1]) and len(usual) == 1:
+        last += 1
+    # Between the headings and the data, a row that holds a number is data with a bad cell.
+    if first > 1 and any(_pattern(rows[first - 1])) and not any(_pattern(rows[first - 2])):
+        first -= all(rows[first - 2]) and len(rows[first - 2]) == len(rows[first])
     body = [row for row in rows[first : last + 1] if not row[0].startswith(("# ", "##", "%"))]
     width = max(len(_pattern(row)) for row in body[:: len(body) // 5000 + 1]) or 1
     columns = [[row[i] if i < len(row) else "" for row in body] for i in range(width)]
     return _headings(rows[:first], width, mark), columns
 
 
+def _meant_as_number(cell: str) -> bool:
+    """A number, or a spoilt one that must be reported rather than taken for a heading."""
+    return bool(_NUMBER.fullmatch(cell) or (_SPOILT.fullmatch(cell) and not _CLOCK.fullmatch(cell)))
+
+
 def _pattern(row: list[str]) -> tuple[bool, ...]:
     """Which cells are numbers, up to the last one that is."""
-    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in row]
+    numeric = [_meant_as_number(cell) for cell in row]
     while numeric and not numeric[-1]:
         numeric.pop()
     return tuple(numeric)
@@ -147,7 +161,7 @@ def _headings(above: list[list[str]], width: int, mark: str | None) -> list[str]
 
 def _is_numeric(cells: list[str]) -> bool:
     known = [cell for cell in cells[:: len(cells) // 5000 + 1] if cell.lower() not in _MISSING]
-    return 2 * sum(map(bool, map(_NUMBER.fullmatch, known))) > len(known)
+    return 2 * sum(map(_meant_as_number, known)) > len(known)
 
 
 def _is_time(heading: str, cells: list[str], columns: int) -> bool:
@@ -155,8 +169,9 @@ def _is_time(heading: str, cells: list[str], columns: int) -> bool:
     sample = [cell for cell in cells[:5000] if cell]
     if not _is_numeric(cells):
         return bool(sample) and all(map(_CLOCK.fullmatch, sample))
-    steps = np.diff([float(_plain(cell)) for cell in sample if _NUMBER.fullmatch(cell)])
-    if len(steps) == 0 or not np.isfinite(steps).all() or steps.min() < 0 or steps.max() == 0:
+    values = np.array([float(_plain(cell)) for cell in sample if _NUMBER.fullmatch(cell)])
+    steps = np.diff(values[np.isfinite(values)])
+    if len(steps) == 0 or steps.min() < 0 or steps.max() == 0:
         return False
     even = (
         np.mean(np.abs(steps - np.median(steps)) <= 0.5 * steps.mean()) > 0.9

@@ -1,0 +1,48 @@
+"""Run the examples in the README and the manual."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+from PIL import Image
+from test_edges import rectangles
+
+import rocotorch as rt
+from rocotorch.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def write_the_files_that_the_examples_name():
+    y = rt.data.synthetic(600, 10, seed=0).y
+    np.save("y.npy", y)
+    scipy.io.savemat("scan.mat", {"echo": np.c_[y, y[::-1]]})
+    trace = rt.convolve(np.abs(rt.data.sparse_signal(900, 0.02, 0)), 0.9 ** np.arange(40))
+    np.savetxt("cell.csv", rt.data.add_noise(trace, 20, 0), header="dff", comments="")
+    points = np.abs(rt.data.sparse_signal((2, 32, 32), 0.01, 0))
+    tifffile.imwrite("frames.tif", rt.convolve(points, rt.data.gaussian_kernel((5, 5), 0)))
+    Image.fromarray(np.uint8(255 * rectangles(96))).save("shaken.jpg")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text, names = page.read_text(encoding="utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    write_the_files_that_the_examples_name()
+    for code in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        exec(code, names)
+    for command in re.findall(r"^rocotorch (run .*)$", text, re.MULTILINE):
+        assert main(shlex.split(command, comments=True)) == 0, command
+    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = re.search(r"^python3 .*pytest$", PAGES[0].read_text(encoding="utf-8"), re.MULTILINE)
+    assert command.group() in (ROOT / ".ci" / "run").read_text()
