@@ -29,7 +29,9 @@ PRINTED_PSNR = {  # the paper's table: its digits 5, 0, 9 and 3
 class Experiments:
     def __init__(self, folder: Path, quick: bool, seed: int) -> None:
         self.folder, self.seed = folder, seed
-        self.lengths, self.thetas = ((100, 400, 800), THETAS[1::3]) if quick else (LENGTHS, THETAS)
+        self.lengths, self.thetas = (
+            ((100, 400, 800), (0.05, 0.1, 0.2)) if quick else (LENGTHS, THETAS)
+        )
         self.trials, self.digits = (5, 6) if quick else (100, 200)
 
     def _kept(self, name: str, compute: Callable[[], Any]) -> Any:
@@ -113,7 +115,7 @@ class Experiments:
             successes = np.ma.masked_greater(longest, FAILURE).mean()
             spread = " / ".join(f"{q:.1f}" for q in np.percentile(scores, [10, 50, 90]))
             failed = errors > FAILURE
-            middle = failed[np.argmin(np.abs(np.array(self.thetas) - 0.1)), self.lengths.index(400)]
+            middle = failed[self.thetas.index(0.1), self.lengths.index(400)]
             rates = f"{failed.mean():.1%}", f"{middle.mean():.0%}"
             rows.append(
                 (
