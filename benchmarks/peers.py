@@ -4,9 +4,11 @@ Everything runs on one thread. Peers are tuned on the truth, which rocotorch nev
 alphacsc on trials of another seed, OASIS and BlindRL on the very inputs that they are scored on.
 """
 
+import io
 import itertools
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -41,18 +43,18 @@ def sporco(y: np.ndarray, taps: int, weight: float) -> np.ndarray:
 
 
 def alphacsc(y: np.ndarray, taps: int, weight: float) -> np.ndarray:
-    start = _first_window(y, taps)[None, None]
+    """Its signal is non-negative, so it gets an atom for each sign, and the busier one counts."""
+    start = _first_window(y, taps)
     solver = BatchCDL(
-        1, taps, reg=weight, lmbd_max="fixed", n_iter=40, D_init=start, rank1=False,
-        solver_z="l-bfgs", verbose=0, random_state=0,
+        2, taps, reg=weight, lmbd_max="fixed", n_iter=40, D_init=np.stack([start, -start])[:, None],
+        rank1=False, solver_z="l-bfgs", verbose=0, random_state=0,
     )  # fmt: skip
-    # Its signal is non-negative, so it sees both signs; and it is not circular, so it sees a wrap.
-    wrapped = np.pad(y, taps, mode="wrap")
-    return solver.fit(np.stack([wrapped, -wrapped])[:, None]).D_hat_.ravel()
+    with redirect_stdout(io.StringIO()):
+        solver.fit(np.pad(y, taps, mode="wrap")[None, None])
+    return solver.D_hat_[np.square(solver.z_hat_).sum((0, 2)).argmax(), 0]
 
 
 def _scored(solve: Callable[[np.ndarray], np.ndarray], cells: list) -> tuple[np.ndarray, float]:
-    solve(cells[0].y[:1])
     runs = [timed(solve, cell.y) for cell in cells]
     errors = [kernel_error(k, cell.kernel, 1) for (k, _), cell in zip(runs, cells, strict=True)]
     return np.concatenate(errors), sum(seconds for _, seconds in runs) / np.size(errors)
@@ -71,6 +73,8 @@ def synthetic(seed: int, count: int) -> None:
 
     solvers = {method: partial(ours, method) for method in METHODS}
     tuning = [trials(n, theta, 1, seed + 1) for n in (200, 600) for theta in (0.05, 0.1, 0.15)]
+    for solve in solvers.values():  # load every compiled kernel before the clock starts
+        solve(trials(100, 0.2, 1, seed + 1, snr=40).y)
     for peer in (sporco, alphacsc):
         tried = [partial(_each, peer, *s) for s in itertools.product((10, 20), (0.01, 0.05, 0.2))]
         best = min(tried, key=lambda solve: np.log(_scored(solve, tuning)[0]).mean())
@@ -107,15 +111,14 @@ def calcium(data: Path) -> None:
 
 
 def photographs(data: Path) -> None:
-    def blind_rl(y: np.ndarray, size: tuple[int, int], steps: int, use_fft: bool) -> np.ndarray:
+    def blind_rl(y: np.ndarray, size: tuple[int, int], steps: int) -> np.ndarray:
         with torch.no_grad():
-            model = BlindRL(kernel_size=size, max_iter=steps, use_fft=use_fft)
+            model = BlindRL(kernel_size=size, max_iter=steps, use_fft=True)  # its faster setting
             return model(torch.from_numpy(y)[None, None])[0][0, 0].numpy()
 
     solvers = {"ours": lambda y, size: rt.deconvolve(y, size, preset="photo").signal}
-    for steps, use_fft in ((5, True), (20, True), (100, True), (100, False)):
-        name = f"BlindRL, {steps} iterations, {'FFT' if use_fft else 'its default convolution'}"
-        solvers[name] = partial(blind_rl, steps=steps, use_fft=use_fft)
+    for steps in (5, 20, 100):
+        solvers[f"BlindRL, {steps} iterations"] = partial(blind_rl, steps=steps)
     scores = []
     for y, sharp, kernel in real.captures(data):
         runs = [timed(solve, y, kernel.shape) for solve in solvers.values()]
@@ -126,7 +129,7 @@ def photographs(data: Path) -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__, data=True)
-    options.add_argument("--trials", type=int, default=5)
+    options.add_argument("--trials", type=int, default=10)
     arguments = options.parse_args()
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)

@@ -46,7 +46,7 @@ def solve(
         rows = np.array(y[run, 0], np.float64, order="C")
         _solve_rows(rows, samples, frame, NO_BASIS, rules, *outputs, crew.stop)
 
-    step = -(-len(y) // (_RUNS_PER_THREAD * crew.threads))
+    step = -(-len(y) // (_RUNS_PER_THREAD * crew.threads if crew.threads > 1 else 1))
     crew.part(0).solve_all(solve_run, [slice(i, i + step) for i in range(0, len(y), step)])
     answers.signal[:, 0] = signals[:, options.geometry.margins[0][0] :][:, : y.shape[2]]
     answers.reconstruction[:, 0] = fits[:, layout.data_cells[0, 0] :][:, : y.shape[2]]
