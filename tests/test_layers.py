@@ -105,6 +105,19 @@ def test_the_fixed_solver_finds_a_kernel():
     assert rt.metrics.kernel_error(found, h) < 0.05
 
 
+@pytest.mark.parametrize("factor", [1e-20, 1e20])
+def test_extreme_amplitudes(factor):
+    layer, y = rt.ROCO(3, 5), picture(2, 1, 20)
+    plain, scaled = layer.solve(y), layer.solve(factor * y)
+    assert_close((scaled.signal / factor, scaled.residual), (plain.signal, plain.residual))
+
+
+def test_half_precision_weights_and_vmap():
+    y = picture(2, 1, 8, 8)
+    assert_close(learned().bfloat16()(y.bfloat16()).float(), learned()(y), atol=0.1, rtol=0)
+    assert_close(torch.vmap(rt.ROCO((3, 3), 2))(y[:, None])[:, 0], rt.ROCO((3, 3), 2)(y))
+
+
 def test_rho_stays_positive():
     layer = rt.ADMMLayer(3, learn_rho=True)
     nn.init.constant_(layer.log_rho_gain, -1e6)

@@ -85,7 +85,7 @@ def polish(
 
         error = refit(frame, basis, estimate, rules, energy, residual)
         atoms, done = int(np.count_nonzero(signal)), done + 1
-        noise = np.sqrt(error / max(samples - atoms - others, 0.1 * samples))
+        noise = np.sqrt(error / max(samples - atoms - others, 0.1 * samples, 0.1))
         gain = error_before - error + max(level, floor) ** 2 * (atoms_before - atoms)
         stalled = gain <= rules.tol * error + 0.01 * rules.least_noise**2
         settled = rules.tol > 0 and stalled and (cold or room <= 0)

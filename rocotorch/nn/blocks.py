@@ -32,6 +32,13 @@ def one_channel_each(*images: Tensor) -> Tensor:
     return torch.stack([image.flatten(0, 1) for image in images], -1).movedim(-1, 1)
 
 
+def in_own_type(module: nn.Module, values: Tensor) -> Tensor:
+    """Call a learned part, which may be in half precision while the iteration is not."""
+    for parameter in module.parameters():
+        return module(values.to(parameter.dtype))
+    return module(values)
+
+
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     """Suspend autocast: the duals are small differences of large terms."""
     if like.is_meta:

@@ -6,7 +6,14 @@ from torch import Tensor, nn
 
 from rocotorch import checks
 from rocotorch.iteration import Model, Observation
-from rocotorch.nn.blocks import CONVOLUTIONS, TRANSPOSED, Seeded, full_precision, one_channel_each
+from rocotorch.nn.blocks import (
+    CONVOLUTIONS,
+    TRANSPOSED,
+    Seeded,
+    full_precision,
+    in_own_type,
+    one_channel_each,
+)
 from rocotorch.operators import Geometry, crop, extend, filtered, last_axes, spread, transfer
 from rocotorch.proximal import Factors, rescaled
 
@@ -74,7 +81,7 @@ class ConvPrior(nn.Module):
         signal = signal + correction
 
         inputs = signal, 4 * correction, projected.signal - signal, extend(data.y, geometry)
-        features = self.encode(one_channel_each(*inputs))
+        features = in_own_type(self.encode, one_channel_each(*inputs))
         if memory is not None:
             features = features + memory
         features = features + self.block(features)

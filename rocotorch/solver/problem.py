@@ -41,9 +41,6 @@ class Problem:
 
     def __init__(self, y: np.ndarray, precision: float, options: Options, crew: Crew) -> None:
         self.options, self.crew, self.geometry = options, crew, options.geometry
-        self.free_kernel = True
-        # Events in real recordings differ a little. Fitting that away would bend the kernel.
-        self.coarse = options.baseline is not None
         self.layout = layout_for(self.geometry, y.shape)
         self.basis, self.rough_baseline = background.NO_BASIS, np.zeros_like(y)
         if options.baseline:
@@ -112,17 +109,22 @@ class Problem:
         *,
         final: bool = False,
         greedy: bool = False,
+        held: bool = False,
     ) -> Candidate:
-        """Polish `estimate` in place. Only a final polish goes below the residual's own noise."""
+        """Polish `estimate` in place, from τ = `level`.
+
+        A `final` polish goes down to the noise, a `greedy` one overfits, and `held` fixes h.
+        """
         options = self.options
         given = 0 if options.noise == "auto" else options.noise / self.scale
         least = max(given, self.rounding if final else self.resolution)
         rules = Rules(
             nonnegative=bool(options.nonnegative),
-            nonnegative_kernel=bool(options.nonnegative_kernel and self.free_kernel),
-            free_kernel=self.free_kernel,
+            nonnegative_kernel=bool(options.nonnegative_kernel and not held),
+            free_kernel=not held,
             least_noise=float(least),
-            model_error=_MODEL_ERROR if self.coarse else 0.0,
+            # Events in real recordings differ a little. Fitting that away would bend the kernel.
+            model_error=_MODEL_ERROR if options.baseline and not final else 0.0,
         )
         if final:
             rules = rules._replace(tol=_FINAL_TOL, most_noise=float(least if given else math.inf))
@@ -133,13 +135,14 @@ class Problem:
         self.crew.check()
         return Candidate(estimate, outcome, self._description_length(outcome), iterations)
 
-    def deepened(self, candidate: Candidate) -> Candidate:
+    def deepened(self, candidate: Candidate, held: bool = False) -> Candidate:
         """Overfit and prune back, while that helps. It finds atoms that only pay in company."""
         for _ in range(_MOST_DIVES):
             if self.is_exact(candidate):
                 break
-            deep = self.polished(candidate.estimate.copy(), 0.0, candidate.iterations, greedy=True)
-            again = self.polished(deep.estimate, 0.0, candidate.iterations)
+            estimate = candidate.estimate.copy()
+            self.polished(estimate, 0.0, 0, greedy=True, held=held)
+            again = self.polished(estimate, 0.0, candidate.iterations, held=held)
             if again.score > candidate.score - self.margin:
                 break
             candidate = again

@@ -9,7 +9,7 @@ from rocotorch.solver import shifts, starts
 from rocotorch.solver.problem import FIRST_LEVEL, Candidate, Problem
 
 _MOST_SHIFTS = 6
-_SMALL = 50_000
+_SMALL = 50_000  # lifted entries
 _FEWEST_STARTS, _MOST_STARTS = 4, 200
 _WORK = 2_000_000  # lifted entries, summed over the starts
 _AGREEING_STARTS = 3
@@ -58,9 +58,8 @@ def _chain(problem: Problem, number: int) -> Candidate:
             break
         to_beat, kernel = best.score - problem.margin, shifted.kernel.copy()
         best = _best([best, _afresh(problem, shifted, best)])
-        if best.score > to_beat and _is_small(
-            problem
-        ):  # a fresh run costs more and reaches farther
+        # A fresh run costs more and reaches farther.
+        if best.score > to_beat and _is_small(problem):
             best = _best([best, problem.attempt(kernel)])
         if best.score > to_beat:
             break

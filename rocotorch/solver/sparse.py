@@ -53,7 +53,6 @@ def solve_blind(
         kernel = (shifts.placed(problem, best) or best.estimate).kernel
         problem = at_most(_LARGEST_WHOLE, crew)
         best = _given(problem, kernel, best.iterations)
-        problem.free_kernel = True
         best = problem.polished(best.estimate, 0.0, best.iterations)
     if estimate := shifts.placed(problem, best):
         best = problem.polished(estimate, 0.0, best.iterations)
@@ -66,21 +65,19 @@ def solve_blind(
 
 
 def _finished(problem: Problem, candidate: Candidate) -> Candidate:
-    """Fit down to the noise. If that bends a coarse search's kernel, do it with the kernel held."""
+    """Fit down to the noise. If that bends a recording's kernel, do it with the kernel held."""
     if candidate.outcome.noise <= problem.rounding:
         return candidate
-    was_coarse, problem.coarse = problem.coarse, False
     fine = problem.polished(candidate.estimate.copy(), 0.0, candidate.iterations, final=True)
     bent = fine.estimate.kernel @ candidate.estimate.kernel < _SAME_KERNEL
-    if not (was_coarse and bent):
+    if not (problem.options.baseline and bent):
         return fine
-    problem.free_kernel = False
-    return problem.polished(candidate.estimate, 0.0, candidate.iterations, final=True)
+    return problem.polished(candidate.estimate, 0.0, candidate.iterations, final=True, held=True)
 
 
 def _given(problem: Problem, kernel: np.ndarray, iterations: int = 0) -> Candidate:
-    problem.free_kernel = False
-    return problem.deepened(problem.polished(problem.blank(kernel), math.inf, iterations))
+    first = problem.polished(problem.blank(kernel), math.inf, iterations, held=True)
+    return problem.deepened(first, held=True)
 
 
 def solve_known(
@@ -96,9 +93,8 @@ def _whole(
     y: np.ndarray, precision: float, options: Options, crew: Crew, kernel: np.ndarray
 ) -> Solution:
     problem = Problem(y.astype(np.float64), precision, options, crew)
-    problem.coarse = False
     rough = _given(problem, kernel)
-    best = problem.polished(rough.estimate, 0.0, 0, final=True)
+    best = problem.polished(rough.estimate, 0.0, 0, final=True, held=True)
     solution = problem.solution(softened(problem, best))
     gain = solution.kernel.ravel() @ kernel.ravel()
     rounds = rough.outcome.rounds + best.outcome.rounds
@@ -143,5 +139,5 @@ def _stitched(
         return part.noise, part.iterations, part.converged
 
     noises, rounds, converged = zip(*crew.map(solve, jobs), strict=True)
-    noise = float(np.median(noises))
+    noise = float(np.median([level for level in noises if level > 0] or 0))  # gaps have none
     return Solution(signal, kernel, reconstruction, baseline, noise, max(rounds), all(converged))

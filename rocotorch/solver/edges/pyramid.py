@@ -6,17 +6,17 @@ alternates between the image's salient edges and the kernel that blurs them into
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from scipy import fft, ndimage
+from scipy import ndimage
 from torch import Tensor
 
 from rocotorch.operators import Geometry
 from rocotorch.solver import pieces
-from rocotorch.solver.edges.canvas import Canvas, gradients, power
+from rocotorch.solver.edges.canvas import Canvas, gradients
+from rocotorch.solver.edges.refine import by_edges, refitted
 from rocotorch.solver.edges.restore import restore
 from rocotorch.solver.options import Options
 from rocotorch.solver.problem import Problem
@@ -31,12 +31,8 @@ _COARSEST_KERNEL = 4.5
 _ROOM = 1.3  # a wider window while searching, so that a lopsided kernel is not cut
 _MOST_LIFTED_TAPS = 49
 _EDGE_COST = 0.15  # of one edge pixel, in squared heights of a strong slope
-_ROUNDS = 5
 _FINEST_MIRRORED = 0.6
 _THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3
-_KERNEL_STEPS = 30
-_RIDGE = 0.005
-_FAINT, _SPECK = 0.025, 0.02  # of the highest tap, and of the largest connected part
 
 
 def estimate(
@@ -60,22 +56,19 @@ def estimate(
         kernel = _enlarged(kernel, geometry, 1 if scale == scales[0] else _ZOOM)
         differences = gradients(small, geometry)
         if geometry.taps <= _MOST_LIFTED_TAPS and initial is None:
-            kernel = _by_roco(
-                differences, kernel, replace(options, boundary=geometry.boundary), crew
-            )
+            kernel = _by_roco(differences, kernel, geometry, options.rho, crew)
         image, slopes = Canvas(small, geometry), Canvas(differences, geometry)
-        cost = _EDGE_COST * _strong_slope(slopes) ** 2
-        cost += 4 * (noise * scale) ** 2
+        cost = _EDGE_COST * _strong_slope(slopes) ** 2 + 4 * (noise * scale) ** 2
         # The mirrored kernel has the same power spectrum, and coarse scales can mistake the two.
         starts = [kernel, np.flip(kernel).copy()] if scale < _FINEST_MIRRORED else [kernel]
-        fits = [_by_edges(image, slopes, start, cost, crew) for start in starts]
+        fits = [by_edges(image, slopes, start, cost, crew) for start in starts]
         kernel = min(fits, key=lambda fit: fit[1])[0]
         crew.advance(0.4 * scale**geometry.ndim)
 
     # Real edges are a little soft, and the steps fitted above leave that softness in the kernel.
     for _ in range(_THINNING_ROUNDS):
         sharp = restore(image, torch.tensor(kernel).to(y), _THINNING_WEIGHT + noise**1.4, 6, crew)
-        kernel = _refitted(slopes, image.differences * sharp, kernel, ridge=0)
+        kernel = refitted(slopes, image.differences * sharp, kernel, ridge=0)
     return _cropped(kernel, options.kernel_size)
 
 
@@ -97,72 +90,12 @@ def _strong_slope(slopes: Canvas) -> float:
     return float(np.partition(sizes, -count)[-count:].mean()) or 1.0
 
 
-def _by_roco(slopes: Tensor, kernel: np.ndarray, options: Options, crew: Crew) -> np.ndarray:
-    lifted = Options(
-        kernel.shape, boundary=options.boundary, nonnegative_kernel=True, rho=options.rho
-    )
+def _by_roco(
+    slopes: Tensor, kernel: np.ndarray, geometry: Geometry, rho: float | None, crew: Crew
+) -> np.ndarray:
+    lifted = Options(kernel.shape, boundary=geometry.boundary, nonnegative_kernel=True, rho=rho)
     taps = Problem(slopes.double().numpy(), 1e-7, lifted, crew).roco(kernel)[0].kernel
     return taps.reshape(kernel.shape) / taps.sum()
-
-
-def _by_edges(
-    image: Canvas, slopes: Canvas, kernel: np.ndarray, cost: float, crew: Crew
-) -> tuple[np.ndarray, float]:
-    """Alternate an ℓ0 fit of the edges, by half-quadratic splitting, with a fit of the kernel.
-
-    Returns the kernel, and the squared misfit plus the cost of the edges.
-    """
-    target = image.filled()
-    for _ in range(_ROUNDS):
-        crew.check()
-        blur, spectrum = image.response(torch.tensor(kernel).to(target)), image.fft(target)
-        pull, gain, tie = blur.conj() * spectrum, power(blur), 2 * cost
-        while True:
-            edges = image.ifft(image.differences * spectrum)
-            kept = edges.square().sum(0) > cost / tie
-            edges = image.fft(edges * kept)
-            divergence = (image.differences.conj() * edges).sum(0)
-            spectrum = (pull + tie * divergence) / (gain + tie * image.roughness)
-            if (tie := 2.5 * tie) > 5:
-                break
-        fit = image.ifft(blur * spectrum)
-        target = fit.lerp(image.y, image.seen)
-        kernel = _refitted(slopes, edges, kernel, ridge=_RIDGE)
-    return kernel, float((target - fit).square().sum() + cost * (kept * image.seen).sum())
-
-
-def _refitted(slopes: Canvas, edges: Tensor, kernel: np.ndarray, ridge: float) -> np.ndarray:
-    """The non-negative kernel that best blurs `edges`, a spectrum per axis, into `slopes`."""
-    edges, sizes, start = edges.flatten(0, 1), kernel.shape, torch.tensor(kernel).to(slopes.y)
-    # Edges in the padding are made up; being long and straight, they would draw a cross.
-    edges = slopes.fft(slopes.within * slopes.ifft(edges))
-    misfit = slopes.clear * (slopes.y - slopes.ifft(edges * slopes.response(start)))
-
-    def at_lags(spectrum: Tensor, lags: list[np.ndarray]) -> np.ndarray:
-        wrapped = [lag % n for lag, n in zip(lags, slopes.grid, strict=True)]
-        return slopes.ifft(spectrum.sum(0)).numpy()[np.ix_(*wrapped)]
-
-    pull = at_lags(edges.conj() * slopes.fft(misfit), [np.arange(k) - k // 2 for k in sizes])
-    products = at_lags(power(edges), [np.roll(np.arange(-k, k), k) for k in sizes])
-    if products.flat[0] <= 0:
-        return kernel
-    curvature, damping = fft.rfftn(products).real, ridge * products.flat[0]
-    length, window = 1 / (curvature.max() + damping), tuple(slice(k) for k in sizes)
-    ahead = fitted = kernel
-    for step in range(_KERNEL_STEPS):  # FISTA
-        bent = fft.irfftn(fft.rfftn(ahead - kernel, products.shape) * curvature)[window]
-        previous, fitted = fitted, np.maximum(ahead + length * (pull - bent - damping * ahead), 0)
-        ahead = fitted + step / (step + 3) * (fitted - previous)
-    return _tidied(fitted, kernel)
-
-
-def _tidied(kernel: np.ndarray, fallback: np.ndarray) -> np.ndarray:
-    """Without faint taps and stray specks, and summing to one."""
-    kernel = kernel * (kernel > _FAINT * kernel.max())
-    labels, _ = ndimage.label(kernel, np.ones([3] * kernel.ndim))
-    masses = np.bincount(labels.ravel(), kernel.ravel())
-    kernel = kernel * (masses[labels] > _SPECK * masses.max())
-    return kernel / kernel.sum() if kernel.any() else fallback
 
 
 def _shrunk(y: Tensor, space: list[int]) -> Tensor:

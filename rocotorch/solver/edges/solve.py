@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from rocotorch.operators import last_axes
 from rocotorch.solver import pieces, sparse
@@ -35,12 +36,10 @@ def solve_blind(
     y: np.ndarray, precision: float, options: Options, crew: Crew, initial: np.ndarray | None
 ) -> Solution:
     if options.geometry.ndim == 1:  # steps are exactly sparse after differencing
-        steps = sparse.solve_blind(
-            _slopes(y, options), precision, _for_slopes(options), crew, initial
-        )
-        return solve_known(y, precision, options, crew, steps.kernel)._replace(
-            cramped=steps.cramped
-        )
+        slopes = _slopes(y, options)
+        steps = sparse.solve_blind(slopes, precision, _for_slopes(options), crew, initial)
+        solution = solve_known(y, precision, options, crew, steps.kernel)
+        return solution._replace(cramped=steps.cramped)
     rims = [
         0 if options.geometry.circular else min(int(_FRAME * n), (n - k) // 2)
         for n, k in zip(y.shape[1:], options.kernel_size, strict=True)
@@ -52,7 +51,7 @@ def solve_blind(
     scaled = torch.tensor((grey - level) / contrast, dtype=torch.float32)
     guess = None if initial is None else np.abs(initial)
     kernel, cut_off = pyramid.estimate(scaled, noise, options, crew.part(0.4), guess)
-    if not (np.abs(grey - level) > 0).any():
+    if not (np.abs(grey - level) > 0).any() or _is_own_softness(kernel):
         kernel = impulse(options.geometry)
     if options.origin == "start":
         kernel = moved(kernel, [-int(np.argmax(mass > 0)) for mass in profiles(kernel)])
@@ -104,6 +103,12 @@ def solve_known(
         np.maximum(signal, 0, out=signal)
     converged = iterations >= _ITERATIONS // 2
     return Solution(signal, kernel, fit, np.zeros(()), noise, iterations, converged)
+
+
+def _is_own_softness(kernel: np.ndarray) -> bool:
+    """Whether it is no more than the soft edges of any sharp photograph, which are left alone."""
+    around_peak = ndimage.maximum_filter(kernel, 3) == kernel.max()
+    return bool(kernel.max() > 0.4 and kernel[around_peak].sum() > 0.95)
 
 
 def _slopes(y: np.ndarray, options: Options) -> np.ndarray:
