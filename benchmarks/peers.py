@@ -47,7 +47,7 @@ def alphacsc(y: np.ndarray, taps: int, weight: float) -> np.ndarray:
     start = _first_window(y, taps)
     solver = BatchCDL(
         2, taps, reg=weight, lmbd_max="fixed", n_iter=40, D_init=np.stack([start, -start])[:, None],
-        rank1=False, solver_z="l-bfgs", verbose=0, random_state=0,
+        rank1=False, solver_z="l-bfgs", verbose=0, random_state=0, raise_on_increase=False,
     )  # fmt: skip
     with redirect_stdout(io.StringIO()):
         solver.fit(np.pad(y, taps, mode="wrap")[None, None])
@@ -65,8 +65,9 @@ def _each(peer: Callable[..., np.ndarray], taps: int, weight: float, ys: np.ndar
 
 
 def synthetic(seed: int, count: int) -> None:
-    def grid(trials_each: int) -> list:
-        return [trials(n, theta, trials_each, seed) for n in LENGTHS for theta in THETAS]
+    def batch(length: int) -> rt.data.Problem:
+        cells = [trials(length, theta, count, seed) for theta in THETAS]
+        return rt.data.Problem(*map(np.concatenate, zip(*cells, strict=True)))
 
     def ours(method: str, ys: np.ndarray) -> np.ndarray:
         return rt.deconvolve(ys, TAPS, method=method, **EXACT).kernel
@@ -80,7 +81,7 @@ def synthetic(seed: int, count: int) -> None:
         best = min(tried, key=lambda solve: np.log(_scored(solve, tuning)[0]).mean())
         solvers[f"{peer.__name__}, {best.args[1]} taps, λ = {best.args[2]}"] = best
 
-    scores = {name: _scored(solve, grid(count)) for name, solve in solvers.items()}
+    scores = {name: _scored(solve, list(map(batch, LENGTHS))) for name, solve in solvers.items()}
     rows = [
         (
             name,
@@ -129,7 +130,7 @@ def photographs(data: Path) -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__, data=True)
-    options.add_argument("--trials", type=int, default=10)
+    options.add_argument("--trials", type=int, default=5)
     arguments = options.parse_args()
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)

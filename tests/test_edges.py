@@ -27,6 +27,14 @@ def test_a_shaken_colour_picture_gets_sharper_and_stays_in_place():
     assert result.signal.mean() == pytest.approx(y.mean(), rel=0.02)
 
 
+def test_a_thin_white_rim_does_not_ring():
+    x, h = rectangles(136) / 2, rt.data.motion_kernel((9, 9), seed=2)
+    y = rt.convolve(x, h, boundary="circular")
+    y[0], y[:, -2:] = 1, 1
+    error = rt.deconvolve(y, (9, 9), preset="photo").signal - x
+    assert np.abs(error[3:8, :-8]).mean() < 0.02
+
+
 def test_a_sharp_picture_is_left_alone():
     x = rectangles(96)
     assert psnr(rt.deconvolve(x, (9, 9), preset="photo").signal, x, aligned=False) > 40

@@ -30,7 +30,7 @@ class CLI(LightningCLI):
         return arguments
 
     def after_fit(self) -> None:
-        self.trainer.save_checkpoint(self.run_dir / "last.ckpt")
+        self.trainer.save_checkpoint(self.run_dir / "last.ckpt", weights_only=False)
         weights = self.run_dir / f"step-{self.trainer.global_step}.safetensors"
         if self.trainer.is_global_zero:
             if not weights.exists():

@@ -12,6 +12,7 @@ from rocotorch.solver import pieces, sparse
 from rocotorch.solver.edges import pyramid
 from rocotorch.solver.edges.canvas import Canvas, gradients
 from rocotorch.solver.edges.restore import restore
+from rocotorch.solver.edges.survey import level_and_contrast, noise_level, without_rim
 from rocotorch.solver.options import Options
 from rocotorch.solver.shifts import moved, profiles
 from rocotorch.solver.solution import Solution
@@ -46,8 +47,8 @@ def solve_blind(
     ]
     inside = [slice(rim, n - rim) for rim, n in zip(rims, y.shape[1:], strict=True)]
     grey = y[last_axes(inside)].mean(0, keepdims=True)
-    level, contrast = _level_and_contrast(grey)
-    noise = _noise(grey, options) / contrast
+    level, contrast = level_and_contrast(grey)
+    noise = noise_level(grey, options) / contrast
     scaled = torch.tensor((grey - level) / contrast, dtype=torch.float32)
     guess = None if initial is None else np.abs(initial)
     kernel, cut_off = pyramid.estimate(scaled, noise, options, crew.part(0.4), guess)
@@ -55,6 +56,8 @@ def solve_blind(
         kernel = impulse(options.geometry)
     if options.origin == "start":
         kernel = moved(kernel, [-int(np.argmax(mass > 0)) for mass in profiles(kernel)])
+    if kernel.max() < 1 and not options.geometry.circular:
+        y = without_rim(y)
     solution = solve_known(y, precision, options, crew.part(0.6), kernel, doubt=2)
     return solution._replace(cramped=cut_off > _MOST_CUT_OFF)
 
@@ -75,8 +78,8 @@ def solve_known(
         )
     if geometry.ndim == 1 and (exact := _exact_steps(y, precision, options, crew, kernel)):
         return exact
-    level, contrast = _level_and_contrast(y)
-    noise = _noise(y, options)
+    level, contrast = level_and_contrast(y)
+    noise = noise_level(y, options)
     weight = (noise / contrast) ** 1.4 + doubt * _MODEL_ERROR * (0.01 if options.noise == 0 else 1)
     iterations = options.max_iter or _ITERATIONS * (1 if geometry.ndim > 1 else 20)
     taps = torch.tensor(kernel / gain, dtype=torch.float32)
@@ -136,27 +139,3 @@ def _exact_steps(
         inside = fitted[before : before + len(row) - taps + 1]
         row += np.median(inside - np.convolve(row, kernel, "valid")) / kernel.sum()
     return steps._replace(signal=signal, reconstruction=fit)
-
-
-def _sample(y: np.ndarray) -> np.ndarray:
-    """Enough of the known values for a statistic."""
-    values = y.flat[:: y.size // 2**18 | 1].astype(np.float64)
-    return values[~np.isnan(values)] if np.isfinite(values).any() else np.zeros(1)
-
-
-def _level_and_contrast(y: np.ndarray) -> tuple[float, float]:
-    """Five standard deviations: about the range from black to white in a photograph."""
-    values = _sample(y)
-    return float(values.mean()), 5 * float(values.std()) or 1.0
-
-
-def _noise(y: np.ndarray, options: Options) -> float:
-    """As given; or from the smaller second differences, which blurred data all but lacks."""
-    if options.noise != "auto":
-        return options.noise
-    middle = y[(slice(3), *[slice(max(n // 2 - 512, 0), n // 2 + 512) for n in y.shape[1:]])]
-    for axis in range(1, y.ndim):
-        if middle.shape[axis] > 2:
-            middle = np.diff(middle, 2, axis) / 6**0.5
-    sizes = np.sort(np.abs(_sample(middle)))
-    return float(sizes[: len(sizes) * 3 // 4 + 1].mean()) / 0.515
