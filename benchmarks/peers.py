@@ -47,8 +47,9 @@ def alphacsc(y: np.ndarray, taps: int, weight: float) -> np.ndarray:
     start = _first_window(y, taps)
     solver = BatchCDL(
         2, taps, reg=weight, lmbd_max="fixed", n_iter=40, D_init=np.stack([start, -start])[:, None],
-        rank1=False, solver_z="l-bfgs", verbose=0, random_state=0, raise_on_increase=False,
+        rank1=False, solver_z="l-bfgs", verbose=0, random_state=0,
     )  # fmt: skip
+    solver.raise_on_increase = False  # rounding trips that check
     with redirect_stdout(io.StringIO()):
         solver.fit(np.pad(y, taps, mode="wrap")[None, None])
     return solver.D_hat_[np.square(solver.z_hat_).sum((0, 2)).argmax(), 0]

@@ -39,7 +39,9 @@ def main(arguments: argparse.Namespace) -> int:
     began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rt.ConvergenceWarning)  # the table shows any failure
-        result = rt.deconvolve(y, 9, boundary="circular", noise=0, nonnegative=True, progress=True)
+        result = rt.deconvolve(
+            y, 9, boundary="circular", noise=0, nonnegative=True, max_iter=100, progress=True
+        )
     seconds = time.perf_counter() - began
 
     before, after = rt.metrics.psnr(y, truth, 1), rt.metrics.psnr(result.signal, truth, 1)
