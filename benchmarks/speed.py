@@ -66,7 +66,7 @@ def two_threads(seed: int) -> None:
 
 def ten_times_longer(seed: int) -> None:
     ys = [trials(n, 0.1, 1, seed).y[0].astype(np.float32) for n in (800, 8000, 80_000)]
-    times = side_by_side(*[lambda y=y: iterations(y, 1000, method="paper") for y in ys], rounds=3)
+    times = side_by_side(*[lambda y=y: iterations(y, 1000, method="paper") for y in ys])
     rows = [("800 to 8,000", times[1] / times[0]), ("8,000 to 80,000", times[2] / times[1])]
     table("Time per iteration at ten times the length", ("N", "ratio"), rows)
 

@@ -89,7 +89,7 @@ def deconvolve(
         crew.solve_all(lambda i, crew: answers.put(i, solve(i, crew)), todo)
     if kernel is None:
         answers.fix_scale_and_sign(settings)
-    residual, unexplained = answers.misfits(batch.host)
+    residual, unexplained = answers.misfits(batch.host, settings.baseline is not None)
     _warn(answers, unexplained, settings)
     return Result(
         signal=batch.like_data(answers.signal),

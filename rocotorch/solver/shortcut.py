@@ -11,6 +11,7 @@ from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import Frame, layout_for
 from rocotorch.cpu.polish import polish
 from rocotorch.cpu.refit import Rules
+from rocotorch.operators import crop
 from rocotorch.solver.background import NO_BASIS
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solutions
@@ -39,17 +40,17 @@ def solve(
     samples = layout.flat_data(np.arange(y.shape[2])[None])  # the sample that each cell holds
     rules = Rules(bool(options.nonnegative), bool(options.nonnegative_kernel), True, precision)
     rules = rules._replace(clutter_share=0.0, cooling=0.35)
-    signals, fits = np.zeros((len(y), layout.positions)), np.zeros((len(y), layout.cells))
 
     def solve_run(run: slice, crew: Crew) -> None:
-        outputs = signals[run], answers.kernel[run], fits[run], answers.iterations[run]
         rows = np.array(y[run, 0], np.float64, order="C")
+        signals, fits = np.zeros((len(rows), layout.positions)), np.zeros((len(rows), layout.cells))
+        outputs = signals, answers.kernel[run], fits, answers.iterations[run]
         _solve_rows(rows, samples, frame, NO_BASIS, rules, *outputs, crew.stop)
+        answers.signal[run, 0] = crop(signals, layout.geometry)
+        answers.reconstruction[run, 0] = fits[:, layout.data_cells[0, 0] :][:, : y.shape[2]]
 
     step = -(-len(y) // (_RUNS_PER_THREAD * crew.threads if crew.threads > 1 else 1))
     crew.part(0).solve_all(solve_run, [slice(i, i + step) for i in range(0, len(y), step)])
-    answers.signal[:, 0] = signals[:, options.geometry.margins[0][0] :][:, : y.shape[2]]
-    answers.reconstruction[:, 0] = fits[:, layout.data_cells[0, 0] :][:, : y.shape[2]]
     answers.converged[:] = answers.iterations > 0
     return np.flatnonzero(~answers.converged).tolist()
 

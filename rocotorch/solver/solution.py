@@ -52,15 +52,18 @@ class Solutions(NamedTuple):
         taps /= gain[:, None]
         self.signal.reshape(len(gain), -1)[...] *= gain[:, None]
 
-    def misfits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def misfits(self, y: np.ndarray, has_baseline: bool) -> tuple[np.ndarray, np.ndarray]:
         """The relative residual, and the unfitted share of the energy above the baseline."""
         y = y.reshape(len(y), -1)
-        unit = np.fmax.reduce(np.abs(y), axis=1, keepdims=True)
+        unit, missing = np.maximum(np.fmax.reduce(y, 1), -np.fmin.reduce(y, 1)), np.isnan(y)
         unit[unit == 0] = 1
+        scratch = np.empty_like(y)
 
-        def energy(values: np.ndarray) -> np.ndarray:
-            return np.fmax(np.square(values / unit), 0).sum(1, dtype=np.float64)
+        def energy(less: np.ndarray | float) -> np.ndarray:
+            np.divide(np.subtract(y, less, out=scratch), unit[:, None], out=scratch)
+            scratch[missing] = 0
+            return np.einsum("ij,ij->i", scratch, scratch, dtype=np.float64)
 
-        total, error = energy(y), energy(y - self.reconstruction.reshape(y.shape))
-        events = energy(y - self.baseline.reshape(y.shape))
+        total, error = energy(0.0), energy(self.reconstruction.reshape(y.shape))
+        events = energy(self.baseline.reshape(y.shape)) if has_baseline else total
         return np.sqrt(error / np.maximum(total, 1)), error / (events + 1e-10 * total + 1e-300)
