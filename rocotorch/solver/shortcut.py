@@ -4,6 +4,9 @@ Such a problem is solved so quickly that Python around it would take longer, and
 the other threads. So whole runs of problems go through one compiled call.
 """
 
+import itertools
+import math
+
 import numpy as np
 
 from rocotorch.cpu.atoms import Basis, Estimate, dot, residual_of
@@ -20,7 +23,6 @@ from rocotorch.solver.workers import Crew
 _LONGEST = 8192
 _LONGEST_STRETCH = 6  # kernels; beyond this, Euclid's algorithm loses every digit
 _ROUNDS = 30
-_RUNS_PER_THREAD = 8
 
 
 def applies(shape: tuple[int, ...], options: Options) -> bool:
@@ -49,8 +51,11 @@ def solve(
         answers.signal[run, 0] = crop(signals, layout.geometry)
         answers.reconstruction[run, 0] = fits[:, layout.data_cells[0, 0] :][:, : y.shape[2]]
 
-    step = -(-len(y) // (_RUNS_PER_THREAD * crew.threads if crew.threads > 1 else 1))
-    crew.part(0).solve_all(solve_run, [slice(i, i + step) for i in range(0, len(y), step)])
+    # Runs get shorter toward the end, so that the threads finish together.
+    ends, parts = [0], 2 * crew.threads - 1
+    while ends[-1] < len(y):
+        ends.append(ends[-1] + math.ceil((len(y) - ends[-1]) / parts))
+    crew.part(0).solve_all(solve_run, [slice(*pair) for pair in itertools.pairwise(ends)])
     answers.converged[:] = answers.iterations > 0
     return np.flatnonzero(~answers.converged).tolist()
 

@@ -4,7 +4,7 @@ import itertools
 import os
 from collections import deque
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -69,14 +69,25 @@ class Crew:
             solve(item, replace(each, advance=advance))
             each.advance(max(1 - reported[0], 0))  # work often ends ahead of its plan
 
-        pool = ThreadPoolExecutor(min(self.threads, len(items)))
+        def drain() -> None:
+            while not self.stop[0]:
+                try:
+                    item = waiting.popleft()
+                except IndexError:
+                    return
+                run(item)
+
+        # A future for each item would wake this thread each time, and take a core from the work.
+        waiting, threads = deque(items), min(self.threads, len(items))
+        pool = ThreadPoolExecutor(threads)
         try:
-            list(pool.map(run, items))
+            for worker in as_completed([pool.submit(drain) for _ in range(threads)]):
+                worker.result()
         except BaseException:
             self.stop[0] = 1
             raise
         finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            pool.shutdown(wait=False)
 
 
 @contextmanager
