@@ -58,6 +58,12 @@ def test_results_are_replaced_only_by_force(capsys):
     assert main(["run", "y.npy", *EXACT, "--force"]) == 0
 
 
+def test_the_size_may_come_before_the_file(capsys):
+    np.save("y.npy", Y)
+    assert main(["run", "-k", "6", "y.npy", "--boundary", "circular"]) == 0
+    assert main(["run", "y.npy", "-k", "six"]) == 1 and "such as 120" in capsys.readouterr().err
+
+
 def test_a_failed_write_leaves_nothing_behind(monkeypatch):
     np.save("y.npy", Y)
     monkeypatch.setattr(outputs.json, "dumps", lambda *args, **kwargs: Path("/").write_text(""))

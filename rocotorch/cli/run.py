@@ -1,6 +1,7 @@
 """Deconvolve files, and write each one's signal, kernel, report and figure."""
 
 import argparse
+import itertools
 import re
 import sys
 import time
@@ -24,7 +25,9 @@ _SOLVER_OPTIONS = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=" ".join(io.SUFFIXES))
+    parser.add_argument(
+        "files", nargs="*", default=[], type=Path, metavar="FILE", help=" ".join(io.SUFFIXES)
+    )
     add = parser.add_argument
     add(
         "-k",
@@ -44,9 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--axis", type=int, nargs="+", help="the axes of an array to deconvolve along")
     add("--channel-axis", type=int, help="an axis whose slices share one kernel")
 
-    add = parser.add_argument_group(
-        "the solver (an explicit option wins over the preset)"
-    ).add_argument
+    add = parser.add_argument_group("the solver (these win over the preset)").add_argument
     add("--preset", choices=PRESETS)
     add("--method", choices=METHODS, help="default: roco")
     add("--boundary", choices=BOUNDARIES, help="default: open")
@@ -74,18 +75,15 @@ def main(arguments: argparse.Namespace) -> int:
     options = {k: v for k in _SOLVER_OPTIONS if (v := getattr(arguments, k)) is not None}
     if options.get("baseline") == "none":
         options["baseline"] = None
+    sizes, files = _sizes_and_files(arguments.kernel_size or [])
+    arguments.files = [*arguments.files, *files]
     if arguments.kernel:
         options["kernel"] = io.read(arguments.kernel).values
-        sizes = options["kernel"].shape
-    elif not arguments.kernel_size:
+        sizes = sizes or options["kernel"].shape
+    if not sizes:
         raise ValueError("give --kernel-size, such as 120 or 21x21, or a known --kernel")
-    if arguments.kernel_size:
-        entries = re.split(r"[x×, ]+", " ".join(arguments.kernel_size))
-        if not all(entry.isdecimal() for entry in entries):
-            raise ValueError(
-                "--kernel-size takes whole numbers, such as 120 or 21x21; put files first"
-            )
-        sizes = tuple(map(int, entries))
+    if not arguments.files:
+        raise ValueError("name at least one file to deconvolve")
 
     failures = 0
     for path, name in zip(arguments.files, _distinct_names(arguments.files), strict=True):
@@ -96,6 +94,12 @@ def main(arguments: argparse.Namespace) -> int:
             where = "" if str(path) in str(error) else f"{path}: "
             print(f"error: {where}{error}", file=sys.stderr)
     return 1 if failures else 0
+
+
+def _sizes_and_files(words: list[str]) -> tuple[tuple[int, ...], list[Path]]:
+    """--kernel-size takes several words, so it also swallows any files that follow it."""
+    sizes = list(itertools.takewhile(re.compile(r"\d+([x×,]\d+)*").fullmatch, words))
+    return tuple(map(int, re.findall(r"\d+", " ".join(sizes)))), [*map(Path, words[len(sizes) :])]
 
 
 def _distinct_names(paths: list[Path]) -> list[str]:

@@ -12,14 +12,18 @@ _TIE = 0.02  # how much the recovered gradients count against the data
 _REFILLS = 6  # rounds that fill in what is unseen
 
 
+def _positions(values: Tensor, axis: int) -> Tensor:
+    """0, 1, 2, … along a negative `axis`, shaped to broadcast against `values`."""
+    return torch.arange(values.shape[axis], device=values.device).reshape(-1, *[1] * (-axis - 1))
+
+
 def differenced(data: Observation, geometry: Geometry) -> Observation:
     """The differences along each axis, as channels."""
     slopes, known = [], []
     for axis in geometry.axes:
         seen = data.seen * data.seen.roll(1, axis)
         if not geometry.circular:
-            rest = seen.narrow(axis, 1, seen.shape[axis] - 1)
-            seen = torch.cat([torch.zeros_like(seen.narrow(axis, 0, 1)), rest], axis)
+            seen = seen * (_positions(seen, axis) > 0)
         slopes.append(seen * (data.y - data.y.roll(1, axis)))
         known.append(seen)
     return Observation(torch.cat(slopes, 1), torch.cat(known, 1), data.softness * 2**0.5)
@@ -38,20 +42,14 @@ def integrated(slopes: Factors, data: Observation, geometry: Geometry) -> Factor
     response = transfer(kernel, geometry, grid).unsqueeze(1)
     normal = response.real.square() + response.imag.square() + 1e-6
     for axis in axes:
-        cycles = (
-            torch.arange(response.shape[axis], device=gain.device, dtype=gain.dtype) / grid[axis]
-        )
-        normal = normal + _TIE * (2 * (torch.pi * cycles).sin()).square().reshape(
-            -1, *[1] * (-axis - 1)
-        )
+        angle = torch.pi / grid[axis] * _positions(response, axis).to(gain.dtype)
+        normal = normal + _TIE * (2 * angle.sin()).square()
     for _ in range(_REFILLS):
         pull = torch.zeros_like(image)
         for axis, wanted in zip(axes, edges.chunk(geometry.ndim, 1), strict=True):
             gap = wanted - (image - image.roll(1, axis))
             if not geometry.circular:  # the step from the grid's end to its start is no edge
-                gap = gap * (torch.arange(grid[axis], device=gap.device) > 0).reshape(
-                    -1, *[1] * (-axis - 1)
-                )
+                gap = gap * (_positions(gap, axis) > 0)
             pull = pull + gap - gap.roll(-1, axis)
         step = response.conj() * fft(misfit(image, response, data, geometry)) + _TIE * fft(pull)
         image = image + torch.fft.irfftn(step / normal, s=grid, dim=axes)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rocotorch.cpu.atoms import correlate
+from rocotorch.cpu.atoms import Estimate, correlate
 from rocotorch.cpu.descent import Stage, descend
 from rocotorch.cpu.polish import Outcome
 from rocotorch.operators import crop
@@ -27,52 +27,53 @@ def solve(y: np.ndarray, precision: float, options: Options, crew: Crew) -> Solu
     """One run on a window three times as wide as the kernel, cut to size at the end."""
     sizes = options.kernel_size
     wide = tuple(min(3 * k, n) if k > 1 else 1 for k, n in zip(sizes, y.shape[1:], strict=True))
-    problem = Problem(
-        y.astype(np.float64), precision, replace(options, kernel_size=wide, origin="center"), crew
-    )
-    home = [(w - k) // 2 for k, w in zip(sizes, wide, strict=True)]
-    window = tuple(slice(c, c + k) for c, k in zip(home, sizes, strict=True))
+    widened = replace(options, kernel_size=wide, origin="center")
+    problem = Problem(y.astype(np.float64), precision, widened, crew)
+    corner = np.subtract(wide, sizes) // 2
+    window = tuple(slice(c, c + k) for c, k in zip(corner, sizes, strict=True))
 
-    rng = np.random.default_rng(options.seed)
-    views = np.lib.stride_tricks.sliding_window_view(problem.y, (1, *sizes))
-    filled = np.argwhere(problem.y[tuple(slice(n) for n in views.shape[: y.ndim])])
     kernel = np.zeros(wide)
-    kernel[window] = views[tuple(rng.choice(filled))][0] if len(filled) else 1
+    kernel[window] = _data_window(problem, sizes)
     estimate = problem.blank(starts.allowed(kernel, problem))
+    steps, converged = _descend(problem, estimate)
 
-    momentum = _MOMENTUM * options.method.endswith("iadm")
-    signs = bool(options.nonnegative), bool(options.nonnegative_kernel)
-    last = Stage(_WEIGHT, momentum, float(options.tol), options.max_iter or _STEPS, *signs)
-    if options.method in _HOMOTOPIES:
-        factor, steps, tolerance = _HOMOTOPIES[options.method]
-        match = np.empty(problem.layout.positions)
-        correlate(problem.frame.y, estimate.kernel, problem.frame, match)
-        weight = float(np.abs(match).max())
-        while (weight := weight * factor) > _WEIGHT:
-            stage = last._replace(
-                weight=weight, tol=tolerance * weight, steps=min(steps, last.steps)
-            )
-            descend(problem.frame, problem.basis, estimate, stage, crew.stop)
-    steps, converged = descend(problem.frame, problem.basis, estimate, last, crew.stop)
-    crew.check()
-
-    kernel = estimate.kernel.reshape(wide)
-    held = shifts.window_energies(kernel, sizes)
-    shift = [
-        int(c - best)
-        for c, best in zip(home, np.unravel_index(held.argmax(), held.shape), strict=True)
-    ]
-    cut = np.zeros(wide)
-    cut[window] = shifts.moved(kernel, shift)[window]
-    # The cut kernel's lag zero is not the wide one's, unless its origin is the centre too.
-    lag = [
-        c + o - w
-        for c, o, w in zip(home, options.geometry.lag_zero, problem.geometry.lag_zero, strict=True)
-    ]
-    estimate = shifts.with_kernel(problem, estimate, cut, shift)
+    held = shifts.window_energies(estimate.kernel.reshape(wide), sizes)
+    shift = (corner - np.unravel_index(held.argmax(), held.shape)).tolist()
+    kernel[window] = shifts.moved(estimate.kernel.reshape(wide), shift)[window]
+    estimate = shifts.with_kernel(problem, estimate, kernel, shift)
     noise = np.sqrt(np.mean(problem.layout.data(problem.residual(estimate)) ** 2))
     outcome = Outcome(0.0, 0, noise, noise, steps, converged)
     solution = problem.solution(Candidate(estimate, outcome, 0.0, steps))
+
+    # The cut kernel's lag zero is not the wide one's, unless its origin is the centre too.
+    lag = (corner + options.geometry.lag_zero - widened.geometry.lag_zero).tolist()
     grid = shifts.moved(problem.layout.signal(estimate.signal), lag, options.geometry.circular)
     signal = problem.scale * crop(grid, problem.geometry)
     return solution._replace(signal=signal, kernel=solution.kernel[window], converged=converged)
+
+
+def _data_window(problem: Problem, sizes: tuple[int, ...]) -> np.ndarray:
+    """A random window of the data that is not empty."""
+    views = np.lib.stride_tricks.sliding_window_view(problem.y, (1, *sizes))
+    corners = np.argwhere(problem.y[tuple(slice(n) for n in views.shape[: problem.y.ndim])])
+    rng = np.random.default_rng(problem.options.seed)
+    return views[tuple(rng.choice(corners))][0] if len(corners) else np.ones(sizes)
+
+
+def _descend(problem: Problem, estimate: Estimate) -> tuple[int, bool]:
+    """Run the method in place. Returns its last stage's steps, and whether that came to rest."""
+    options, frame, stop = problem.options, problem.frame, problem.crew.stop
+    momentum = _MOMENTUM * options.method.endswith("iadm")
+    signs = bool(options.nonnegative), bool(options.nonnegative_kernel)
+    last = Stage(_WEIGHT, momentum, float(options.tol), int(options.max_iter or _STEPS), *signs)
+    if options.method in _HOMOTOPIES:
+        factor, steps, tolerance = _HOMOTOPIES[options.method]
+        early, match = last._replace(steps=min(steps, last.steps)), np.empty_like(estimate.signal)
+        correlate(frame.y, estimate.kernel, frame, match)
+        weight = float(np.abs(match).max())
+        while (weight := weight * factor) > _WEIGHT:
+            stage = early._replace(weight=weight, tol=tolerance * weight)
+            descend(frame, problem.basis, estimate, stage, stop)
+    ending = descend(frame, problem.basis, estimate, last, stop)
+    problem.crew.check()
+    return ending
