@@ -129,6 +129,11 @@ def transfer(kernel: Tensor, geometry: Geometry, grid: Sequence[int]) -> Tensor:
     return torch.fft.rfftn(placed, dim=geometry.axes)
 
 
+def power(spectrum: Tensor) -> Tensor:
+    """The squared magnitude, with a finite gradient at zero."""
+    return spectrum.real.square() + spectrum.imag.square()
+
+
 def filtered(signal: Tensor, response: Tensor, geometry: Geometry) -> Tensor:
     """Multiply the signal's spectrum by `response`."""
     spectrum = torch.fft.rfftn(signal, dim=geometry.axes) * response

@@ -14,8 +14,9 @@ import numpy as np
 import rocotorch as rt
 from rocotorch import io
 from rocotorch.cli.outputs import Outputs
+from rocotorch.io.recording import listed
 from rocotorch.operators import BOUNDARIES, ORIGINS
-from rocotorch.solver.options import METHODS, PRESETS, PRIORS
+from rocotorch.solver.options import METHODS, PRESETS, PRIORS, with_preset
 
 USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, OverflowError)
 _SOLVER_OPTIONS = (
@@ -125,13 +126,12 @@ def _run(
     if len(sizes) == 1 and wants_image and source.values.ndim > 1 and not arguments.axis:
         sizes *= 2
     order, channel_axis = _arrangement(source, len(sizes), arguments.axis, arguments.channel_axis)
-    photo = options.get("prior", PRESETS.get(options.get("preset", ""), {}).get("prior")) == "edges"
+    photo = with_preset(options.get("preset"), options).get("prior") == "edges"
     outputs = Outputs(arguments.output, name, source, photo)
     outputs.check(arguments.force, arguments.files)
 
     if len(source.names) > 1 and len(sizes) == 1 and not arguments.quiet:
-        listed = ", ".join(map(repr, source.names[:20])) + ", …" * (len(source.names) > 20)
-        print(f"{path}: solving each of the columns {listed}; --column chooses one")
+        print(f"{path}: solving each of the columns {listed(source.names)}; --column chooses one")
 
     y = source.values.transpose(order)
     y = y.astype(np.float32) if y.dtype.kind != "c" and y.dtype.itemsize <= 2 else y

@@ -1,6 +1,6 @@
 """The polish: descend ‖y − x ∗ h − b‖² + τ²‖x‖₀ while τ falls to the level of the noise.
 
-Each round refits the values on the support, then drops, moves and adds atoms one at a time. With
+Each round drops, moves and adds atoms one at a time, then refits the values on the support. With
 no ℓ1 term nothing is shrunk, so exact data is fitted to rounding.
 """
 
@@ -53,8 +53,10 @@ def polish(
     error = residual_of(frame, basis, estimate, residual)
     atoms, done, settled = int(np.count_nonzero(signal)), 0, False
     noise = doubt = np.sqrt(error / max(samples, 1))
-    correlate(residual, kernel, frame, match)
-    clutter = _typical(match)
+    clutter = 0.0
+    if rules.clutter_share:
+        correlate(residual, kernel, frame, match)
+        clutter = _typical(match)
 
     while done < rounds and not settled and not stop[0]:
         if done == 0 or rules.free_kernel:
@@ -88,7 +90,7 @@ def polish(
         noise = np.sqrt(error / max(samples - atoms - others, 0.1 * samples, 0.1))
         gain = error_before - error + max(level, floor) ** 2 * (atoms_before - atoms)
         stalled = gain <= rules.tol * error + 0.01 * rules.least_noise**2
-        settled = rules.tol > 0 and stalled and (cold or room <= 0)
+        settled = stalled and (cold or room <= 0)
     return Outcome(_innovation(residual, error), atoms, noise, doubt, done, settled)
 
 

@@ -40,6 +40,10 @@ def check_size(shape: Sequence[int]) -> None:
         )
 
 
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:20])) + ", …" * (len(names) > 20)
+
+
 def choose(what: str, wanted: str | None, choices: Sequence[str]) -> str:
     """The wanted name, or the only one. Otherwise, an error that lists them."""
     if not choices:
@@ -47,5 +51,4 @@ def choose(what: str, wanted: str | None, choices: Sequence[str]) -> str:
     if wanted in choices or (wanted is None and len(choices) == 1):
         return wanted or choices[0]
     problem = f"it has several {what}s" if wanted is None else f"it has no {what} {wanted!r}"
-    listed = ", ".join(repr(name) for name in choices[:20]) + ", …" * (len(choices) > 20)
-    raise ValueError(f"{problem}; choose with --{what} from {listed}")
+    raise ValueError(f"{problem}; choose with --{what} from {listed(choices)}")

@@ -196,15 +196,19 @@ def _holds_infinity(y: Tensor) -> bool:
         return False
 
 
+def _peak(y: Tensor) -> Tensor:
+    return nonzero(y.detach().flatten(1).abs().amax(1))
+
+
 def _unit(y: Tensor) -> Tensor:
     """One for each sample, unless its squares would overflow or vanish: then its peak."""
-    peak = nonzero(y.detach().flatten(1).abs().amax(1))
+    peak = _peak(y)
     return per_sample(torch.where((peak > 1e8) | (peak < 1e-8), peak, 1), y)
 
 
 def _typical_peak(y: Tensor) -> Tensor:
     """√(Σy⁴/Σy²): the height of the data's features, however much background surrounds them."""
-    top = nonzero(y.detach().flatten(1).abs().amax(1))
+    top = _peak(y)
     power = (y.flatten(1) / top.unsqueeze(1)).square()
     return top * (nonzero(power.square().sum(1)) / nonzero(power.sum(1))).sqrt()
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from rocotorch.iteration import Observation
 from rocotorch.nn.priors import misfit
-from rocotorch.operators import Geometry, extend, transfer
+from rocotorch.operators import Geometry, extend, power, transfer
 from rocotorch.proximal import Factors, rescaled
 
 _TIE = 0.02  # how much the recovered gradients count against the data
@@ -40,7 +40,7 @@ def integrated(slopes: Factors, data: Observation, geometry: Geometry) -> Factor
     gain = kernel.flatten(1).sum(1).reshape(-1, *[1] * (geometry.ndim + 1))
     image = extend(data.y, geometry, mode="replicate") * gain / (gain.square() + 1e-3)
     response = transfer(kernel, geometry, grid).unsqueeze(1)
-    normal = response.real.square() + response.imag.square() + 1e-6
+    normal = power(response) + 1e-6
     for axis in axes:
         angle = torch.pi / grid[axis] * _positions(response, axis).to(gain.dtype)
         normal = normal + _TIE * (2 * angle.sin()).square()

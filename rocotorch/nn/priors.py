@@ -14,13 +14,13 @@ from rocotorch.nn.blocks import (
     in_own_type,
     one_channel_each,
 )
-from rocotorch.operators import Geometry, crop, extend, filtered, last_axes, spread, transfer
+from rocotorch.operators import Geometry, crop, extend, filtered, last_axes, power, spread, transfer
 from rocotorch.proximal import Factors, rescaled
 
 
 def wiener_filter(response: Tensor, damping: Tensor | float) -> Tensor:
     """The damped inverse of a frequency response."""
-    return response.conj() / (response.real.square() + response.imag.square() + damping)
+    return response.conj() / (power(response) + damping)
 
 
 def misfit(signal: Tensor, response: Tensor, data: Observation, geometry: Geometry) -> Tensor:

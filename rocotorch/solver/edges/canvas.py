@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from rocotorch.operators import Geometry, transfer
+from rocotorch.operators import Geometry, power, transfer
 
 
 class Canvas:
@@ -62,10 +62,6 @@ class Canvas:
             near = self.ifft(weight * bell).relu()
             smooth = (self.ifft(total * bell) + 1e-3 * smooth) / (near + 1e-3)
         return smooth.lerp(self.y, self.seen)
-
-
-def power(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square() + spectrum.imag.square()
 
 
 def gradients(y: Tensor, geometry: Geometry) -> Tensor:

@@ -5,7 +5,8 @@ import torch
 from scipy import fft, ndimage
 from torch import Tensor
 
-from rocotorch.solver.edges.canvas import Canvas, power
+from rocotorch.operators import power
+from rocotorch.solver.edges.canvas import Canvas
 from rocotorch.solver.workers import Crew
 
 _ROUNDS = 5

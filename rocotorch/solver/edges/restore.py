@@ -8,7 +8,8 @@ import itertools
 import torch
 from torch import Tensor
 
-from rocotorch.solver.edges.canvas import Canvas, power
+from rocotorch.operators import power
+from rocotorch.solver.edges.canvas import Canvas
 from rocotorch.solver.workers import Crew
 
 _CURVATURE = 0.5  # the second differences' weight; they keep shading from turning into steps
