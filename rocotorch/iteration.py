@@ -5,7 +5,7 @@ It is ADMM on
     minimise ‖P‖₂,₁ + (μ/2)‖A Z − y‖²   subject to   P = Z,  Q = Z,  rank Q ≤ 1,
 
 which is the paper's problem when μ = ∞. `docs/method.md` derives the form used here, and
-`rocotorch.fused` is the same iteration for the CPU.
+`rocotorch.cpu.fused` is the same iteration for the CPU.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from rocotorch.proximal import Factors, per_sample, rank_one, shrinkage
 
 
 @dataclass(frozen=True)
-class Model:
+class Formulation:
     """What is fixed about a problem before any data is seen."""
 
     geometry: Geometry
@@ -31,7 +31,7 @@ class Model:
 class Observation(NamedTuple):
     y: Tensor  # (B, C, *space), zero where missing
     seen: Tensor  # the same shape: one where y was measured, else zero
-    softness: Tensor  # (B,): 1/μ, zero for exact data
+    inverse_data_weight: Tensor  # (B,): 1/μ, zero for exact data
 
 
 class State(NamedTuple):
@@ -63,11 +63,11 @@ def with_threshold(state: State, geometry: Geometry, threshold: Tensor) -> State
     return State(first, second, dual, state.rank_one, threshold)
 
 
-def step(state: State, observation: Observation, model: Model) -> State:
+def step(state: State, observation: Observation, form: Formulation) -> State:
     """One iteration: update P, then Z and the duals, then Q."""
     first, second, dual, previous, threshold = state
-    y, seen, softness = observation
-    geometry, taps = model.geometry, model.geometry.taps
+    y, seen, inverse_data_weight = observation
+    geometry, taps = form.geometry, form.geometry.taps
 
     sparse = first * shrinkage(first, per_sample(threshold, first))
     signal, kernel = previous.signal.flatten(1), previous.kernel.flatten(1)
@@ -75,19 +75,23 @@ def step(state: State, observation: Observation, model: Model) -> State:
 
     # The Z step has a closed form because A Aᵀ = M·I.
     predicted = (collapse(both, geometry, y.shape[2:]) + taps * dual) / 2
-    misfit = seen * (y - dual - predicted) / (taps + 2 + 2 * per_sample(softness / threshold, y))
+    misfit = (
+        seen
+        * (y - dual - predicted)
+        / (taps + 2 + 2 * per_sample(inverse_data_weight / threshold, y))
+    )
     push = spread(dual / 2 + 2 * misfit, geometry)
     second = (second - first).mul_(0.5).add_(sparse).add_(push)
     first = torch.add(both, push, alpha=2).sub_(second)
-    return State(first, second, -2 * misfit, project(second, previous, model), threshold)
+    return State(first, second, -2 * misfit, project(second, previous, form), threshold)
 
 
-def project(matrix: Tensor, previous: Factors, model: Model) -> Factors:
+def project(matrix: Tensor, previous: Factors, form: Formulation) -> Factors:
     """The rank-one step, under the model's sign constraints."""
     return rank_one(
         matrix,
         previous,
-        exact=model.exact_projection,
-        nonnegative=model.nonnegative,
-        nonnegative_kernel=model.nonnegative_kernel,
+        exact=form.exact_projection,
+        nonnegative=form.nonnegative,
+        nonnegative_kernel=form.nonnegative_kernel,
     )

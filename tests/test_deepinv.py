@@ -1,6 +1,6 @@
 import pytest
 import torch
-from test_edges import rectangles
+from examples import rectangles
 from torch.testing import assert_close
 
 import rocotorch as rt

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
+from examples import rectangles
 from PIL import Image
-from test_edges import rectangles
 
 import rocotorch as rt
 from rocotorch.cli import main

@@ -11,12 +11,12 @@ import rocotorch as rt
 from rocotorch import iteration
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import Layout
-from rocotorch.iteration import Model, Observation, State
+from rocotorch.iteration import Formulation, Observation, State
 from rocotorch.operators import Geometry, collapse, outer
 from rocotorch.proximal import Factors, shrinkage
-from rocotorch.solver import paper
 from rocotorch.solver.options import Options
-from rocotorch.solver.workers import Crew
+from rocotorch.solver.reference import paper
+from rocotorch.solver.workers import WorkerPool
 
 PAPER = {"method": "paper", "boundary": "circular", "origin": "start"}
 
@@ -43,17 +43,17 @@ def test_fused_matches_pytorch(case, seed, flags):
 
     h /= np.linalg.norm(h)
     layout = Layout(geometry, y.shape)
-    frame = layout.frame(y)
-    ours = fused.start(frame, layout.flat_signal(x), h.ravel())
+    flat = layout.flatten(y)
+    ours = fused.start(flat, layout.flat_signal(x), h.ravel())
     fused.iterate(
-        ours, frame, fused.Settings(0.3, 0.2 * soft, *constraints), 6, 0, 0.0, Crew().stop
+        ours, flat, fused.Settings(0.3, 0.2 * soft, *constraints), 6, 0, 0.0, WorkerPool().stop
     )
 
     y, x, h = (torch.from_numpy(part)[None] for part in (y, x, h))
     data = Observation(y.nan_to_num(), y.isfinite().double(), y.new_tensor([0.2 * soft]))
     state = iteration.start(Factors(x, h), data, y.new_tensor([0.3]))
     for _ in range(6):
-        state = iteration.step(state, data, Model(geometry, *constraints))
+        state = iteration.step(state, data, Formulation(geometry, *constraints))
     assert_close(
         np.outer(ours.kernel, layout.signal(ours.signal)), outer(*state.rank_one)[0].numpy()
     )
@@ -85,7 +85,9 @@ def test_z_step_matches_a_dense_solve(case, seed):
     expected = torch.linalg.solve(
         2 * identity + a.T @ a, (c1 + c2).ravel() + a.T @ (y - state.data_dual).ravel()
     )
-    after = iteration.step(state, Observation(y, torch.ones_like(y), 0 * one), Model(geometry))
+    after = iteration.step(
+        state, Observation(y, torch.ones_like(y), 0 * one), Formulation(geometry)
+    )
     assert_close(iteration.lifted(after, geometry).ravel(), expected)
 
 
@@ -93,7 +95,7 @@ def test_changing_rho_keeps_z_and_the_unscaled_duals():
     geometry, y = Geometry((3,)), torch.randn(1, 1, 9, generator=torch.Generator().manual_seed(0))
     data = Observation(y, torch.ones_like(y), torch.zeros(1))
     state = iteration.start(Factors(torch.ones(1, 1, 11), torch.ones(1, 3)), data, torch.ones(1))
-    state = iteration.step(state, data, Model(geometry))
+    state = iteration.step(state, data, Formulation(geometry))
     halved, z = (
         iteration.with_threshold(state, geometry, torch.tensor([0.5])),
         iteration.lifted(state, geometry),
@@ -109,7 +111,7 @@ def test_the_route_for_other_devices_stops_where_the_fused_one_does():
         Options((4,), **PAPER),
         fused.Settings(0.5, 0.0, False, False, True),
         1e-4,
-        Crew(),
+        WorkerPool(),
     )
     (x, h), *ending = paper.run_fused(*arguments)
     (other_x, other_h), *other_ending = paper.run_torch(*arguments)

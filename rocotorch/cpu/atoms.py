@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rocotorch.cpu.jit import helper, jit
-from rocotorch.cpu.layout import Frame, wrap
+from rocotorch.cpu.layout import FlatData, wrap
 
 _BLOCK = 1024
 # Numba guards signed indices against being negative, which stops loops from vectorising.
@@ -54,19 +54,19 @@ def typical_peak(values: np.ndarray) -> float:
 
 
 @helper
-def mask(frame: Frame, cells: np.ndarray) -> None:
+def mask(flat: FlatData, cells: np.ndarray) -> None:
     """Turn what the atoms left in the cells into data: wrap it, and zero what is not seen."""
-    wrap(cells, frame.ghosts, frame.owners)
-    seen = frame.seen
+    wrap(cells, flat.ghosts, flat.owners)
+    seen = flat.seen
     for i in range(len(cells)):
         cells[i] *= seen[i]
 
 
 @helper
-def squared_norm(frame: Frame, cells: np.ndarray) -> float:
+def squared_norm(flat: FlatData, cells: np.ndarray) -> float:
     """The sum of squares, counting each sample once."""
     total = dot(cells, cells)
-    for ghost in frame.ghosts:
+    for ghost in flat.ghosts:
         total -= cells[ghost] * cells[ghost]
     return max(total, 0.0)
 
@@ -79,38 +79,38 @@ def add_baseline(basis: Basis, weights: np.ndarray, cells: np.ndarray) -> None:
 
 
 @jit
-def residual_of(frame: Frame, basis: Basis, estimate: Estimate, residual: np.ndarray) -> float:
+def residual_of(flat: FlatData, basis: Basis, estimate: Estimate, residual: np.ndarray) -> float:
     """Fill `residual` with y less the estimate's fit, and return its sum of squares."""
     signal, kernel, weights = estimate
-    offsets, width = frame.offsets, index(frame.width)
+    offsets, width = flat.offsets, index(flat.width)
     residual[:] = 0
     for position in range(len(signal)):
         height = signal[position]
         if height != 0:
-            for tap in range(0, len(kernel), frame.width):
+            for tap in range(0, len(kernel), flat.width):
                 cell, first = index(position + offsets[tap]), index(tap)
                 for k in range(width):
                     residual[cell + k] += height * kernel[first + k]
     add_baseline(basis, weights, residual)
-    mask(frame, residual)
+    mask(flat, residual)
     for i in range(len(residual)):
-        residual[i] = frame.y[i] - residual[i]
-    return squared_norm(frame, residual)
+        residual[i] = flat.y[i] - residual[i]
+    return squared_norm(flat, residual)
 
 
 @jit
-def correlate(cells: np.ndarray, kernel: np.ndarray, frame: Frame, out: np.ndarray) -> None:
+def correlate(cells: np.ndarray, kernel: np.ndarray, flat: FlatData, out: np.ndarray) -> None:
     """The inner product of `cells` with the atom at every position."""
     out[:] = 0
     for a in range(0, len(out), _BLOCK):
         block = out[a : a + _BLOCK]
         for k in range(len(kernel)):
-            shifted, tap = cells[a + frame.offsets[k] :], kernel[k]
+            shifted, tap = cells[a + flat.offsets[k] :], kernel[k]
             if tap != 0:
                 for i in range(len(block)):
                     block[i] += tap * shifted[i]
     for i in range(len(out)):
-        out[i] *= frame.live[i]
+        out[i] *= flat.live[i]
 
 
 @jit

@@ -6,7 +6,7 @@ import numpy as np
 
 from rocotorch.cpu.atoms import Basis, Estimate, correlate, dot, lagged_products, residual_of
 from rocotorch.cpu.jit import helper, jit
-from rocotorch.cpu.layout import Frame
+from rocotorch.cpu.layout import FlatData
 
 _MOST_HALVINGS = 60
 _ARMIJO = 0.8
@@ -23,7 +23,7 @@ class Stage(NamedTuple):
 
 @jit
 def descend(
-    frame: Frame, basis: Basis, estimate: Estimate, stage: Stage, stop: np.ndarray
+    flat: FlatData, basis: Basis, estimate: Estimate, stage: Stage, stop: np.ndarray
 ) -> tuple[int, bool]:
     """Improve `estimate` in place. Returns the steps taken, and whether it came to rest."""
     x, h, none = estimate
@@ -33,10 +33,10 @@ def descend(
             return step, False
         ahead = x + stage.momentum * (x - old_x)
         old_x, x_length = x.copy(), 2 * length
-        length = _signal_step(frame, basis, Estimate(ahead, h, none), stage, x_length, x)
+        length = _signal_step(flat, basis, Estimate(ahead, h, none), stage, x_length, x)
         onward = _along(h, -stage.momentum * _toward(h, old_h))
         old_h = h.copy()
-        _kernel_step(frame, basis, Estimate(x, onward, none), stage, h)
+        _kernel_step(flat, basis, Estimate(x, onward, none), stage, h)
         x_change, h_change = x - old_x, h - old_h
         if max(dot(x_change, x_change), dot(h_change, h_change)) < stage.tol**2:
             return step + 1, True
@@ -45,12 +45,12 @@ def descend(
 
 @helper
 def _signal_step(
-    frame: Frame, basis: Basis, at: Estimate, stage: Stage, length: float, out: np.ndarray
+    flat: FlatData, basis: Basis, at: Estimate, stage: Stage, length: float, out: np.ndarray
 ) -> float:
     """A proximal gradient step with backtracking. Returns the length that it took."""
-    residual, downhill = np.empty_like(frame.y), np.empty_like(out)
-    before = residual_of(frame, basis, at, residual) / 2
-    correlate(residual, at.kernel, frame, downhill)
+    residual, downhill = np.empty_like(flat.y), np.empty_like(out)
+    before = residual_of(flat, basis, at, residual) / 2
+    correlate(residual, at.kernel, flat, downhill)
     for _ in range(_MOST_HALVINGS):
         bound, cut = before, length * stage.weight
         for i in range(len(out)):
@@ -58,23 +58,23 @@ def _signal_step(
             out[i] = max(value - cut, 0) + (0 if stage.nonnegative else min(value + cut, 0))
             move = out[i] - at.signal[i]
             bound += move * (move / (2 * length) - downhill[i])
-        if residual_of(frame, basis, Estimate(out, at.kernel, at.weights), residual) / 2 <= bound:
+        if residual_of(flat, basis, Estimate(out, at.kernel, at.weights), residual) / 2 <= bound:
             break
         length /= 2
     return min(length, 1e6)
 
 
 @helper
-def _kernel_step(frame: Frame, basis: Basis, at: Estimate, stage: Stage, out: np.ndarray) -> None:
+def _kernel_step(flat: FlatData, basis: Basis, at: Estimate, stage: Stage, out: np.ndarray) -> None:
     """A step along the sphere, with an Armijo line search."""
-    residual = np.empty_like(frame.y)
-    before = residual_of(frame, basis, at, residual) / 2
-    downhill = lagged_products(at.signal, residual, frame.offsets)
+    residual = np.empty_like(flat.y)
+    before = residual_of(flat, basis, at, residual) / 2
+    downhill = lagged_products(at.signal, residual, flat.offsets)
     downhill = downhill - dot(downhill, at.kernel) * at.kernel
     slope, length = dot(downhill, downhill), 4 / (dot(at.signal, at.signal) + 1e-12)
     for _ in range(_MOST_HALVINGS):
         kernel = _along(at.kernel, length * downhill)
-        after = residual_of(frame, basis, Estimate(at.signal, kernel, at.weights), residual) / 2
+        after = residual_of(flat, basis, Estimate(at.signal, kernel, at.weights), residual) / 2
         if after <= before - _ARMIJO * length * slope + 1e-15 * before:
             break
         length /= 2

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rocotorch.cpu.jit import helper, jit
-from rocotorch.cpu.layout import Frame, wrap
+from rocotorch.cpu.layout import FlatData, wrap
 
 _BLOCK = 1024  # columns at a time, so that the per-column vectors stay in the first-level cache
 _CACHE_LINE = 64
@@ -20,7 +20,7 @@ _MOST_SQUARINGS = 50
 
 class Settings(NamedTuple):
     threshold: float  # 1/ρ
-    softness: float  # 1/μ
+    inverse_data_weight: float  # 1/μ
     nonnegative: bool
     nonnegative_kernel: bool
     exact_projection: bool
@@ -45,9 +45,9 @@ def _aligned(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
 
 
 @jit
-def start(frame: Frame, signal: np.ndarray, kernel: np.ndarray) -> State:
-    """The state Z = Q = h xᵀ with zero duals, in the frame's floating type."""
-    taps, positions, like = len(kernel), len(signal), frame.y
+def start(flat: FlatData, signal: np.ndarray, kernel: np.ndarray) -> State:
+    """The state Z = Q = h xᵀ with zero duals, in the flat's floating type."""
+    taps, positions, like = len(kernel), len(signal), flat.y
     first, second = _aligned(taps, positions, like), _aligned(taps, positions, like)
     own_signal = _aligned(1, positions, like)[0, :positions]
     for i in range(positions):
@@ -61,7 +61,7 @@ def start(frame: Frame, signal: np.ndarray, kernel: np.ndarray) -> State:
 @jit
 def iterate(
     state: State,
-    frame: Frame,
+    flat: FlatData,
     settings: Settings,
     iterations: int,
     hold: int,
@@ -82,23 +82,25 @@ def iterate(
     for k in range(taps):
         for i in range(positions):
             energy[i] += first[k, i] * first[k, i]
-    threshold, y, seen, live = real(settings.threshold), frame.y, frame.seen, frame.live
-    give = real(1 / (taps + 2 + 2 * settings.softness / settings.threshold))
+    threshold, y, seen, live = real(settings.threshold), flat.y, flat.seen, flat.live
+    step_size = real(1 / (taps + 2 + 2 * settings.inverse_data_weight / settings.threshold))
 
     for done in range(iterations):
         if stop[0]:
             return done, False
         for i in range(positions):
             keep[i] = live[i] * (real(1) - threshold / max(np.sqrt(energy[i]), threshold))
-        _collapse(state, keep, frame.offsets, total)
-        wrap(total, frame.ghosts, frame.owners)
+        _collapse(state, keep, flat.offsets, total)
+        wrap(total, flat.ghosts, flat.owners)
         for i in range(len(dual)):
-            misfit = seen[i] * give * (y[i] - real(1 + taps / 2) * dual[i] - real(0.5) * total[i])
+            misfit = (
+                seen[i] * step_size * (y[i] - real(1 + taps / 2) * dual[i] - real(0.5) * total[i])
+            )
             push[i] = real(0.5) * dual[i] + real(2) * misfit
             dual[i] = real(-2) * misfit
         checking = tol > 0 and (done + 1) % CHECK_EVERY == 0
-        resting = checking and _movement(state, frame, keep) < tol
-        _update(state, keep, push, frame.offsets, energy, direction)
+        resting = checking and _movement(state, flat, keep) < tol
+        _update(state, keep, push, flat.offsets, energy, direction)
         _project(state, live, settings, direction, done >= hold)
         if resting:
             return done + 1, True
@@ -145,11 +147,11 @@ def _update(
 
 
 @helper
-def _movement(state: State, frame: Frame, keep: np.ndarray) -> float:
+def _movement(state: State, flat: FlatData, keep: np.ndarray) -> float:
     """How far the coming update moves Z: ‖P + Q − U₁ − U₂ − Aᵀλ₀‖ / 2, with λ₀ already new."""
-    x, live, total = state.signal, frame.live, 0.0
+    x, live, total = state.signal, flat.live, 0.0
     for k in range(len(state.kernel)):
-        u, v, dual = state.sparse_side[k], state.rank_side[k], state.dual[frame.offsets[k] :]
+        u, v, dual = state.sparse_side[k], state.rank_side[k], state.dual[flat.offsets[k] :]
         tap, part = state.kernel[k], keep.dtype.type(0)
         for i in range(len(x)):
             step = keep[i] * u[i] + tap * x[i] - u[i] - v[i] - dual[i]
@@ -259,10 +261,10 @@ def _leading_vector(gram: np.ndarray) -> np.ndarray:
 
 
 @jit
-def finish(state: State, frame: Frame, settings: Settings) -> None:
+def finish(state: State, flat: FlatData, settings: Settings) -> None:
     """Set the factors from Z itself, as the paper does. This uses up the state."""
     first, second, dual, signal, kernel = state
     for k in range(len(kernel)):
         for i in range(len(signal)):
-            second[k, i] = (first[k, i] + second[k, i] + dual[i + frame.offsets[k]]) / 2
-    _project(state, frame.live, settings, np.zeros(len(kernel)), True)
+            second[k, i] = (first[k, i] + second[k, i] + dual[i + flat.offsets[k]]) / 2
+    _project(state, flat.live, settings, np.zeros(len(kernel)), True)

@@ -16,7 +16,7 @@ from rocotorch.cpu.jit import helper
 from rocotorch.operators import Geometry, last_axes
 
 
-class Frame(NamedTuple):
+class FlatData(NamedTuple):
     """One problem's data as the kernels see it."""
 
     y: np.ndarray  # per cell; zero where unseen
@@ -80,10 +80,10 @@ class Layout:
         self._box(flat)[self._signal] = signal
         return flat[: self.positions]
 
-    def frame(self, y: np.ndarray) -> Frame:
+    def flatten(self, y: np.ndarray) -> FlatData:
         """Lay out data in which NaN marks a missing sample."""
         seen = ~np.isnan(y)
-        return Frame(
+        return FlatData(
             self.flat_data(np.where(seen, y, 0)),
             self.flat_data(seen.astype(y.dtype)),
             self.live.astype(y.dtype, copy=False),

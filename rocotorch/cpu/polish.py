@@ -19,8 +19,8 @@ from rocotorch.cpu.atoms import (
     typical_peak,
 )
 from rocotorch.cpu.jit import helper, jit
-from rocotorch.cpu.layout import Frame
-from rocotorch.cpu.refit import Rules, refit
+from rocotorch.cpu.layout import FlatData
+from rocotorch.cpu.refit import PolishSettings, refit
 
 _DENSEST = 0.6  # unknowns per sample; past this, any kernel fits
 
@@ -29,69 +29,71 @@ class Outcome(NamedTuple):
     innovation: float  # the residual's sum of squares, less what each sample says of the next
     atoms: int
     noise: float  # the residual's standard deviation, allowing for what was fitted
-    doubt: float  # the deviation of an atom's height
+    height_error: float  # the deviation of an atom's height
     rounds: int
     settled: bool
 
 
 @jit
 def polish(
-    frame: Frame,
+    flat: FlatData,
     basis: Basis,
     estimate: Estimate,
-    rules: Rules,
+    settings: PolishSettings,
     level: float,
     rounds: int,
     stop: np.ndarray,
 ) -> Outcome:
     """Improve `estimate` in place, starting at τ = `level`. The kernel must have unit norm."""
     signal, kernel, weights = estimate
-    residual, match = np.empty_like(frame.y), np.empty_like(signal)
+    residual, match = np.empty_like(flat.y), np.empty_like(signal)
     in_view, energy = np.empty_like(signal), np.empty_like(signal)
-    samples, power = squared_norm(frame, frame.seen), squared_norm(frame, frame.y)
-    others = len(weights) + (len(kernel) - 1) * rules.free_kernel
-    error = residual_of(frame, basis, estimate, residual)
+    samples, power = squared_norm(flat, flat.seen), squared_norm(flat, flat.y)
+    others = len(weights) + (len(kernel) - 1) * settings.free_kernel
+    error = residual_of(flat, basis, estimate, residual)
     atoms, done, settled = int(np.count_nonzero(signal)), 0, False
-    noise = doubt = np.sqrt(error / max(samples, 1))
-    clutter = 0.0
-    if rules.clutter_share:
-        correlate(residual, kernel, frame, match)
-        clutter = _typical(match)
+    noise = height_error = np.sqrt(error / max(samples, 1))
+    chance_match = 0.0
+    if settings.coloured_share:
+        correlate(residual, kernel, flat, match)
+        chance_match = _typical(match)
 
     while done < rounds and not settled and not stop[0]:
-        if done == 0 or rules.free_kernel:
-            correlate(frame.seen, kernel * kernel, frame, in_view)
+        if done == 0 or settings.free_kernel:
+            correlate(flat.seen, kernel * kernel, flat, in_view)
         # The ridge keeps an atom that is barely in view from growing huge to fit the noise.
         ridge = min(noise**2 * atoms / max(power, 1e-300), 0.01) + 1e-30
         for i in range(len(energy)):
             energy[i] = in_view[i] + ridge
         error_before, atoms_before = error, atoms
-        # Clutter as high as the atoms themselves is signal that is still to be found.
+        # A chance match as high as the atoms themselves is signal that is still to be found.
         height = typical_peak(signal)
-        clutter = max(min(clutter, rules.clutter_share * height), rules.model_error * height)
-        doubt = min(max(noise, clutter, rules.least_noise), rules.most_noise)
-        floor = rules.significance * doubt
-        _revise(frame, estimate, rules, energy, residual, max(level, floor))
+        chance_match = max(
+            min(chance_match, settings.coloured_share * height), settings.model_error * height
+        )
+        height_error = min(max(noise, chance_match, settings.least_noise), settings.most_noise)
+        floor = settings.significance * height_error
+        _revise(flat, estimate, settings, energy, residual, max(level, floor))
 
-        correlate(residual, kernel, frame, match)
-        strongest, clutter = 0.0, _typical(match) if rules.clutter_share else 0.0
+        correlate(residual, kernel, flat, match)
+        strongest, chance_match = 0.0, _typical(match) if settings.coloured_share else 0.0
         for i in range(len(match)):
-            usable = signal[i] == 0 and (match[i] > 0 or not rules.nonnegative)
+            usable = signal[i] == 0 and (match[i] > 0 or not settings.nonnegative)
             match[i] = match[i] ** 2 / energy[i] if usable else 0.0
             strongest = max(strongest, match[i])
         cold = level <= floor
         if done > 0 or atoms == 0:
-            level = min(level, rules.cooling * np.sqrt(strongest))
+            level = min(level, settings.cooling * np.sqrt(strongest))
         room = int(max(_DENSEST * samples - others, 1)) - int(np.count_nonzero(signal))
-        _add(frame, estimate, rules, energy, residual, match, max(level, floor), room)
+        _add(flat, estimate, settings, energy, residual, match, max(level, floor), room)
 
-        error = refit(frame, basis, estimate, rules, energy, residual)
+        error = refit(flat, basis, estimate, settings, energy, residual)
         atoms, done = int(np.count_nonzero(signal)), done + 1
         noise = np.sqrt(error / max(samples - atoms - others, 0.1 * samples, 0.1))
         gain = error_before - error + max(level, floor) ** 2 * (atoms_before - atoms)
-        stalled = gain <= rules.tol * error + 0.01 * rules.least_noise**2
+        stalled = gain <= settings.tol * error + 0.01 * settings.least_noise**2
         settled = stalled and (cold or room <= 0)
-    return Outcome(_innovation(residual, error), atoms, noise, doubt, done, settled)
+    return Outcome(_innovation(residual, error), atoms, noise, height_error, done, settled)
 
 
 @helper
@@ -130,21 +132,23 @@ def _match(
 
 
 @helper
-def _raise(frame: Frame, estimate: Estimate, residual: np.ndarray, at: int, amount: float) -> None:
+def _raise(
+    flat: FlatData, estimate: Estimate, residual: np.ndarray, at: int, amount: float
+) -> None:
     """Add to one sample of the signal. Across a circular seam, the residual lags behind."""
-    kernel, seen = estimate.kernel, frame.seen
+    kernel, seen = estimate.kernel, flat.seen
     estimate.signal[at] += amount
-    for tap in range(0, len(kernel), frame.width):
-        cell, first = index(at + frame.offsets[tap]), index(tap)
-        for k in range(index(frame.width)):
+    for tap in range(0, len(kernel), flat.width):
+        cell, first = index(at + flat.offsets[tap]), index(tap)
+        for k in range(index(flat.width)):
             residual[cell + k] -= amount * kernel[first + k] * seen[cell + k]
 
 
 @helper
 def _revise(
-    frame: Frame,
+    flat: FlatData,
     estimate: Estimate,
-    rules: Rules,
+    settings: PolishSettings,
     energy: np.ndarray,
     residual: np.ndarray,
     level: float,
@@ -153,24 +157,24 @@ def _revise(
     signal, kernel, _ = estimate
     support = np.flatnonzero(signal)
     for position in support[np.argsort(np.abs(signal[support]))]:
-        _raise(frame, estimate, residual, position, -signal[position])
+        _raise(flat, estimate, residual, position, -signal[position])
         best_gain, best_place, best_amount = 0.0, position, 0.0
-        for step in frame.neighbours:
+        for step in flat.neighbours:
             place = position + step
-            if 0 <= place < len(signal) and frame.live[place]:
-                match = _match(residual, kernel, frame.offsets, frame.width, place)
+            if 0 <= place < len(signal) and flat.live[place]:
+                match = _match(residual, kernel, flat.offsets, flat.width, place)
                 gain = match**2 / energy[place] - (level**2 if signal[place] == 0 else 0)
-                if gain > best_gain and (match > 0 or not rules.nonnegative):
+                if gain > best_gain and (match > 0 or not settings.nonnegative):
                     best_gain, best_place, best_amount = gain, place, match / energy[place]
         if best_gain > 0:
-            _raise(frame, estimate, residual, best_place, best_amount)
+            _raise(flat, estimate, residual, best_place, best_amount)
 
 
 @helper
 def _add(
-    frame: Frame,
+    flat: FlatData,
     estimate: Estimate,
-    rules: Rules,
+    settings: PolishSettings,
     energy: np.ndarray,
     residual: np.ndarray,
     gains: np.ndarray,
@@ -182,7 +186,7 @@ def _add(
     for place in places[np.argsort(-gains[places])]:
         if room <= 0:
             return
-        match = _match(residual, estimate.kernel, frame.offsets, frame.width, place)
-        if match**2 > level**2 * energy[place] and (match > 0 or not rules.nonnegative):
-            _raise(frame, estimate, residual, place, match / energy[place])
+        match = _match(residual, estimate.kernel, flat.offsets, flat.width, place)
+        if match**2 > level**2 * energy[place] and (match > 0 or not settings.nonnegative):
+            _raise(flat, estimate, residual, place, match / energy[place])
             room -= 1

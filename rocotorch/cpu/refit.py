@@ -18,14 +18,14 @@ from rocotorch.cpu.atoms import (
     squared_norm,
 )
 from rocotorch.cpu.jit import helper
-from rocotorch.cpu.layout import Frame
+from rocotorch.cpu.layout import FlatData
 
 _MOST_CG_STEPS = 60
 _ENOUGH_REDUCTION = 1e-6  # beyond this, the linearisation's own error dominates
 _MOST_HALVINGS = 6
 
 
-class Rules(NamedTuple):
+class PolishSettings(NamedTuple):
     """What the polish may change, and when it stops."""
 
     nonnegative: bool
@@ -34,7 +34,7 @@ class Rules(NamedTuple):
     least_noise: float  # the noise is estimated from the residual, within these two bounds
     most_noise: float = np.inf
     significance: float = 3.0  # deviations by which an atom must stand above the noise
-    clutter_share: float = 0.07  # coloured noise may raise the deviation to this share of an atom
+    coloured_share: float = 0.07  # coloured noise may raise the deviation to this share of an atom
     model_error: float = 0.0  # the deviation is at least this share of an atom
     cooling: float = 0.5  # τ falls to this share of the strongest atom that is still missing
     tol: float = 1e-3  # the relative fall in cost below which a round counts as the last
@@ -42,10 +42,10 @@ class Rules(NamedTuple):
 
 @helper
 def refit(
-    frame: Frame,
+    flat: FlatData,
     basis: Basis,
     estimate: Estimate,
-    rules: Rules,
+    settings: PolishSettings,
     energy: np.ndarray,
     residual: np.ndarray,
 ) -> float:
@@ -56,20 +56,20 @@ def refit(
     signal, kernel, weights = estimate
     support = np.flatnonzero(signal)
     atoms, taps = len(support), len(kernel)
-    before = residual_of(frame, basis, estimate, residual)
+    before = residual_of(flat, basis, estimate, residual)
     origin = np.concatenate((signal[support], kernel, weights))
-    step = _solve(frame, basis, estimate, rules, support, energy, residual)
+    step = _solve(flat, basis, estimate, settings, support, energy, residual)
     for halving in range(_MOST_HALVINGS + 1):
         length = 0.5**halving if halving < _MOST_HALVINGS else 0.0
         for i in range(len(origin)):
             value = origin[i] + length * step[i]
             if i < atoms:
-                signal[support[i]] = max(value, 0) if rules.nonnegative else value
+                signal[support[i]] = max(value, 0) if settings.nonnegative else value
             elif i < atoms + taps:
-                kernel[i - atoms] = max(value, 0) if rules.nonnegative_kernel else value
+                kernel[i - atoms] = max(value, 0) if settings.nonnegative_kernel else value
             else:
                 weights[i - atoms - taps] = value
-        after = residual_of(frame, basis, estimate, residual)
+        after = residual_of(flat, basis, estimate, residual)
         if after <= before and dot(kernel, kernel) > 0:
             break
     size = np.sqrt(dot(kernel, kernel))
@@ -82,10 +82,10 @@ def refit(
 
 @helper
 def _solve(
-    frame: Frame,
+    flat: FlatData,
     basis: Basis,
     estimate: Estimate,
-    rules: Rules,
+    settings: PolishSettings,
     support: np.ndarray,
     energy: np.ndarray,
     residual: np.ndarray,
@@ -101,20 +101,20 @@ def _solve(
         np.zeros(size),
     )
     change = np.empty_like(residual)
-    _pull_back(frame, basis, estimate, support, residual, gradient)
+    _pull_back(flat, basis, estimate, support, residual, gradient)
 
     tap_energy = 0.0
     for i in range(atoms):
         scale[i] = 1 / energy[support[i]]
         tap_energy += signal[support[i]] ** 2 * energy[support[i]]
     for k in range(taps):
-        pinned = rules.nonnegative_kernel and kernel[k] <= 0 and gradient[atoms + k] < 0
-        if rules.free_kernel and tap_energy > 0 and not pinned:
+        pinned = settings.nonnegative_kernel and kernel[k] <= 0 and gradient[atoms + k] < 0
+        if settings.free_kernel and tap_energy > 0 and not pinned:
             scale[atoms + k] = 1 / tap_energy
     for j in range(len(weights)):
         scale[atoms + taps + j] = 1 / basis.energy[j]
 
-    left = first = squared_norm(frame, residual)
+    left = first = squared_norm(flat, residual)
     previous = np.inf
     for _ in range(_MOST_CG_STEPS):
         slope = 0.0
@@ -122,25 +122,25 @@ def _solve(
             slope += scale[i] * gradient[i] ** 2
         for i in range(size):
             direction[i] = scale[i] * gradient[i] + slope / previous * direction[i]
-        _push_forward(frame, basis, estimate, support, direction, change)
-        curvature = squared_norm(frame, change)
+        _push_forward(flat, basis, estimate, support, direction, change)
+        curvature = squared_norm(flat, change)
         if slope == 0 or curvature == 0:
             break
         length, previous = slope / curvature, slope
         for i in range(size):
             step[i] += length * direction[i]
         left -= length * slope
-        if length * slope < rules.tol * left or left < _ENOUGH_REDUCTION * first:
+        if length * slope < settings.tol * left or left < _ENOUGH_REDUCTION * first:
             break
         for i in range(len(residual)):
             residual[i] -= length * change[i]
-        _pull_back(frame, basis, estimate, support, residual, gradient)
+        _pull_back(flat, basis, estimate, support, residual, gradient)
     return step
 
 
 @helper
 def _push_forward(
-    frame: Frame,
+    flat: FlatData,
     basis: Basis,
     estimate: Estimate,
     support: np.ndarray,
@@ -149,21 +149,21 @@ def _push_forward(
 ) -> None:
     """How the fit changes along `step`."""
     signal, kernel, _ = estimate
-    atoms, taps, width = len(support), len(kernel), index(frame.width)
+    atoms, taps, width = len(support), len(kernel), index(flat.width)
     out[:] = 0
-    for tap in range(0, taps, frame.width):
+    for tap in range(0, taps, flat.width):
         line, line_step = kernel[tap:], step[atoms + tap :]
         for i in range(atoms):
-            cell, height, rise = index(support[i] + frame.offsets[tap]), signal[support[i]], step[i]
+            cell, height, rise = index(support[i] + flat.offsets[tap]), signal[support[i]], step[i]
             for k in range(width):
                 out[cell + k] += rise * line[k] + height * line_step[k]
     add_baseline(basis, step[atoms + taps :], out)
-    mask(frame, out)
+    mask(flat, out)
 
 
 @helper
 def _pull_back(
-    frame: Frame,
+    flat: FlatData,
     basis: Basis,
     estimate: Estimate,
     support: np.ndarray,
@@ -172,12 +172,12 @@ def _pull_back(
 ) -> None:
     """The adjoint of `_push_forward`."""
     signal, kernel, weights = estimate
-    atoms, taps, width = len(support), len(kernel), index(frame.width)
+    atoms, taps, width = len(support), len(kernel), index(flat.width)
     out[:] = 0
-    for tap in range(0, taps, frame.width):
+    for tap in range(0, taps, flat.width):
         line, line_out = kernel[tap:], out[atoms + tap :]
         for i in range(atoms):
-            cell, height, match = index(support[i] + frame.offsets[tap]), signal[support[i]], 0.0
+            cell, height, match = index(support[i] + flat.offsets[tap]), signal[support[i]], 0.0
             for k in range(width):
                 match += residual[cell + k] * line[k]
                 line_out[k] += residual[cell + k] * height

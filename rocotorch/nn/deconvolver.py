@@ -10,7 +10,7 @@ import torch.utils.checkpoint
 from torch import Tensor, nn
 
 from rocotorch import checks, iteration
-from rocotorch.iteration import Model, Observation
+from rocotorch.iteration import Formulation, Observation
 from rocotorch.nn.blocks import full_precision
 from rocotorch.nn.edges import differenced, integrated
 from rocotorch.nn.priors import misfit, wiener_filter
@@ -49,7 +49,7 @@ class Deconvolver(nn.Module):
         checks.choice("prior", prior, ("sparse", "edges"))
         geometry = Geometry(checks.kernel_size(kernel_size), boundary, origin)
         self.edges, self.nonnegative = prior == "edges", nonnegative
-        self.model = Model(
+        self.form = Formulation(
             geometry, nonnegative and not self.edges, nonnegative_kernel, method == "paper"
         )
         self.method, self.noise, self.checkpoint = method, noise, checkpoint
@@ -86,7 +86,7 @@ class Deconvolver(nn.Module):
         data = self._observe(y)
         path = self._run(data)
         last = [self._whole(factors, data) for factors in path[-2:]]
-        before, fit = [blur(x, h.unsqueeze(1), self.model.geometry) for x, h in last]
+        before, fit = [blur(x, h.unsqueeze(1), self.form.geometry) for x, h in last]
         parts = torch.stack([data.y, data.seen * (data.y - fit), fit - before]) / _unit(data.y)
         size, error, change = parts.flatten(2).norm(dim=2)
         residual = error / nonzero(size)
@@ -96,14 +96,14 @@ class Deconvolver(nn.Module):
             kernel=kernel,
             reconstruction=fit.to(signal.dtype),
             baseline=torch.zeros_like(signal),
-            noise=data.softness.to(signal.dtype),
+            noise=data.inverse_data_weight.to(signal.dtype),
             residual=residual.to(signal.dtype),
             iterations=torch.full_like(residual, len(path) - 1, dtype=torch.int64),
             converged=change <= _SETTLED * size,
         )
 
     def _observe(self, y: Tensor) -> Observation:
-        geometry = self.model.geometry
+        geometry = self.form.geometry
         if not isinstance(y, Tensor) or y.is_complex():
             raise TypeError("a layer takes a real tensor; for arrays, call rocotorch.deconvolve")
         if y.ndim != geometry.ndim + 2 or y.numel() == 0:
@@ -126,7 +126,7 @@ class Deconvolver(nn.Module):
         return Observation(y, seen.to(y.dtype), noise)
 
     def _start(self, data: Observation) -> Factors:
-        geometry = self.model.geometry
+        geometry = self.form.geometry
         after = [k - 1 - o for k, o in zip(geometry.kernel_size, geometry.lag_zero, strict=True)]
         padding = [side for a in geometry.axes[::-1] for side in (geometry.lag_zero[a], after[a])]
         impulse = F.pad(data.y.new_ones(data.y.shape[0], *[1] * geometry.ndim), padding)
@@ -134,19 +134,19 @@ class Deconvolver(nn.Module):
         guess = self._first_kernel(data.y)
         if guess is None:
             return Factors(torch.zeros_like(signal) if self.method == "paper" else signal, impulse)
-        taps = unit(guess.flatten(1).to(signal), impulse.flatten(1), self.model.nonnegative_kernel)
-        kernel = rescaled(Factors(signal, taps.view_as(impulse)), self.model.nonnegative_kernel)[1]
+        taps = unit(guess.flatten(1).to(signal), impulse.flatten(1), self.form.nonnegative_kernel)
+        kernel = rescaled(Factors(signal, taps.view_as(impulse)), self.form.nonnegative_kernel)[1]
         response = transfer(kernel, geometry, signal.shape[2:]).unsqueeze(1)
         unexplained = misfit(signal, response, data, geometry)
         signal = signal + filtered(unexplained, wiener_filter(response, _START_DAMPING), geometry)
         return Factors(signal, kernel)
 
     def _run(self, data: Observation) -> list[Factors]:
-        data = differenced(data, self.model.geometry) if self.edges else data
+        data = differenced(data, self.form.geometry) if self.edges else data
         size = _unit(data.y)
-        data = Observation(data.y / size, data.seen, data.softness / size.flatten())
+        data = Observation(data.y / size, data.seen, data.inverse_data_weight / size.flatten())
         scale = 1 / size.flatten() if self.method == "paper" else _typical_peak(data.y)
-        layers, geometry = self._layers(), self.model.geometry
+        layers, geometry = self._layers(), self.form.geometry
         state, memory = iteration.start(self._start(data), data, layers[0].threshold(scale)), None
         path = [state.rank_one]
         for before, layer in zip([layers[0], *layers], layers, strict=False):
@@ -161,7 +161,7 @@ class Deconvolver(nn.Module):
         if self.method == "paper":  # the paper reads its answer from Z rather than Q
             with full_precision(data.y):
                 path[-1] = iteration.project(
-                    iteration.lifted(state, geometry), state.rank_one, self.model
+                    iteration.lifted(state, geometry), state.rank_one, self.form
                 )
         return [Factors(size * signal, kernel) for signal, kernel in path]
 
@@ -169,18 +169,18 @@ class Deconvolver(nn.Module):
         """Under the edge prior the iteration finds gradients, and this gives their image."""
         if not self.edges:
             return factors
-        if not self.model.nonnegative_kernel:
+        if not self.form.nonnegative_kernel:
             factors = signed(factors, "largest")
-        signal, kernel = integrated(factors, data, self.model.geometry)
+        signal, kernel = integrated(factors, data, self.form.geometry)
         return Factors(signal.relu() if self.nonnegative else signal, kernel)
 
     def _presented(self, factors: Factors, y: Tensor) -> Factors:
-        model = self.model
-        factors = rescaled(factors, model.nonnegative_kernel)
-        if not (model.nonnegative or model.nonnegative_kernel):
+        form = self.form
+        factors = rescaled(factors, form.nonnegative_kernel)
+        if not (form.nonnegative or form.nonnegative_kernel):
             factors = signed(factors, "first" if self.method == "paper" else "largest")
         dtype = y.dtype if y.is_floating_point() else factors.signal.dtype
-        return Factors(crop(factors.signal, model.geometry).to(dtype), factors.kernel.to(dtype))
+        return Factors(crop(factors.signal, form.geometry).to(dtype), factors.kernel.to(dtype))
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v!r}" for k, v in self.config.items() if v is not False)

@@ -26,7 +26,7 @@ def differenced(data: Observation, geometry: Geometry) -> Observation:
             seen = seen * (_positions(seen, axis) > 0)
         slopes.append(seen * (data.y - data.y.roll(1, axis)))
         known.append(seen)
-    return Observation(torch.cat(slopes, 1), torch.cat(known, 1), data.softness * 2**0.5)
+    return Observation(torch.cat(slopes, 1), torch.cat(known, 1), data.inverse_data_weight * 2**0.5)
 
 
 def integrated(slopes: Factors, data: Observation, geometry: Geometry) -> Factors:

@@ -81,18 +81,18 @@ class ADMMLayer(Deconvolver):
         previous = state.rank_one
         with full_precision(data.y):
             if threshold is not None:
-                state = iteration.with_threshold(state, self.model.geometry, threshold)
-            state = iteration.step(state, data, self.model)
+                state = iteration.with_threshold(state, self.form.geometry, threshold)
+            state = iteration.step(state, data, self.form)
         if self.prior is None:
             return state, memory
         if isinstance(self.prior, ConvPrior):
-            factors, memory = self.prior(state.rank_one, previous, memory, data, self.model)
+            factors, memory = self.prior(state.rank_one, previous, memory, data, self.form)
         else:
-            signal, kernel = rescaled(state.rank_one, self.model.nonnegative_kernel)
+            signal, kernel = rescaled(state.rank_one, self.form.nonnegative_kernel)
             cleaned = _checked("prior", in_own_type(self.prior, signal), signal.shape).to(
                 signal.dtype
             )
-            factors = Factors(cleaned.relu() if self.model.nonnegative else cleaned, kernel)
+            factors = Factors(cleaned.relu() if self.form.nonnegative else cleaned, kernel)
         return state._replace(rank_one=factors), memory
 
 
@@ -217,5 +217,5 @@ class UnrolledROCO(Deconvolver):
     def _first_kernel(self, y: Tensor) -> Tensor | None:
         if self.initializer is None:
             return None
-        shape = (y.shape[0], *self.model.geometry.kernel_size)
+        shape = (y.shape[0], *self.form.geometry.kernel_size)
         return _checked("initializer", in_own_type(self.initializer, y), shape)

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from rocotorch import checks
-from rocotorch.iteration import Model, Observation
+from rocotorch.iteration import Formulation, Observation
 from rocotorch.nn.blocks import (
     CONVOLUTIONS,
     TRANSPOSED,
@@ -65,14 +65,14 @@ class ConvPrior(nn.Module):
         previous: Factors,
         memory: Tensor | None,
         data: Observation,
-        model: Model,
+        form: Formulation,
     ) -> tuple[Factors, Tensor]:
-        geometry, dtype = model.geometry, data.y.dtype
+        geometry, dtype = form.geometry, data.y.dtype
         knobs = 10 * self.knobs.to(dtype)
         trust = knobs[0].sigmoid()
         signal_damping, kernel_damping, step_damping = knobs[1:].exp()
 
-        projected = rescaled(projected, model.nonnegative_kernel)
+        projected = rescaled(projected, form.nonnegative_kernel)
         signal = previous.signal.lerp(projected.signal, trust)
         kernel = previous.kernel.lerp(projected.kernel, trust)
         response = transfer(kernel, geometry, signal.shape[2:]).unsqueeze(1)
@@ -88,7 +88,7 @@ class ConvPrior(nn.Module):
         decoded = self.decode(features)[last_axes([slice(n) for n in signal.shape[2:]])]
         change, certainty = decoded.to(dtype).unflatten(0, signal.shape[:2]).unbind(2)
         signal = signal + change
-        if model.nonnegative:
+        if form.nonnegative:
             signal = signal.relu()
 
         with full_precision(signal):
@@ -97,9 +97,9 @@ class ConvPrior(nn.Module):
             slope = filtered(signal, inverse, geometry)
             weight = (4 * (2 * certainty).tanh()).exp()
             kernel = kernel + _kernel_step(slope, error, weight, step_damping, geometry)
-        if model.nonnegative_kernel:
+        if form.nonnegative_kernel:
             kernel = F.softplus(kernel, beta=1000)
-        kernel = rescaled(Factors(signal, kernel), model.nonnegative_kernel).kernel
+        kernel = rescaled(Factors(signal, kernel), form.nonnegative_kernel).kernel
         return Factors(signal, kernel), features
 
 

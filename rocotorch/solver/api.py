@@ -12,12 +12,14 @@ import torch
 from rocotorch import checks
 from rocotorch.arrays import as_tensor
 from rocotorch.result import ConvergenceWarning, FitWarning, Result
-from rocotorch.solver import baselines, paper, shortcut, sparse
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import solve as edges
 from rocotorch.solver.options import BASELINE_METHODS, Options, with_preset
+from rocotorch.solver.reference import baselines, paper
 from rocotorch.solver.solution import Solution, Solutions
-from rocotorch.solver.workers import Crew, affordable_threads, progress_bar
+from rocotorch.solver.sparse import exact_recovery
+from rocotorch.solver.sparse import solve as sparse
+from rocotorch.solver.workers import WorkerPool, affordable_threads, progress_bar
 
 _LEAST_EXPLAINED = 0.5
 
@@ -83,10 +85,14 @@ def deconvolve(
     solve, threads = _plan(batch, settings, kernel, initial_kernel)
     answers = Solutions.empty(batch.host, settings.kernel_size)
     with progress_bar(progress) as advance:
-        crew, todo = Crew(threads, advance), list(range(len(batch.y)))
-        if kernel is None and initial_kernel is None and shortcut.applies(batch.y.shape, settings):
-            todo = shortcut.solve(batch.host, batch.precision, settings, crew, answers)
-        crew.solve_all(lambda i, crew: answers.put(i, solve(i, crew)), todo)
+        pool, todo = WorkerPool(threads, advance), list(range(len(batch.y)))
+        if (
+            kernel is None
+            and initial_kernel is None
+            and exact_recovery.applies(batch.y.shape, settings)
+        ):
+            todo = exact_recovery.solve(batch.host, batch.precision, settings, pool, answers)
+        pool.solve_all(lambda i, pool: answers.put(i, solve(i, pool)), todo)
     if kernel is None:
         answers.fix_scale_and_sign(settings)
     residual, unexplained = answers.misfits(batch.host, settings.baseline is not None)
@@ -124,28 +130,28 @@ def _options(kernel_size: Any, kernel: Any, initial: Any, given: dict[str, Any])
 
 def _plan(
     batch: Batch, options: Options, kernel: Any, initial_kernel: Any
-) -> tuple[Callable[[int, Crew], Solution], int]:
+) -> tuple[Callable[[int, WorkerPool], Solution], int]:
     """The function that solves the i-th problem, and how many threads memory allows it."""
     shape, threads = tuple(batch.y.shape[1:]), torch.get_num_threads()
     if options.method == "paper":
         size = paper.run_bytes(shape, options, batch.y.element_size())
         way_out = "use a smaller kernel_size, crop y, or use method='roco', which works in pieces"
         threads = affordable_threads(size, threads, way_out)
-        return lambda i, crew: paper.solve(batch.y[i], options, crew), threads
+        return lambda i, pool: paper.solve(batch.y[i], options, pool), threads
 
     prior = edges if options.prior == "edges" else sparse
     y, precision = batch.host, batch.precision
     if options.method in BASELINE_METHODS:
-        return lambda i, crew: baselines.solve(y[i], precision, options, crew), threads
+        return lambda i, pool: baselines.solve(y[i], precision, options, pool), threads
     if kernel is not None:
         known = batch.kernels(kernel, "kernel", options.kernel_size)
-        return lambda i, crew: prior.solve_known(y[i], precision, options, crew, known[i]), threads
+        return lambda i, pool: prior.solve_known(y[i], precision, options, pool, known[i]), threads
     guesses: Any = [None] * len(y)
     if initial_kernel is not None:
         guesses = batch.kernels(initial_kernel, "initial_kernel", options.kernel_size)
     way_out = "use a smaller kernel_size, or downsample y and the kernel with it"
     threads = affordable_threads(prior.run_bytes(shape, options), threads, way_out)
-    return lambda i, crew: prior.solve_blind(y[i], precision, options, crew, guesses[i]), threads
+    return lambda i, pool: prior.solve_blind(y[i], precision, options, pool, guesses[i]), threads
 
 
 def _warn(answers: Solutions, unexplained: np.ndarray, options: Options) -> None:
@@ -160,7 +166,7 @@ def _warn(answers: Solutions, unexplained: np.ndarray, options: Options) -> None
     stalled = ~answers.converged & (options.tol > 0)
     warn(stalled, ConvergenceWarning, f"the solve did not converge; {cure}")
     warn(
-        answers.cramped,
+        answers.truncated,
         FitWarning,
         "the kernel runs into the edge of its window; try a larger kernel_size",
     )

@@ -17,7 +17,7 @@ class Solution(NamedTuple):
     noise: float
     iterations: int
     converged: bool
-    cramped: bool = False  # the kernel seems to go on past its window
+    truncated: bool = False  # the kernel seems to go on past its window
 
 
 class Solutions(NamedTuple):
@@ -30,7 +30,7 @@ class Solutions(NamedTuple):
     noise: np.ndarray
     iterations: np.ndarray
     converged: np.ndarray
-    cramped: np.ndarray
+    truncated: np.ndarray
 
     @classmethod
     def empty(cls, y: np.ndarray, kernel_size: tuple[int, ...]) -> "Solutions":

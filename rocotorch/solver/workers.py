@@ -24,15 +24,15 @@ class Stopped(Exception):
 
 
 @dataclass(frozen=True)
-class Crew:
+class WorkerPool:
     """What one piece of work may use."""
 
     threads: int = 1
     advance: Callable[[float], object] = lambda share: None  # reports a share of this work done
     stop: np.ndarray = field(default_factory=lambda: np.zeros(1, np.uint8))  # the kernels poll it
 
-    def part(self, share: float) -> "Crew":
-        """The same crew, for a step that is `share` of the work."""
+    def part(self, share: float) -> "WorkerPool":
+        """The same pool, for a step that is `share` of the work."""
         return replace(self, advance=lambda done: self.advance(done * share))
 
     def check(self) -> None:
@@ -47,13 +47,17 @@ class Crew:
             yield from map(work, items)
             return
         waiting = iter(items)
-        with ThreadPoolExecutor(self.threads) as pool:
-            running = deque(pool.submit(work, i) for i in itertools.islice(waiting, self.threads))
+        with ThreadPoolExecutor(self.threads) as executor:
+            running = deque(
+                executor.submit(work, i) for i in itertools.islice(waiting, self.threads)
+            )
             while running:
                 yield running.popleft().result()
-                running.extend(pool.submit(work, item) for item in itertools.islice(waiting, 1))
+                running.extend(executor.submit(work, item) for item in itertools.islice(waiting, 1))
 
-    def solve_all(self, solve: Callable[[Item, "Crew"], object], items: Collection[Item]) -> None:
+    def solve_all(
+        self, solve: Callable[[Item, "WorkerPool"], object], items: Collection[Item]
+    ) -> None:
         """Share the threads among the items, keeping the calling thread free for Ctrl-C."""
         if not len(items):
             return
@@ -79,15 +83,15 @@ class Crew:
 
         # A future for each item would wake this thread each time, and take a core from the work.
         waiting, threads = deque(items), min(self.threads, len(items))
-        pool = ThreadPoolExecutor(threads)
+        executor = ThreadPoolExecutor(threads)
         try:
-            for worker in as_completed([pool.submit(drain) for _ in range(threads)]):
+            for worker in as_completed([executor.submit(drain) for _ in range(threads)]):
                 worker.result()
         except BaseException:
             self.stop[0] = 1
             raise
         finally:
-            pool.shutdown(wait=False)
+            executor.shutdown(wait=False)
 
 
 @contextmanager

@@ -14,15 +14,15 @@ from scipy import ndimage
 from torch import Tensor
 
 from rocotorch.operators import Geometry
-from rocotorch.solver import pieces
+from rocotorch.solver import tiling
 from rocotorch.solver.edges.canvas import Canvas, gradients
 from rocotorch.solver.edges.refine import by_edges, refitted
 from rocotorch.solver.edges.restore import restore
 from rocotorch.solver.options import Options
-from rocotorch.solver.problem import Problem
-from rocotorch.solver.shifts import profiles
-from rocotorch.solver.starts import impulse
-from rocotorch.solver.workers import Crew
+from rocotorch.solver.sparse.problem import Problem
+from rocotorch.solver.sparse.shifts import profiles
+from rocotorch.solver.sparse.starts import impulse
+from rocotorch.solver.workers import WorkerPool
 
 REGIONS = 3
 _REGION = 2**16  # samples, at least
@@ -36,7 +36,7 @@ _THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3
 
 
 def estimate(
-    y: Tensor, noise: float, options: Options, crew: Crew, initial: np.ndarray | None
+    y: Tensor, noise: float, options: Options, pool: WorkerPool, initial: np.ndarray | None
 ) -> tuple[np.ndarray, float]:
     """The kernel of `(C, *space)` data of unit contrast, and the share of it that was cut off."""
     scales = [1.0]
@@ -51,23 +51,23 @@ def estimate(
         )
         geometry, region = Geometry(sizes, options.boundary), region_shape(small.shape[1:], sizes)
         if small.numel() > REGIONS * math.prod(region):
-            blocks = pieces.excerpt(small.numpy(), region, REGIONS * math.prod(region), _edginess)
+            blocks = tiling.excerpt(small.numpy(), region, REGIONS * math.prod(region), _edginess)
             small, geometry = torch.from_numpy(blocks).to(y), Geometry(sizes, "open")
         kernel = _enlarged(kernel, geometry, 1 if scale == scales[0] else _ZOOM)
         differences = gradients(small, geometry)
         if geometry.taps <= _MOST_LIFTED_TAPS and initial is None:
-            kernel = _by_roco(differences, kernel, geometry, options.rho, crew)
+            kernel = _by_roco(differences, kernel, geometry, options.rho, pool)
         image, slopes = Canvas(small, geometry), Canvas(differences, geometry)
         cost = _EDGE_COST * _strong_slope(slopes) ** 2 + 4 * (noise * scale) ** 2
         # The mirrored kernel has the same power spectrum, and coarse scales can mistake the two.
         starts = [kernel, np.flip(kernel).copy()] if scale < _FINEST_MIRRORED else [kernel]
-        fits = [by_edges(image, slopes, start, cost, crew) for start in starts]
+        fits = [by_edges(image, slopes, start, cost, pool) for start in starts]
         kernel = min(fits, key=lambda fit: fit[1])[0]
-        crew.advance(0.4 * scale**geometry.ndim)
+        pool.advance(0.4 * scale**geometry.ndim)
 
     # Real edges are a little soft, and the steps fitted above leave that softness in the kernel.
     for _ in range(_THINNING_ROUNDS):
-        sharp = restore(image, torch.tensor(kernel).to(y), _THINNING_WEIGHT + noise**1.4, 6, crew)
+        sharp = restore(image, torch.tensor(kernel).to(y), _THINNING_WEIGHT + noise**1.4, 6, pool)
         kernel = refitted(slopes, image.differences * sharp, kernel, ridge=0)
     return _cropped(kernel, options.kernel_size)
 
@@ -91,10 +91,10 @@ def _strong_slope(slopes: Canvas) -> float:
 
 
 def _by_roco(
-    slopes: Tensor, kernel: np.ndarray, geometry: Geometry, rho: float | None, crew: Crew
+    slopes: Tensor, kernel: np.ndarray, geometry: Geometry, rho: float | None, pool: WorkerPool
 ) -> np.ndarray:
     lifted = Options(kernel.shape, boundary=geometry.boundary, nonnegative_kernel=True, rho=rho)
-    taps = Problem(slopes.double().numpy(), 1e-7, lifted, crew).roco(kernel)[0].kernel
+    taps = Problem(slopes.double().numpy(), 1e-7, lifted, pool).roco(kernel)[0].kernel
     return taps.reshape(kernel.shape) / taps.sum()
 
 

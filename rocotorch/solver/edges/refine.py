@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rocotorch.operators import power
 from rocotorch.solver.edges.canvas import Canvas
-from rocotorch.solver.workers import Crew
+from rocotorch.solver.workers import WorkerPool
 
 _ROUNDS = 5
 _KERNEL_STEPS = 30
@@ -17,7 +17,7 @@ _TIE_GROWTH, _TIGHTEST_TIE = 2.5, 5.0
 
 
 def by_edges(
-    image: Canvas, slopes: Canvas, kernel: np.ndarray, cost: float, crew: Crew
+    image: Canvas, slopes: Canvas, kernel: np.ndarray, cost: float, pool: WorkerPool
 ) -> tuple[np.ndarray, float]:
     """Alternate an ℓ0 fit of the edges, by half-quadratic splitting, with a fit of the kernel.
 
@@ -25,7 +25,7 @@ def by_edges(
     """
     target = image.filled()
     for _ in range(_ROUNDS):
-        crew.check()
+        pool.check()
         blur, spectrum = image.response(torch.tensor(kernel).to(target)), image.fft(target)
         pull, gain, tie = blur.conj() * spectrum, power(blur), 2 * cost
         while True:

@@ -10,14 +10,16 @@ from torch import Tensor
 
 from rocotorch.operators import power
 from rocotorch.solver.edges.canvas import Canvas
-from rocotorch.solver.workers import Crew
+from rocotorch.solver.workers import WorkerPool
 
 _CURVATURE = 0.5  # the second differences' weight; they keep shading from turning into steps
 _THRESHOLD = 0.05
 _KNEE = 0.25  # an edge this high is shrunk half as much, as under a log penalty
 
 
-def restore(canvas: Canvas, kernel: Tensor, weight: float, iterations: int, crew: Crew) -> Tensor:
+def restore(
+    canvas: Canvas, kernel: Tensor, weight: float, iterations: int, pool: WorkerPool
+) -> Tensor:
     """The spectrum of the x that minimises ½‖seen·(y − x ∗ h)‖² + weight·penalty(x)."""
     blur, first = canvas.response(kernel), canvas.differences
     second = [
@@ -33,7 +35,7 @@ def restore(canvas: Canvas, kernel: Tensor, weight: float, iterations: int, crew
     spectrum = canvas.fft(canvas.filled())
     data_dual, duals = torch.zeros(()), torch.zeros(())
     for _ in range(iterations):
-        crew.check()
+        pool.check()
         slopes = canvas.ifft(filters * spectrum).add_(duals)
         duals = torch.cat([_clipped(group) for group in slopes.split([len(first), len(second)])])
         predicted = canvas.ifft(blur * spectrum).add_(data_dual)

@@ -8,16 +8,17 @@ import torch
 from scipy import ndimage
 
 from rocotorch.operators import last_axes
-from rocotorch.solver import pieces, sparse
+from rocotorch.solver import tiling
 from rocotorch.solver.edges import pyramid
 from rocotorch.solver.edges.canvas import Canvas, gradients
 from rocotorch.solver.edges.restore import restore
 from rocotorch.solver.edges.survey import level_and_contrast, noise_level, without_rim
 from rocotorch.solver.options import Options
-from rocotorch.solver.shifts import moved, profiles
 from rocotorch.solver.solution import Solution
-from rocotorch.solver.starts import impulse
-from rocotorch.solver.workers import Crew
+from rocotorch.solver.sparse import solve as sparse
+from rocotorch.solver.sparse.shifts import moved, profiles
+from rocotorch.solver.sparse.starts import impulse
+from rocotorch.solver.workers import WorkerPool
 
 _ITERATIONS = 20
 _FRAME = 0.01  # of each side: pictures often have a sharp rim, which would mislead the kernel
@@ -34,13 +35,13 @@ def run_bytes(shape: tuple[int, ...], options: Options) -> int:
 
 
 def solve_blind(
-    y: np.ndarray, precision: float, options: Options, crew: Crew, initial: np.ndarray | None
+    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, initial: np.ndarray | None
 ) -> Solution:
     if options.geometry.ndim == 1:  # steps are exactly sparse after differencing
         slopes = _slopes(y, options)
-        steps = sparse.solve_blind(slopes, precision, _for_slopes(options), crew, initial)
-        solution = solve_known(y, precision, options, crew, steps.kernel)
-        return solution._replace(cramped=steps.cramped)
+        steps = sparse.solve_blind(slopes, precision, _for_slopes(options), pool, initial)
+        solution = solve_known(y, precision, options, pool, steps.kernel)
+        return solution._replace(truncated=steps.truncated)
     rims = [
         0 if options.geometry.circular else min(int(_FRAME * n), (n - k) // 2)
         for n, k in zip(y.shape[1:], options.kernel_size, strict=True)
@@ -51,22 +52,22 @@ def solve_blind(
     noise = noise_level(grey, options) / contrast
     scaled = torch.tensor((grey - level) / contrast, dtype=torch.float32)
     guess = None if initial is None else np.abs(initial)
-    kernel, cut_off = pyramid.estimate(scaled, noise, options, crew.part(0.4), guess)
+    kernel, cut_off = pyramid.estimate(scaled, noise, options, pool.part(0.4), guess)
     if not (np.abs(grey - level) > 0).any() or _is_own_softness(kernel):
         kernel = impulse(options.geometry)
     if options.origin == "start":
         kernel = moved(kernel, [-int(np.argmax(mass > 0)) for mass in profiles(kernel)])
     if kernel.max() < 1 and not options.geometry.circular:
         y = without_rim(y)
-    solution = solve_known(y, precision, options, crew.part(0.6), kernel, doubt=2)
-    return solution._replace(cramped=cut_off > _MOST_CUT_OFF)
+    solution = solve_known(y, precision, options, pool.part(0.6), kernel, doubt=2)
+    return solution._replace(truncated=cut_off > _MOST_CUT_OFF)
 
 
 def solve_known(
     y: np.ndarray,
     precision: float,
     options: Options,
-    crew: Crew,
+    pool: WorkerPool,
     kernel: np.ndarray,
     doubt: float = 1,
 ) -> Solution:
@@ -76,7 +77,7 @@ def solve_known(
         raise ValueError(
             "the kernel sums to zero, so y says nothing of x's levels; use prior='sparse'"
         )
-    if geometry.ndim == 1 and (exact := _exact_steps(y, precision, options, crew, kernel)):
+    if geometry.ndim == 1 and (exact := _exact_steps(y, precision, options, pool, kernel)):
         return exact
     level, contrast = level_and_contrast(y)
     noise = noise_level(y, options)
@@ -90,17 +91,17 @@ def solve_known(
         sides, margins = list(y.shape[1:]), [0] * geometry.ndim
     else:
         geometry = replace(geometry, boundary="open")
-    cover = pieces.tiles(y.shape[1:], sides, margins, options.geometry.circular)
+    cover = tiling.tiles(y.shape[1:], sides, margins, options.geometry.circular)
     signal, fit = np.empty_like(y), np.empty_like(y)
     for core, indices, inner in cover:
         part = (y[last_axes(np.ix_(*indices))] - level) / contrast
         canvas = Canvas(torch.tensor(part, dtype=torch.float32), geometry)
-        spectrum = restore(canvas, taps, weight, iterations, crew)
+        spectrum = restore(canvas, taps, weight, iterations, pool)
         for whole, values in ((signal, spectrum), (fit, spectrum * canvas.response(taps))):
             whole[last_axes(core)] = (
                 canvas.ifft(values)[last_axes(inner)].numpy() * contrast + level
             )
-        crew.advance(1 / len(cover))
+        pool.advance(1 / len(cover))
     signal /= gain
     if options.nonnegative:
         np.maximum(signal, 0, out=signal)
@@ -124,11 +125,11 @@ def _for_slopes(options: Options) -> Options:
 
 
 def _exact_steps(
-    y: np.ndarray, precision: float, options: Options, crew: Crew, kernel: np.ndarray
+    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
 ) -> Solution | None:
     """Add up the steps, if they explain the data's differences exactly."""
     slopes = _slopes(y, options)
-    steps = sparse.solve_known(slopes, precision, _for_slopes(options), crew, kernel)
+    steps = sparse.solve_known(slopes, precision, _for_slopes(options), pool, kernel)
     fit = steps.reconstruction.cumsum(1)
     fit += np.nanmean(y - fit, axis=1, keepdims=True)
     if np.nanmax(np.abs(y - fit)) > max(30 * precision, 1e-6) * np.nanmax(np.abs(y)):

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from rocotorch.operators import Geometry
-from rocotorch.solver.problem import Problem
+from rocotorch.solver.sparse.problem import Problem
 
 _ZERO = 8  # roundings
 _MOST_STRETCHES = 16
@@ -30,7 +30,7 @@ def allowed(kernel: np.ndarray, problem: Problem) -> np.ndarray:
 def drawn(problem: Problem, number: int) -> np.ndarray:
     """The `number`-th start: a window of the data around a strong sample, whole or tapered."""
     rng = np.random.default_rng([problem.options.seed, number])
-    y, geometry = problem.single_frame.y, problem.geometry
+    y, geometry = problem.single_flat.y, problem.geometry
     strength = np.square(y, dtype=np.float64).cumsum()
     peak = np.searchsorted(strength, rng.random() * strength[-1])
     sizes = np.array(geometry.kernel_size)
@@ -85,7 +85,7 @@ def _of_two_atoms(roots: np.ndarray, gap: int) -> np.ndarray:
 
 def _stretches(problem: Problem) -> list[np.ndarray]:
     """The shortest runs of known, non-zero samples that have a zero on each side, in order."""
-    rows = np.where(problem.layout.data(problem.frame.seen) > 0, problem.y, np.nan)
+    rows = np.where(problem.layout.data(problem.flat.seen) > 0, problem.y, np.nan)
     rows = rows.reshape(-1, length := rows.shape[-1])
     ends = np.full((len(rows), 1), np.nan)
     rows = np.hstack([rows, rows, ends] if problem.geometry.circular else [rows, ends])

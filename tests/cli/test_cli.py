@@ -6,9 +6,9 @@ import pytest
 import scipy.io
 import soundfile
 import tifffile
+from examples import rectangles
 from numpy.testing import assert_allclose
 from PIL import Image
-from test_edges import rectangles
 
 import rocotorch as rt
 from rocotorch import io

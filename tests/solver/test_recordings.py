@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rocotorch as rt
 from rocotorch.data import add_noise, sparse_signal, synthetic
 from rocotorch.metrics import kernel_cosine, kernel_error
-from rocotorch.solver import sparse
 from rocotorch.solver.options import PRESETS
+from rocotorch.solver.sparse import solve as sparse
 
 
 @pytest.mark.parametrize("snr", [10, 20, 30])

@@ -2,33 +2,16 @@ import copy
 
 import pytest
 import torch
+from examples import MODULES, learned, picture
 from torch import nn
 from torch.testing import assert_close
 
 import rocotorch as rt
 
 
-def learned(**options):
-    parts = {"initializer": rt.KernelNet((3, 3), width=4), "prior": rt.ConvPrior(width=4)}
-    return rt.UnrolledROCO((3, 3), 2, **parts, **options)
-
-
-MODULES = {
-    "layer": lambda: rt.ADMMLayer((3, 3), learn_rho=True, rho=5),
-    "fixed": lambda: rt.ROCO((3, 3), 3),
-    "paper": lambda: rt.UnrolledROCO((3, 3), 3, method="paper", rho=20, boundary="circular"),
-    "edges": lambda: rt.ROCO((3, 3), 2, prior="edges", noise="auto", learn_rho=True),
-    "learned": learned,
-}
-
-
 @pytest.fixture(params=MODULES)
 def module(request):
     return MODULES[request.param]()
-
-
-def picture(*shape, dtype=torch.float32):
-    return torch.rand(shape, generator=torch.Generator().manual_seed(0), dtype=dtype) ** 3
 
 
 def test_behaves_as_a_torch_layer(module):

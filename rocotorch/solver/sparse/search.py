@@ -5,8 +5,8 @@ from contextlib import closing
 import numpy as np
 
 from rocotorch.cpu.atoms import Estimate, typical_peak
-from rocotorch.solver import shifts, starts
-from rocotorch.solver.problem import FIRST_LEVEL, Candidate, Problem
+from rocotorch.solver.sparse import shifts, starts
+from rocotorch.solver.sparse.problem import FIRST_LEVEL, Candidate, Problem
 
 _MOST_SHIFTS = 6
 _SMALL = 50_000  # lifted entries
@@ -32,17 +32,17 @@ def search(problem: Problem, initial_kernel: np.ndarray | None) -> Candidate:
 
     expect_exact = problem.options.noise == 0 or zeros_seen
     numbers = range(budget - len(tried))
-    with closing(problem.crew.map(lambda number: _chain(problem, number), numbers)) as chains:
+    with closing(problem.pool.map(lambda number: _chain(problem, number), numbers)) as chains:
         for candidate in chains:
             tried.append(candidate)
-            problem.crew.advance(1 / budget)
+            problem.pool.advance(1 / budget)
             best = _best(tried)
             if _any_certain(problem, [best]):
                 return best
             wanted = _AGREEING_STARTS * (8 if expect_exact and not problem.is_exact(best) else 1)
             if sum(_agree(problem, best, other) for other in tried) >= wanted:
                 break
-    return problem.deepened(_best(tried))
+    return problem.overfit_and_prune(_best(tried))
 
 
 def _best(candidates: list[Candidate]) -> Candidate:
@@ -57,7 +57,7 @@ def _chain(problem: Problem, number: int) -> Candidate:
         if shifted is None or _any_certain(problem, [best]):
             break
         to_beat, kernel = best.score - problem.margin, shifted.kernel.copy()
-        best = _best([best, _afresh(problem, shifted, best)])
+        best = _best([best, _polished_again(problem, shifted, best)])
         # A fresh run costs more and reaches farther.
         if best.score > to_beat and _is_small(problem):
             best = _best([best, problem.attempt(kernel)])
@@ -65,11 +65,11 @@ def _chain(problem: Problem, number: int) -> Candidate:
             break
     if _any_certain(problem, [best]):
         return best
-    best = _best([best, _afresh(problem, shifts.strong_part(best.estimate), best)])
-    return problem.deepened(best) if _is_small(problem) else best
+    best = _best([best, _polished_again(problem, shifts.strong_part(best.estimate), best)])
+    return problem.overfit_and_prune(best) if _is_small(problem) else best
 
 
-def _afresh(problem: Problem, estimate: Estimate, parent: Candidate) -> Candidate:
+def _polished_again(problem: Problem, estimate: Estimate, parent: Candidate) -> Candidate:
     return problem.polished(
         estimate, FIRST_LEVEL * typical_peak(estimate.signal), parent.iterations
     )

@@ -7,14 +7,14 @@ almost by chance. A non-negative elastic net hedges, which puts it nearer the tr
 import numpy as np
 
 from rocotorch.cpu.atoms import correlate
-from rocotorch.solver.problem import Candidate, Problem
+from rocotorch.solver.sparse.problem import Candidate, Problem
 
 _ALIKE = 0.9  # the cosine between neighbouring atoms
 _CERTAIN = 10.0  # noise deviations by which moving a typical atom must worsen the fit
 _STEPS = 300
 
 
-def softened(problem: Problem, candidate: Candidate) -> Candidate:
+def spread_uncertain_atoms(problem: Problem, candidate: Candidate) -> Candidate:
     """The candidate with its signal hedged, if it is non-negative and its positions are unsure."""
     signal, kernel, _ = candidate.estimate
     noise = problem.noise(candidate)
@@ -32,8 +32,8 @@ def softened(problem: Problem, candidate: Candidate) -> Candidate:
     ahead, match = signal, np.empty_like(signal)
     for step in range(_STEPS):  # FISTA
         residual = problem.residual(candidate.estimate._replace(signal=ahead))
-        correlate(residual, kernel, problem.frame, match)
+        correlate(residual, kernel, problem.flat, match)
         previous, signal = signal, np.maximum(ahead + length * (match - noise - ridge * ahead), 0)
         ahead = signal + step / (step + 3) * (signal - previous)
-        problem.crew.check()
+        problem.pool.check()
     return candidate._replace(estimate=candidate.estimate._replace(signal=signal))

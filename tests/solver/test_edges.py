@@ -1,18 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from examples import rectangles
 from numpy.testing import assert_allclose
 
 import rocotorch as rt
 from rocotorch.metrics import kernel_cosine, psnr
 from rocotorch.solver.edges import solve
-
-
-def rectangles(side, channels=(), seed=0):
-    rng, image = np.random.default_rng(seed), np.zeros((side, side, *channels))
-    for top, left, height, width in rng.integers(0, side - 10, (side // 4, 4)):
-        image[top : top + height // 3 + 5, left : left + width // 3 + 5] = rng.random(channels)
-    return image
 
 
 def test_a_shaken_colour_picture_gets_sharper_and_stays_in_place():

@@ -3,7 +3,7 @@ import os
 import numpy as np
 import pytest
 import torch
-from test_layers import MODULES, picture
+from examples import MODULES, picture
 from torch import nn
 from torch.testing import assert_close
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from rocotorch.cpu.atoms import Estimate, lagged_products, typical_peak
 from rocotorch.operators import Geometry
-from rocotorch.solver.problem import Candidate, Problem
+from rocotorch.solver.sparse.problem import Candidate, Problem
 
 _FAINT = 0.25
 
@@ -76,13 +76,13 @@ def moved(values: np.ndarray, shift: list[int], circular: bool = False) -> np.nd
     return out
 
 
-def placed(problem: Problem, candidate: Candidate) -> Estimate | None:
+def moved_to_origin(problem: Problem, candidate: Candidate) -> Estimate | None:
     """The shift nearest to `origin` among those that fit equally well; None if it is there."""
     geometry = problem.geometry
     signal, taps, _ = candidate.estimate
     kernel = taps.reshape(geometry.kernel_size)
     strength = np.square(signal).sum()
-    variance = candidate.outcome.doubt**2
+    variance = candidate.outcome.height_error**2
     shift, positive = [], problem.options.nonnegative_kernel
     for energy, mass in zip(
         profiles(kernel**2), profiles(kernel if positive else kernel**2), strict=True
@@ -105,14 +105,14 @@ def placed(problem: Problem, candidate: Candidate) -> Estimate | None:
     )
 
 
-def is_cramped(problem: Problem, candidate: Candidate) -> bool:
+def is_truncated(problem: Problem, candidate: Candidate) -> bool:
     """Whether the kernel seems to go on past its window."""
     if problem.is_exact(candidate) or candidate.outcome.atoms == 0:
         return False
     geometry, wide = problem.geometry, surroundings(problem, strong_part(candidate.estimate))
     kernel = wide[_middle(geometry)].copy()
     wide[_middle(geometry)] = 0
-    tap_noise = candidate.outcome.doubt / np.linalg.norm(candidate.estimate.signal)
+    tap_noise = candidate.outcome.height_error / np.linalg.norm(candidate.estimate.signal)
     if np.abs(wide).max() > max(0.1 * np.abs(kernel).max(), 5 * tap_noise):
         return True
     # Extra atoms can stand in for a smooth kernel's lost tail, so look at its ends as well.

@@ -10,11 +10,11 @@ from rocotorch.cpu.atoms import Estimate, correlate
 from rocotorch.cpu.descent import Stage, descend
 from rocotorch.cpu.polish import Outcome
 from rocotorch.operators import crop
-from rocotorch.solver import shifts, starts
 from rocotorch.solver.options import Options
-from rocotorch.solver.problem import Candidate, Problem
 from rocotorch.solver.solution import Solution
-from rocotorch.solver.workers import Crew
+from rocotorch.solver.sparse import shifts, starts
+from rocotorch.solver.sparse.problem import Candidate, Problem
+from rocotorch.solver.workers import WorkerPool
 
 _WEIGHT = 0.01  # λ, for data whose typical peak is one, as the paper's nearly is
 _STEPS = 1000
@@ -23,12 +23,12 @@ _MOMENTUM = 0.85
 _HOMOTOPIES = {"homotopy-adm": (0.8, 200, 0.08), "homotopy-iadm": (0.85, 100, 0.5)}
 
 
-def solve(y: np.ndarray, precision: float, options: Options, crew: Crew) -> Solution:
+def solve(y: np.ndarray, precision: float, options: Options, pool: WorkerPool) -> Solution:
     """One run on a window three times as wide as the kernel, cut to size at the end."""
     sizes = options.kernel_size
     wide = tuple(min(3 * k, n) if k > 1 else 1 for k, n in zip(sizes, y.shape[1:], strict=True))
     widened = replace(options, kernel_size=wide, origin="center")
-    problem = Problem(y.astype(np.float64), precision, widened, crew)
+    problem = Problem(y.astype(np.float64), precision, widened, pool)
     corner = np.subtract(wide, sizes) // 2
     window = tuple(slice(c, c + k) for c, k in zip(corner, sizes, strict=True))
 
@@ -62,18 +62,18 @@ def _data_window(problem: Problem, sizes: tuple[int, ...]) -> np.ndarray:
 
 def _descend(problem: Problem, estimate: Estimate) -> tuple[int, bool]:
     """Run the method in place. Returns its last stage's steps, and whether that came to rest."""
-    options, frame, stop = problem.options, problem.frame, problem.crew.stop
+    options, flat, stop = problem.options, problem.flat, problem.pool.stop
     momentum = _MOMENTUM * options.method.endswith("iadm")
     signs = bool(options.nonnegative), bool(options.nonnegative_kernel)
     last = Stage(_WEIGHT, momentum, float(options.tol), int(options.max_iter or _STEPS), *signs)
     if options.method in _HOMOTOPIES:
         factor, steps, tolerance = _HOMOTOPIES[options.method]
         early, match = last._replace(steps=min(steps, last.steps)), np.empty_like(estimate.signal)
-        correlate(frame.y, estimate.kernel, frame, match)
+        correlate(flat.y, estimate.kernel, flat, match)
         weight = float(np.abs(match).max())
         while (weight := weight * factor) > _WEIGHT:
             stage = early._replace(weight=weight, tol=tolerance * weight)
-            descend(frame, problem.basis, estimate, stage, stop)
-    ending = descend(frame, problem.basis, estimate, last, stop)
-    problem.crew.check()
+            descend(flat, problem.basis, estimate, stage, stop)
+    ending = descend(flat, problem.basis, estimate, last, stop)
+    problem.pool.check()
     return ending

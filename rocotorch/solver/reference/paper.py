@@ -9,13 +9,13 @@ from torch import Tensor
 from rocotorch import iteration
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import layout_for
-from rocotorch.iteration import Model, Observation
+from rocotorch.iteration import Formulation, Observation
 from rocotorch.operators import blur, crop
 from rocotorch.proximal import Factors
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
-from rocotorch.solver.starts import impulse
-from rocotorch.solver.workers import Crew
+from rocotorch.solver.sparse.starts import impulse
+from rocotorch.solver.workers import WorkerPool
 
 RHO = 2.0
 ITERATIONS = 1000
@@ -27,7 +27,7 @@ def run_bytes(shape: tuple[int, ...], options: Options, itemsize: int) -> int:
     return 2 * itemsize * shape[0] * padded * options.geometry.taps
 
 
-def solve(y: Tensor, options: Options, crew: Crew) -> Solution:
+def solve(y: Tensor, options: Options, pool: WorkerPool) -> Solution:
     """Solve one `(C, *space)` problem, fused on the CPU and in PyTorch on any other device."""
     # Dividing y and the threshold by one power of two changes nothing but the chance of overflow.
     scale = 2.0 ** math.frexp(float(y.nan_to_num().abs().max()))[1]
@@ -35,7 +35,7 @@ def solve(y: Tensor, options: Options, crew: Crew) -> Solution:
     noise = 0.0 if options.noise == "auto" else options.noise
     settings = fused.Settings(
         threshold=min(max(1 / (options.rho or RHO) / scale, 1e-18), 1e18),
-        softness=noise / scale,
+        inverse_data_weight=noise / scale,
         nonnegative=bool(options.nonnegative),
         nonnegative_kernel=bool(options.nonnegative_kernel),
         exact_projection=True,
@@ -43,7 +43,7 @@ def solve(y: Tensor, options: Options, crew: Crew) -> Solution:
     rounding = 8 * torch.finfo(y.dtype).eps * float(y.nan_to_num().norm())
     tol = options.tol and max(options.tol / scale, rounding)
     run = run_fused if y.device.type == "cpu" else run_torch
-    (signal, kernel), iterations, converged = run(y, options, settings, float(tol), crew)
+    (signal, kernel), iterations, converged = run(y, options, settings, float(tol), pool)
     fit = blur(signal, kernel, options.geometry)
     return Solution(
         signal=scale * crop(signal, options.geometry).cpu().numpy(),
@@ -57,46 +57,48 @@ def solve(y: Tensor, options: Options, crew: Crew) -> Solution:
 
 
 def run_fused(
-    y: Tensor, options: Options, settings: fused.Settings, tol: float, crew: Crew
+    y: Tensor, options: Options, settings: fused.Settings, tol: float, pool: WorkerPool
 ) -> tuple[Factors, int, bool]:
     layout = layout_for(options.geometry, tuple(y.shape))
-    frame = layout.frame(y.numpy())
-    state = fused.start(frame, np.zeros(layout.positions), impulse(options.geometry).ravel())
+    flat = layout.flatten(y.numpy())
+    state = fused.start(flat, np.zeros(layout.positions), impulse(options.geometry).ravel())
     most, done, converged = options.max_iter or ITERATIONS, 0, False
     per_call = fused.CHECK_EVERY * math.ceil(
         _WORK_PER_CALL / fused.CHECK_EVERY / state.rank_side.size
     )
     while done < most and not converged:
         ran, converged = fused.iterate(
-            state, frame, settings, min(per_call, most - done), 0, tol, crew.stop
+            state, flat, settings, min(per_call, most - done), 0, tol, pool.stop
         )
         done += ran
-        crew.check()
-        crew.advance(ran / most)
-    fused.finish(state, frame, settings)
+        pool.check()
+        pool.advance(ran / most)
+    fused.finish(state, flat, settings)
     kernel = torch.from_numpy(state.kernel).reshape(options.kernel_size)
     return Factors(torch.from_numpy(layout.signal(state.signal)), kernel), done, converged
 
 
 def run_torch(
-    y: Tensor, options: Options, settings: fused.Settings, tol: float, crew: Crew
+    y: Tensor, options: Options, settings: fused.Settings, tol: float, pool: WorkerPool
 ) -> tuple[Factors, int, bool]:
     geometry = options.geometry
-    model = Model(geometry, settings.nonnegative, settings.nonnegative_kernel, True)
+    form = Formulation(geometry, settings.nonnegative, settings.nonnegative_kernel, True)
     seen = (~y.isnan()).to(y.dtype)
-    data = Observation(y.nan_to_num()[None], seen[None], y.new_full((1,), settings.softness))
+    data = Observation(
+        y.nan_to_num()[None], seen[None], y.new_full((1,), settings.inverse_data_weight)
+    )
     threshold = y.new_full((1,), settings.threshold)
     signal = y.new_zeros(1, len(y), *geometry.grid(y.shape[1:]))
     state = iteration.start(Factors(signal, y.new_tensor(impulse(geometry))[None]), data, threshold)
     most, done, converged = options.max_iter or ITERATIONS, 0, False
     while done < most and not converged:
-        before, state, done = state, iteration.step(state, data, model), done + 1
+        before, state, done = state, iteration.step(state, data, form), done + 1
         if done % fused.CHECK_EVERY == 0:
             converged = bool(
                 (iteration.lifted(state, geometry) - iteration.lifted(before, geometry)).norm()
                 < tol
             )
-        crew.check()
-        crew.advance(1 / most)
-    signal, kernel = iteration.project(iteration.lifted(state, geometry), state.rank_one, model)
+        pool.check()
+        pool.advance(1 / most)
+    signal, kernel = iteration.project(iteration.lifted(state, geometry), state.rank_one, form)
     return Factors(signal[0], kernel[0]), done, converged

@@ -11,14 +11,14 @@ import numpy as np
 
 from rocotorch.cpu.atoms import Basis, Estimate, dot, residual_of
 from rocotorch.cpu.jit import helper, jit
-from rocotorch.cpu.layout import Frame, layout_for
+from rocotorch.cpu.layout import FlatData, layout_for
 from rocotorch.cpu.polish import polish
-from rocotorch.cpu.refit import Rules
+from rocotorch.cpu.refit import PolishSettings
 from rocotorch.operators import crop
-from rocotorch.solver.background import NO_BASIS
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solutions
-from rocotorch.solver.workers import Crew
+from rocotorch.solver.sparse.background import NO_BASIS
+from rocotorch.solver.workers import WorkerPool
 
 _LONGEST = 8192
 _LONGEST_STRETCH = 6  # kernels; beyond this, Euclid's algorithm loses every digit
@@ -34,28 +34,30 @@ def applies(shape: tuple[int, ...], options: Options) -> bool:
 
 
 def solve(
-    y: np.ndarray, precision: float, options: Options, crew: Crew, answers: Solutions
+    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, answers: Solutions
 ) -> list[int]:
     """Fill in the answers that are clearly exact, and return the indices of the others."""
     layout = layout_for(options.geometry, y.shape[1:])
-    frame = layout.frame(np.zeros(y.shape[1:]))
+    flat = layout.flatten(np.zeros(y.shape[1:]))
     samples = layout.flat_data(np.arange(y.shape[2])[None])  # the sample that each cell holds
-    rules = Rules(bool(options.nonnegative), bool(options.nonnegative_kernel), True, precision)
-    rules = rules._replace(clutter_share=0.0, cooling=0.35)
+    settings = PolishSettings(
+        bool(options.nonnegative), bool(options.nonnegative_kernel), True, precision
+    )
+    settings = settings._replace(coloured_share=0.0, cooling=0.35)
 
-    def solve_run(run: slice, crew: Crew) -> None:
+    def solve_run(run: slice, pool: WorkerPool) -> None:
         rows = np.array(y[run, 0], np.float64, order="C")
         signals, fits = np.zeros((len(rows), layout.positions)), np.zeros((len(rows), layout.cells))
         outputs = signals, answers.kernel[run], fits, answers.iterations[run]
-        _solve_rows(rows, samples, frame, NO_BASIS, rules, *outputs, crew.stop)
+        _solve_rows(rows, samples, flat, NO_BASIS, settings, *outputs, pool.stop)
         answers.signal[run, 0] = crop(signals, layout.geometry)
         answers.reconstruction[run, 0] = fits[:, layout.data_cells[0, 0] :][:, : y.shape[2]]
 
     # Runs get shorter toward the end, so that the threads finish together.
-    ends, parts = [0], 2 * crew.threads - 1
+    ends, parts = [0], 2 * pool.threads - 1
     while ends[-1] < len(y):
         ends.append(ends[-1] + math.ceil((len(y) - ends[-1]) / parts))
-    crew.part(0).solve_all(solve_run, [slice(*pair) for pair in itertools.pairwise(ends)])
+    pool.part(0).solve_all(solve_run, [slice(*pair) for pair in itertools.pairwise(ends)])
     answers.converged[:] = answers.iterations > 0
     return np.flatnonzero(~answers.converged).tolist()
 
@@ -64,9 +66,9 @@ def solve(
 def _solve_rows(
     rows: np.ndarray,
     samples: np.ndarray,
-    frame: Frame,
+    flat: FlatData,
     basis: Basis,
-    rules: Rules,
+    settings: PolishSettings,
     signals: np.ndarray,
     kernels: np.ndarray,
     fits: np.ndarray,
@@ -81,14 +83,14 @@ def _solve_rows(
         if not 0 < top < np.inf:
             continue
         for cell in range(len(y)):
-            y[cell] = frame.seen[cell] * row[samples[cell]] / top
-            nonzero += abs(y[cell]) > 8 * rules.least_noise
-        if not _kernel_by_euclid(row, 8 * rules.least_noise * top, rules, kernels[i]):
+            y[cell] = flat.seen[cell] * row[samples[cell]] / top
+            nonzero += abs(y[cell]) > 8 * settings.least_noise
+        if not _kernel_by_euclid(row, 8 * settings.least_noise * top, settings, kernels[i]):
             continue
-        own, estimate = Frame(y, *frame[1:]), Estimate(signals[i], kernels[i], np.zeros(0))
-        outcome = polish(own, basis, estimate, rules, np.inf, np.int64(_ROUNDS), stop)  # type: ignore[arg-type]
+        own, estimate = FlatData(y, *flat[1:]), Estimate(signals[i], kernels[i], np.zeros(0))
+        outcome = polish(own, basis, estimate, settings, np.inf, np.int64(_ROUNDS), stop)  # type: ignore[arg-type]
         fills = min(abs(kernels[i, 0]), abs(kernels[i, -1])) > 1e-4  # so no shift fits as well
-        if fills and outcome.noise <= rules.least_noise and 3 * outcome.atoms <= nonzero:
+        if fills and outcome.noise <= settings.least_noise and 3 * outcome.atoms <= nonzero:
             residual_of(own, basis, estimate, fits[i])
             for cell in range(len(y)):
                 fits[i, cell] = top * (y[cell] - fits[i, cell])
@@ -98,7 +100,9 @@ def _solve_rows(
 
 
 @helper
-def _kernel_by_euclid(row: np.ndarray, zero: float, rules: Rules, kernel: np.ndarray) -> bool:
+def _kernel_by_euclid(
+    row: np.ndarray, zero: float, settings: PolishSettings, kernel: np.ndarray
+) -> bool:
     """Set `kernel` to the greatest common divisor of the two shortest stretches between zeros.
 
     Each is a multiple of h as a polynomial; see `starts.common_factor`, which is slower and surer.
@@ -120,14 +124,14 @@ def _kernel_by_euclid(row: np.ndarray, zero: float, rules: Rules, kernel: np.nda
             for k in range(len(short)):
                 long[first + k] -= quotient * short[k]
             first += 1
-        while first < len(long) and abs(long[first]) < 0.1 * np.sqrt(rules.least_noise):
+        while first < len(long) and abs(long[first]) < 0.1 * np.sqrt(settings.least_noise):
             first += 1
         short, long = _at_unit_peak(long[first:]), short
     if len(short) < taps:
         return False
     for k in range(taps):
         kernel[k] = sign * np.sign(short[0]) * short[k] / np.sqrt(dot(short, short))
-        if rules.nonnegative_kernel and kernel[k] < 0:
+        if settings.nonnegative_kernel and kernel[k] < 0:
             return False
     return True
 

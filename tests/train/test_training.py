@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from examples import learned, picture
 from lightning import Trainer
 from lightning.pytorch.loggers import CSVLogger
 from PIL import Image
-from test_layers import learned, picture
 from torch.testing import assert_close
 
 import rocotorch as rt
 from rocotorch.train import DeblurModule, FolderDataModule, MNISTDataModule
 from rocotorch.train.module import signal_loss
 
-TRAINING = Path(__file__).parents[1] / "training"
+TRAINING = Path(__file__).parents[2] / "training"
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 

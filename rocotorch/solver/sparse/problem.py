@@ -9,22 +9,24 @@ from rocotorch.cpu import fused
 from rocotorch.cpu.atoms import Estimate, add_baseline, correlate, residual_of, typical_peak
 from rocotorch.cpu.layout import layout_for
 from rocotorch.cpu.polish import Outcome, polish
-from rocotorch.cpu.refit import Rules
+from rocotorch.cpu.refit import PolishSettings
 from rocotorch.operators import crop
-from rocotorch.solver import background
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
-from rocotorch.solver.workers import Crew
+from rocotorch.solver.sparse import background
+from rocotorch.solver.workers import WorkerPool
 
 _RHO = 2.0
 _ITERATIONS = 100
 _GREEDY_ROUNDS = 12
-_SOFTNESS = 0.15  # even on exact data, a soft constraint finds the right basin more often
+_INVERSE_DATA_WEIGHT = (
+    0.15  # even on exact data, a soft constraint finds the right basin more often
+)
 _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
-FIRST_LEVEL = 0.15  # like the softness and 1/ρ, a share of a typical atom's height
+FIRST_LEVEL = 0.15  # like the inverse_data_weight and 1/ρ, a share of a typical atom's height
 _TRUSTED_SHARE = 0.1
 _MODEL_ERROR = 0.03
-_MOST_DIVES = 4
+_MOST_OVERFITS = 4
 _RESOLUTION = 2e-7  # the search counts a smaller misfit as none
 _FINAL_TOL = 1e-5
 
@@ -39,8 +41,8 @@ class Candidate(NamedTuple):
 class Problem:
     """`(C, *space)` data, with NaN where missing, whose values are good to `precision`."""
 
-    def __init__(self, y: np.ndarray, precision: float, options: Options, crew: Crew) -> None:
-        self.options, self.crew, self.geometry = options, crew, options.geometry
+    def __init__(self, y: np.ndarray, precision: float, options: Options, pool: WorkerPool) -> None:
+        self.options, self.pool, self.geometry = options, pool, options.geometry
         self.layout = layout_for(self.geometry, y.shape)
         self.basis, self.rough_baseline = background.NO_BASIS, np.zeros_like(y)
         if options.baseline:
@@ -48,14 +50,14 @@ class Problem:
             self.basis = background.for_polish(rows, self.layout, y)
             bumps = options.nonnegative and options.nonnegative_kernel
             self.rough_baseline = background.first_guess(rows, y, bumps)
-        frame = self.layout.frame(y - self.rough_baseline)
-        self.scale = typical_peak(frame.y) or 1.0
-        self.frame = frame._replace(y=frame.y / self.scale)
-        single = [part.astype(np.float32) for part in self.frame[:3]]
-        self.single_frame = self.frame._replace(y=single[0], seen=single[1], live=single[2])
+        flat = self.layout.flatten(y - self.rough_baseline)
+        self.scale = typical_peak(flat.y) or 1.0
+        self.flat = flat._replace(y=flat.y / self.scale)
+        single = [part.astype(np.float32) for part in self.flat[:3]]
+        self.single_flat = self.flat._replace(y=single[0], seen=single[1], live=single[2])
 
-        self.y = self.layout.data(self.frame.y)
-        self.samples = int(self.layout.data(frame.seen).sum())
+        self.y = self.layout.data(self.flat.y)
+        self.samples = int(self.layout.data(flat.seen).sum())
         self.power = float(np.square(self.y).sum())
         highest = np.abs(self.y).max() + np.abs(self.rough_baseline).max() / self.scale
         self.rounding = float(precision * max(highest, 1))
@@ -70,19 +72,19 @@ class Problem:
 
         Returns the estimate, the level below which its atoms were dropped, and the iterations.
         """
-        options, frame, blank = self.options, self.single_frame, self.blank(kernel)
+        options, flat, blank = self.options, self.single_flat, self.blank(kernel)
         height = self.height(blank.kernel) * (_TRUSTED_SHARE if trusted else 1)
         settings = fused.Settings(
             threshold=height / (options.rho or _RHO),
-            softness=0.0 if trusted else height * _SOFTNESS,
+            inverse_data_weight=0.0 if trusted else height * _INVERSE_DATA_WEIGHT,
             nonnegative=bool(options.nonnegative),
             nonnegative_kernel=bool(options.nonnegative_kernel),
             exact_projection=False,
         )
         most, tol = options.max_iter or _ITERATIONS, options.tol * math.sqrt(self.power)
-        state = fused.start(frame, blank.signal, blank.kernel)
+        state = fused.start(flat, blank.signal, blank.kernel)
         hold = most if trusted else _HELD_ITERATIONS
-        iterations, _ = fused.iterate(state, frame, settings, most, hold, tol, self.crew.stop)
+        iterations, _ = fused.iterate(state, flat, settings, most, hold, tol, self.pool.stop)
         level = FIRST_LEVEL * height
         np.copyto(blank.signal, state.signal, where=np.abs(state.signal) > level)
         if not trusted:
@@ -92,7 +94,7 @@ class Problem:
     def height(self, kernel: np.ndarray) -> float:
         """How high this kernel's typical atom would be: the scale of every threshold."""
         match = np.empty(self.layout.positions)
-        correlate(self.frame.y, kernel, self.frame, match)
+        correlate(self.flat.y, kernel, self.flat, match)
         return typical_peak(match) or 1.0
 
     def blank(self, kernel: np.ndarray) -> Estimate:
@@ -118,7 +120,7 @@ class Problem:
         options = self.options
         given = 0 if options.noise == "auto" else options.noise / self.scale
         least = max(given, self.rounding if final else self.resolution)
-        rules = Rules(
+        settings = PolishSettings(
             nonnegative=bool(options.nonnegative),
             nonnegative_kernel=bool(options.nonnegative_kernel and not held),
             free_kernel=not held,
@@ -127,17 +129,19 @@ class Problem:
             model_error=_MODEL_ERROR if options.baseline and not final else 0.0,
         )
         if final:
-            rules = rules._replace(tol=_FINAL_TOL, most_noise=float(least if given else math.inf))
+            settings = settings._replace(
+                tol=_FINAL_TOL, most_noise=float(least if given else math.inf)
+            )
         if greedy:
-            rules = rules._replace(significance=1.0, clutter_share=0.0)
+            settings = settings._replace(significance=1.0, coloured_share=0.0)
         rounds = min(options.max_iter or _ITERATIONS, _GREEDY_ROUNDS if greedy else _ITERATIONS)
-        outcome = polish(self.frame, self.basis, estimate, rules, level, rounds, self.crew.stop)
-        self.crew.check()
+        outcome = polish(self.flat, self.basis, estimate, settings, level, rounds, self.pool.stop)
+        self.pool.check()
         return Candidate(estimate, outcome, self._description_length(outcome), iterations)
 
-    def deepened(self, candidate: Candidate, held: bool = False) -> Candidate:
+    def overfit_and_prune(self, candidate: Candidate, held: bool = False) -> Candidate:
         """Overfit and prune back, while that helps. It finds atoms that only pay in company."""
-        for _ in range(_MOST_DIVES):
+        for _ in range(_MOST_OVERFITS):
             if self.is_exact(candidate):
                 break
             estimate = candidate.estimate.copy()
@@ -171,14 +175,14 @@ class Problem:
 
     def residual(self, estimate: Estimate) -> np.ndarray:
         cells = np.empty(self.layout.cells)
-        residual_of(self.frame, self.basis, estimate, cells)
+        residual_of(self.flat, self.basis, estimate, cells)
         return cells
 
     def solution(self, candidate: Candidate) -> Solution:
         layout, (signal, kernel, weights) = self.layout, candidate.estimate
         baseline, minus_fit = np.zeros(layout.cells), np.empty(layout.cells)
         add_baseline(self.basis, weights, baseline)
-        nothing = self.frame._replace(y=np.zeros(layout.cells), seen=np.ones(layout.cells))
+        nothing = self.flat._replace(y=np.zeros(layout.cells), seen=np.ones(layout.cells))
         residual_of(nothing, self.basis, candidate.estimate, minus_fit)
         return Solution(
             signal=self.scale * crop(layout.signal(signal), self.geometry),
