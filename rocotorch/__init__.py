@@ -3,10 +3,18 @@
 from rocotorch import data, metrics
 from rocotorch.arrays import convolve
 from rocotorch.figures import plot
-from rocotorch.nn.initializers import CommonFactor, KernelNet
-from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
-from rocotorch.nn.priors import ConvPrior
-from rocotorch.nn.weights import load, pretrained, save
+from rocotorch.nn import (
+    ROCO,
+    ADMMLayer,
+    CommonFactor,
+    ConvPrior,
+    FactorPrior,
+    KernelNet,
+    UnrolledROCO,
+    load,
+    pretrained,
+    save,
+)
 from rocotorch.result import ConvergenceWarning, FitWarning, Result
 from rocotorch.solver.api import deconvolve
 
@@ -17,6 +25,7 @@ __all__ = [
     "CommonFactor",
     "ConvPrior",
     "ConvergenceWarning",
+    "FactorPrior",
     "FitWarning",
     "KernelNet",
     "Result",

@@ -8,6 +8,13 @@ from typing import Any
 Size = int | Sequence[int]
 
 
+def plain(value: Any) -> Any:
+    """Arrays, tensors and NumPy scalars as Python's lists and numbers; anything else as it is."""
+    if isinstance(value, (list, tuple)):
+        return [plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def choice(name: str, value: Any, allowed: Collection[str | None]) -> None:
     if not (value is None or isinstance(value, str)) or value not in allowed:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, allowed))}")
@@ -42,8 +49,8 @@ def noise(value: Any) -> None:
 
 def kernel_size(value: Any) -> tuple[int, ...]:
     """Return `value` as one tap count per axis."""
-    sizes = value.tolist() if hasattr(value, "tolist") else value
-    sizes = tuple(sizes) if isinstance(sizes, (tuple, list)) else (sizes,)
+    sizes = plain(value)
+    sizes = tuple(sizes) if isinstance(sizes, list) else (sizes,)
     if not 1 <= len(sizes) <= 3:
         raise ValueError(f"kernel_size needs 1, 2 or 3 entries, one per axis; got {value!r}")
     for size in sizes:

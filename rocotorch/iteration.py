@@ -8,14 +8,18 @@ which is the paper's problem when μ = ∞. `docs/method.md` derives the form us
 `rocotorch.cpu.fused` is the same iteration for the CPU.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from rocotorch.operators import Geometry, collapse, outer, spread
-from rocotorch.proximal import Factors, per_sample, rank_one, shrinkage
+from rocotorch.lifted import Dense, Lifted
+from rocotorch.operators import Geometry
+from rocotorch.proximal import Factors, leading_kernel, per_sample, shrinkage, unit
+
+Shrinkage = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Formulation:
     geometry: Geometry
     nonnegative: bool = False
     nonnegative_kernel: bool = False
-    exact_projection: bool = False
+    exact_projection: bool = False  # it needs the dense form
 
 
 class Observation(NamedTuple):
@@ -35,63 +39,75 @@ class Observation(NamedTuple):
 
 
 class State(NamedTuple):
-    """The iterate, as two lifted matrices. The paper's are Z, Λ₁ = U₁ − Z and Λ₂ = U₂ − Z."""
+    """The iterate. The paper's Λ₁ and Λ₂ are U₁ − Z and U₂ − Z."""
 
-    sparse_side: Tensor  # U₁
-    rank_side: Tensor  # U₂
+    lifted: Lifted  # U₁ and U₂
     data_dual: Tensor  # λ₀
     rank_one: Factors  # Q
     threshold: Tensor  # (B,): the 1/ρ that the duals are scaled by
 
 
-def start(factors: Factors, observation: Observation, threshold: Tensor) -> State:
+def start(
+    q: Factors, data: Observation, threshold: Tensor, geometry: Geometry, kind: type[Lifted] = Dense
+) -> State:
     """The state Z = Q = h xᵀ with zero duals. A zero signal gives the paper's Z = 0."""
-    product = outer(*factors)
-    return State(product, product, torch.zeros_like(observation.y), factors, threshold)
-
-
-def lifted(state: State, geometry: Geometry) -> Tensor:
-    """Z, which follows from Λ₁ + Λ₂ + Aᵀλ₀ = 0."""
-    return (state.sparse_side + state.rank_side + spread(state.data_dual, geometry)) / 2
+    return State(kind.of(q, geometry), torch.zeros_like(data.y), q, threshold)
 
 
 def with_threshold(state: State, geometry: Geometry, threshold: Tensor) -> State:
     """The same iterate under ρ = 1/`threshold`, to which the duals are rescaled."""
-    z, ratio = lifted(state, geometry), threshold / state.threshold
-    first, second = (z.lerp(side, per_sample(ratio, z)) for side in state[:2])
-    dual = state.data_dual * per_sample(ratio, state.data_dual)
-    return State(first, second, dual, state.rank_one, threshold)
+    lifted, dual, q, previous = state
+    ratio = threshold / previous
+    lifted = lifted.with_duals_scaled(ratio, dual, geometry)
+    return State(lifted, dual * per_sample(ratio, dual), q, threshold)
 
 
-def step(state: State, observation: Observation, form: Formulation) -> State:
+def step(
+    state: State, data: Observation, form: Formulation, shrink: Shrinkage = shrinkage
+) -> State:
     """One iteration: update P, then Z and the duals, then Q."""
-    first, second, dual, previous, threshold = state
-    y, seen, inverse_data_weight = observation
+    lifted, dual, q, threshold = state
     geometry, taps = form.geometry, form.geometry.taps
 
-    sparse = first * shrinkage(first, per_sample(threshold, first))
-    signal, kernel = previous.signal.flatten(1), previous.kernel.flatten(1)
-    both = torch.baddbmm(sparse, kernel.unsqueeze(2), signal.unsqueeze(1))  # P + Q
+    # P is U₁ with each column scaled by `keep`.
+    keep = shrink(lifted.column_energy(q.signal), per_sample(threshold, q.signal))
 
     # The Z step has a closed form because A Aᵀ = M·I.
-    predicted = (collapse(both, geometry, y.shape[2:]) + taps * dual) / 2
-    misfit = (
-        seen
-        * (y - dual - predicted)
-        / (taps + 2 + 2 * per_sample(inverse_data_weight / threshold, y))
-    )
-    push = spread(dual / 2 + 2 * misfit, geometry)
-    second = (second - first).mul_(0.5).add_(sparse).add_(push)
-    first = torch.add(both, push, alpha=2).sub_(second)
-    return State(first, second, -2 * misfit, project(second, previous, form), threshold)
+    predicted = (lifted.collapse(keep, q, geometry) + taps * dual) / 2
+    rho_over_mu = per_sample(data.inverse_data_weight / threshold, dual)
+    misfit = data.seen * (data.y - dual - predicted) / (taps + 2 + 2 * rho_over_mu)
+    lifted = lifted.advance(keep, q, dual / 2 + 2 * misfit, geometry)
+
+    return State(lifted, -2 * misfit, rank_one(lifted, q, form), threshold)
 
 
-def project(matrix: Tensor, previous: Factors, form: Formulation) -> Factors:
-    """The rank-one step, under the model's sign constraints."""
-    return rank_one(
-        matrix,
-        previous,
-        exact=form.exact_projection,
-        nonnegative=form.nonnegative,
-        nonnegative_kernel=form.nonnegative_kernel,
-    )
+def rank_one(lifted: Lifted, previous: Factors, form: Formulation) -> Factors:
+    """Project U₂ on the rank-one matrices: exactly, or by one power step from `previous`.
+
+    A sign constraint clips its factor, after the exact projection has picked the better sign.
+    """
+    geometry = form.geometry
+    if form.exact_projection:
+        assert isinstance(lifted, Dense)
+        kernel = leading_kernel(lifted.second)
+        if form.nonnegative or form.nonnegative_kernel:
+            judged = kernel if form.nonnegative_kernel else lifted.times_kernel(kernel, geometry)
+            balance = (judged * judged.abs()).flatten(1).sum(1, keepdim=True)
+            kernel = torch.where(balance < 0, -kernel, kernel)
+    else:
+        kernel = lifted.times_signal(previous.signal, geometry)
+    kernel = unit(kernel, previous.kernel.flatten(1), form.nonnegative_kernel)
+    signal = lifted.times_kernel(kernel, geometry).reshape(previous.signal.shape)
+    return Factors(signal.relu() if form.nonnegative else signal, kernel.view_as(previous.kernel))
+
+
+def primal(state: State, geometry: Geometry) -> Tensor:
+    """Z, `(B, M, L)`, from a state in the dense form."""
+    assert isinstance(state.lifted, Dense)
+    return state.lifted.primal(state.data_dual, geometry)
+
+
+def factors_of_primal(state: State, form: Formulation) -> Factors:
+    """The paper's answer, which is read from Z rather than from Q."""
+    z = primal(state, form.geometry)
+    return rank_one(Dense(z, z), state.rank_one, form)

@@ -21,7 +21,7 @@ from rocotorch import checks
 Array = TypeVar("Array", Tensor, np.ndarray)
 BOUNDARIES = ("open", "circular")
 ORIGINS = ("center", "start")
-_MOST_TAPS_SUMMED_DIRECTLY = 64
+_MOST_TAPS_SUMMED_DIRECTLY = 64  # beyond this the FFT is far faster
 
 
 @dataclass(frozen=True)
@@ -152,3 +152,55 @@ def blur(signal: Tensor, kernel: Tensor, geometry: Geometry) -> Tensor:
         weight = kernel[last_axes([slice(k, k + 1) for k in tap])]
         total = total + weight * signal.roll(lag, geometry.axes)
     return crop(total, geometry)
+
+
+def fast_length(length: int) -> int:
+    """The least length from here on with no prime factor above 5. Unlike SciPy's, it traces."""
+    while pow(30, length.bit_length(), length):
+        length += 1
+    return length
+
+
+@dataclass(frozen=True)
+class Fourier:
+    """Real FFTs of signals on a `grid`, at `lengths` padded for speed where that changes nothing."""
+
+    geometry: Geometry
+    grid: tuple[int, ...]
+    lengths: tuple[int, ...]
+
+    @classmethod
+    def around(cls, signal: Tensor, geometry: Geometry) -> "Fourier":
+        grid = tuple(int(n) for n in signal.shape[-geometry.ndim :])
+        return cls(geometry, grid, grid if geometry.circular else tuple(map(fast_length, grid)))
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return torch.fft.rfftn(signal, s=self.lengths, dim=self.geometry.axes)
+
+    def inverse(self, spectrum: Tensor) -> Tensor:
+        signal = torch.fft.irfftn(spectrum, s=self.lengths, dim=self.geometry.axes)
+        return signal if self.grid == self.lengths else signal[last_axes(map(slice, self.grid))]
+
+    def filter(self, signal: Tensor, response: Tensor) -> Tensor:
+        return self.inverse(self.forward(signal) * response)
+
+    def response(self, kernel: Tensor) -> Tensor:
+        """The spectrum of `(B, *kernel_size)` kernels, with an axis for the channels."""
+        return transfer(kernel, self.geometry, self.lengths).unsqueeze(1)
+
+    def taps(self, spectrum: Tensor) -> Tensor:
+        """The inverse transform at the lags of the kernel's window."""
+        geometry = self.geometry
+        lags = torch.fft.irfftn(spectrum, s=self.lengths, dim=geometry.axes)
+        return lags.roll(geometry.lag_zero, geometry.axes)[
+            last_axes(map(slice, geometry.kernel_size))
+        ]
+
+    def roughness(self, like: Tensor) -> Tensor:
+        """The squared gain of the gradient at each frequency: the spectrum of minus the Laplacian."""
+        total = like.new_zeros(())
+        for axis, length in zip(self.geometry.axes, self.lengths, strict=True):
+            count = length // 2 + 1 if axis == -1 else length
+            turns = torch.arange(count, dtype=like.dtype, device=like.device) / length
+            total = total + (2 * (torch.pi * turns).sin()).square().view(-1, *[1] * (-axis - 1))
+        return total

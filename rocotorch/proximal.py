@@ -26,9 +26,8 @@ def nonzero(values: Tensor) -> Tensor:
     return torch.where(values == 0, 1, values)
 
 
-def shrinkage(lifted: Tensor, threshold: Tensor) -> Tensor:
-    """The factor (1 − t/‖z‖)₊ for each column z. Times `lifted`, it is the prox of t‖·‖₂,₁."""
-    energy = lifted.square().sum(1, keepdim=True)
+def shrinkage(energy: Tensor, threshold: Tensor) -> Tensor:
+    """The factor (1 − t/‖z‖)₊ for each column z of this `energy`: the prox of t‖·‖₂,₁."""
     survives = energy > threshold.square()
     return torch.where(survives, 1 - threshold / torch.where(survives, energy, 1).sqrt(), 0)
 
@@ -57,30 +56,6 @@ def unit(kernel: Tensor, fallback: Tensor, nonnegative: bool = False) -> Tensor:
     peak = kernel.detach().abs().amax(1, keepdim=True)
     kernel = torch.where(peak > 0, kernel / nonzero(peak), fallback)
     return kernel / kernel.square().sum(1, keepdim=True).sqrt()
-
-
-def rank_one(
-    lifted: Tensor,
-    previous: Factors,
-    *,
-    exact: bool,
-    nonnegative: bool = False,
-    nonnegative_kernel: bool = False,
-) -> Factors:
-    """Project on the rank-one matrices: exactly, or by one power step from `previous`.
-
-    A sign constraint clips its factor, after the exact projection has picked the better sign.
-    """
-    if exact:
-        kernel = leading_kernel(lifted)
-        if nonnegative or nonnegative_kernel:
-            judged = kernel if nonnegative_kernel else (kernel.unsqueeze(1) @ lifted).squeeze(1)
-            kernel = torch.where((judged * judged.abs()).sum(1, keepdim=True) < 0, -kernel, kernel)
-    else:
-        kernel = (lifted * previous.signal.flatten(1).unsqueeze(1)).sum(2)
-    kernel = unit(kernel, previous.kernel.flatten(1), nonnegative_kernel)
-    signal = (kernel.unsqueeze(1) @ lifted).reshape(previous.signal.shape)
-    return Factors(signal.relu() if nonnegative else signal, kernel.reshape(previous.kernel.shape))
 
 
 def rescaled(factors: Factors, sum_to_one: bool) -> Factors:

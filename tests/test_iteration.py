@@ -12,6 +12,7 @@ from rocotorch import iteration
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import Layout
 from rocotorch.iteration import Formulation, Observation, State
+from rocotorch.lifted import Dense, MatrixFree
 from rocotorch.operators import Geometry, collapse, outer
 from rocotorch.proximal import Factors, shrinkage
 from rocotorch.solver.options import Options
@@ -51,7 +52,7 @@ def test_fused_matches_pytorch(case, seed, flags):
 
     y, x, h = (torch.from_numpy(part)[None] for part in (y, x, h))
     data = Observation(y.nan_to_num(), y.isfinite().double(), y.new_tensor([0.2 * soft]))
-    state = iteration.start(Factors(x, h), data, y.new_tensor([0.3]))
+    state = iteration.start(Factors(x, h), data, y.new_tensor([0.3]), geometry)
     for _ in range(6):
         state = iteration.step(state, data, Formulation(geometry, *constraints))
     assert_close(
@@ -75,10 +76,10 @@ def test_z_step_matches_a_dense_solve(case, seed):
         torch.ones(1).double(),
     )
     factors = Factors(normal(1, 1, *grid), normal(1, *geometry.kernel_size))
-    state = State(normal(*shape), normal(*shape), normal(1, 1, *space), factors, one)
-    z = iteration.lifted(state, geometry)
-    sparse = state.sparse_side * shrinkage(state.sparse_side, one)
-    c1, c2 = sparse - (state.sparse_side - z), outer(*factors) - (state.rank_side - z)
+    state = State(Dense(normal(*shape), normal(*shape)), normal(1, 1, *space), factors, one)
+    z = iteration.primal(state, geometry)
+    sparse = state.lifted.first * shrinkage(state.lifted.first.square().sum(1), one)
+    c1, c2 = sparse - (state.lifted.first - z), outer(*factors) - (state.lifted.second - z)
 
     identity = torch.eye(z.numel(), dtype=torch.float64)
     a = collapse(identity.reshape(-1, *shape[1:]), geometry, space).flatten(1).T
@@ -88,20 +89,22 @@ def test_z_step_matches_a_dense_solve(case, seed):
     after = iteration.step(
         state, Observation(y, torch.ones_like(y), 0 * one), Formulation(geometry)
     )
-    assert_close(iteration.lifted(after, geometry).ravel(), expected)
+    assert_close(iteration.primal(after, geometry).ravel(), expected)
 
 
 def test_changing_rho_keeps_z_and_the_unscaled_duals():
     geometry, y = Geometry((3,)), torch.randn(1, 1, 9, generator=torch.Generator().manual_seed(0))
     data = Observation(y, torch.ones_like(y), torch.zeros(1))
-    state = iteration.start(Factors(torch.ones(1, 1, 11), torch.ones(1, 3)), data, torch.ones(1))
+    state = iteration.start(
+        Factors(torch.ones(1, 1, 11), torch.ones(1, 3)), data, torch.ones(1), geometry
+    )
     state = iteration.step(state, data, Formulation(geometry))
     halved, z = (
         iteration.with_threshold(state, geometry, torch.tensor([0.5])),
-        iteration.lifted(state, geometry),
+        iteration.primal(state, geometry),
     )
-    assert_close(iteration.lifted(halved, geometry), z)
-    assert_close(2 * (halved.sparse_side - z), state.sparse_side - z)
+    assert_close(iteration.primal(halved, geometry), z)
+    assert_close(2 * (halved.lifted.first - z), state.lifted.first - z)
 
 
 def test_the_route_for_other_devices_stops_where_the_fused_one_does():
@@ -117,3 +120,21 @@ def test_the_route_for_other_devices_stops_where_the_fused_one_does():
     (other_x, other_h), *other_ending = paper.run_torch(*arguments)
     assert ending == other_ending and ending[1]
     assert_close(x.T * h, other_x.T * other_h)
+
+
+@settings(max_examples=60)
+@given(geometries(), seeds, st.booleans(), st.booleans())
+def test_the_matrix_free_form_equals_the_dense_one(case, seed, nonnegative, nonnegative_kernel):
+    (geometry, space), rng = case, np.random.default_rng(seed)
+    shapes = (2, 3, *space), (2, 3, *geometry.grid(space)), (2, *geometry.kernel_size)
+    y, x, h = (torch.tensor(rng.random(shape), requires_grad=True) for shape in shapes)
+    seen = torch.tensor(rng.random(y.shape) > 0.1).double()
+    form, answers = Formulation(geometry, nonnegative, nonnegative_kernel), []
+    for kind in (Dense, MatrixFree):
+        data = Observation(y * seen, seen, y.new_tensor([0, 0.2]))
+        state = iteration.start(Factors(x, h), data, y.new_tensor([0.3, 0.1]), geometry, kind)
+        for rho in (4, 9, 2, 5):
+            state = iteration.step(state, data, form)
+            state = iteration.with_threshold(state, geometry, y.new_tensor([1, 0.5]) / rho)
+        answers.append((state.rank_one, torch.autograd.grad(state.rank_one[0].sum(), (y, h))))
+    assert_close(*answers)

@@ -32,11 +32,20 @@ def one_channel_each(*images: Tensor) -> Tensor:
     return torch.stack([image.flatten(0, 1) for image in images], -1).movedim(-1, 1)
 
 
-def in_own_type(module: nn.Module, values: Tensor) -> Tensor:
+def in_own_type(module: nn.Module, *values: Tensor) -> Tensor:
     """Call a learned part, which may be in half precision while the iteration is not."""
     for parameter in module.parameters():
-        return module(values.to(parameter.dtype))
-    return module(values)
+        return module(*[each.to(parameter.dtype) for each in values])
+    return module(*values)
+
+
+def checked(name: str, output: Tensor, like: Tensor) -> Tensor:
+    """The output of a user's module, in the type of `like`, whose shape it must have."""
+    if output.shape != like.shape:
+        raise ValueError(
+            f"the {name} must return shape {tuple(like.shape)}, got {tuple(output.shape)}"
+        )
+    return output.to(like.dtype)
 
 
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:

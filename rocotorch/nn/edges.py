@@ -8,7 +8,7 @@ from rocotorch.nn.priors import misfit
 from rocotorch.operators import Geometry, extend, power, transfer
 from rocotorch.proximal import Factors, rescaled
 
-_TIE = 0.02  # how much the recovered gradients count against the data
+_GRADIENT_WEIGHT = 0.02  # how much the recovered gradients count against the data
 _REFILLS = 6  # rounds that fill in what is unseen
 
 
@@ -43,7 +43,7 @@ def integrated(slopes: Factors, data: Observation, geometry: Geometry) -> Factor
     normal = power(response) + 1e-6
     for axis in axes:
         angle = torch.pi / grid[axis] * _positions(response, axis).to(gain.dtype)
-        normal = normal + _TIE * (2 * angle.sin()).square()
+        normal = normal + _GRADIENT_WEIGHT * (2 * angle.sin()).square()
     for _ in range(_REFILLS):
         pull = torch.zeros_like(image)
         for axis, wanted in zip(axes, edges.chunk(geometry.ndim, 1), strict=True):
@@ -51,6 +51,8 @@ def integrated(slopes: Factors, data: Observation, geometry: Geometry) -> Factor
             if not geometry.circular:  # the step from the grid's end to its start is no edge
                 gap = gap * (_positions(gap, axis) > 0)
             pull = pull + gap - gap.roll(-1, axis)
-        step = response.conj() * fft(misfit(image, response, data, geometry)) + _TIE * fft(pull)
+        step = response.conj() * fft(
+            misfit(image, response, data, geometry)
+        ) + _GRADIENT_WEIGHT * fft(pull)
         image = image + torch.fft.irfftn(step / normal, s=grid, dim=axes)
     return Factors(image, kernel)

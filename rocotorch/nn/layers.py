@@ -1,4 +1,4 @@
-"""The iteration as layers: `ADMMLayer`, `ROCO` and `UnrolledROCO`."""
+"""Stacks of `ADMMLayer`s: `ROCO` repeats one, and `UnrolledROCO` trains each."""
 
 import copy
 from collections.abc import Sequence
@@ -7,121 +7,53 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rocotorch import checks, iteration
-from rocotorch.iteration import Observation, State
-from rocotorch.nn.blocks import full_precision, in_own_type
-from rocotorch.nn.deconvolver import Deconvolver
-from rocotorch.nn.priors import ConvPrior
-from rocotorch.proximal import Factors, rescaled
-
-_RHO = (2.0, 5.0)  # for a sparse signal, and for sparse edges
-_LOG_RHO_LIMIT = 20.0
+from rocotorch import checks
+from rocotorch.nn.admm_layer import ADMMLayer
+from rocotorch.nn.base import Stack, shared_options
+from rocotorch.nn.blocks import checked, in_own_type
 
 
-class ADMMLayer(Deconvolver):
-    """One ROCO iteration: shrinkage, data consistency, dual update and rank-one step.
-
-    Args:
-        kernel_size: Taps per axis.
-        rho: The penalty ρ: by default 2, or 5 under `prior="edges"`. The shrinkage threshold is
-            the data's typical peak over ρ.
-        learn_rho: Make ρ a parameter. It is stored as a logarithm, so it stays positive.
-        prior: `"sparse"` or `"edges"`; or a module applied inside the rank-one step: a
-            `ConvPrior`, or any that maps a `(B, C, *space)` signal to a cleaner one.
-        **options: `method`, `boundary`, `origin`, `nonnegative`, `nonnegative_kernel`, `noise`
-            and `checkpoint`; see `ROCO`.
-
-    Example:
-        >>> ADMMLayer((5, 5), learn_rho=True)(torch.rand(2, 1, 28, 28)).shape
-        torch.Size([2, 1, 28, 28])
-    """
-
-    def __init__(
-        self,
-        kernel_size: checks.Size,
-        *,
-        rho: float | None = None,
-        learn_rho: bool = False,
-        prior: nn.Module | str | None = None,
-        **options: Any,
-    ) -> None:
-        super().__init__(
-            kernel_size, prior=prior if isinstance(prior, str) else "sparse", **options
-        )
-        rho = _RHO[self.edges] if rho is None else rho
-        checks.number("rho", rho)
-        if not (prior is None or isinstance(prior, (str, nn.Module))):
-            raise TypeError(f"prior must be an nn.Module such as ConvPrior(), got {prior!r}")
-        self.config |= {"rho": float(rho), "learn_rho": learn_rho}
-        self.first_rho = float(rho)
-        self.log_rho_gain = nn.Parameter(torch.zeros(())) if learn_rho else None
-        self.prior = None if isinstance(prior, str) else prior
-
-    @property
-    def rho(self) -> Tensor:
-        """The present ρ."""
-        if self.log_rho_gain is None:
-            return torch.tensor(self.first_rho, dtype=torch.float64)
-        return self.first_rho * self.log_rho_gain.clamp(-_LOG_RHO_LIMIT, _LOG_RHO_LIMIT).exp()
-
-    def _layers(self) -> Sequence["ADMMLayer"]:
-        return [self]
-
-    def threshold(self, scale: Tensor) -> Tensor:
-        """The shrinkage threshold for data of this scale."""
-        return scale / (self.first_rho if self.log_rho_gain is None else self.rho)
-
-    def step(
-        self, state: State, memory: Tensor | None, data: Observation, threshold: Tensor | None
-    ) -> tuple[State, Tensor | None]:
-        """Advance the lifted state, and the features that a `ConvPrior` hands on.
-
-        `threshold` is this layer's, or None if the state has it already.
-        """
-        previous = state.rank_one
-        with full_precision(data.y):
-            if threshold is not None:
-                state = iteration.with_threshold(state, self.form.geometry, threshold)
-            state = iteration.step(state, data, self.form)
-        if self.prior is None:
-            return state, memory
-        if isinstance(self.prior, ConvPrior):
-            factors, memory = self.prior(state.rank_one, previous, memory, data, self.form)
-        else:
-            signal, kernel = rescaled(state.rank_one, self.form.nonnegative_kernel)
-            cleaned = _checked("prior", in_own_type(self.prior, signal), signal.shape).to(
-                signal.dtype
-            )
-            factors = Factors(cleaned.relu() if self.form.nonnegative else cleaned, kernel)
-        return state._replace(rank_one=factors), memory
-
-
-def _checked(name: str, output: Tensor, shape: Sequence[int]) -> Tensor:
-    if tuple(output.shape) != tuple(shape):
-        raise ValueError(f"the {name} must return shape {tuple(shape)}, got {tuple(output.shape)}")
-    return output
-
-
-class ROCO(Deconvolver):
+class ROCO(Stack):
     """A fixed number of ROCO iterations as a differentiable layer.
 
-    It makes one run, without the restarts and polish of `rocotorch.deconvolve`. The channels of
-    a sample share a kernel, and NaN marks a missing sample.
+    It makes one run, without the search and polish of `Deconvolve`, so it is a part to study or
+    to train rather than a deblurrer. The channels of a sample share a kernel, and NaN marks a
+    missing sample.
 
     Args:
         kernel_size: Taps per axis.
         iterations: How many iterations to run.
-        rho: The penalty ρ; see `ADMMLayer`.
-        learn_rho: Make that one ρ a parameter.
-        **options: `boundary`, `origin`, `nonnegative`, `nonnegative_kernel`, `prior` and `noise`
-            (here 0 by default), as in `deconvolve`. `method="roco"` starts from x = y, takes one
-            power step as the projection, and does not depend on the data's scale; `"paper"` is
-            the printed iteration. `checkpoint=True` recomputes each one in the backward pass.
+        rho: The penalty ρ: by default 2, or 5 under `prior="edges"`. The shrinkage threshold is
+            the data's typical peak over ρ.
+        learn_rho: Make ρ a parameter. It is stored as a logarithm, so it stays positive.
+        prior: `"sparse"` or `"edges"`; or a module that is applied inside the rank-one step: a
+            `ConvPrior`, a `FactorPrior`, or any denoiser called as `(x)` or as `(x, sigma)`.
+        shrinkage: A module to replace the soft threshold. It maps `(norms, threshold)` to new
+            norms, with one norm for each column of the lifted matrix, shaped as the signal.
+        method: `"roco"` starts from x = y, takes one power step as the projection, and does not
+            depend on the data's scale. `"paper"` is the printed iteration. `"tangent"` holds the
+            Z step to the rank-one matrices, which goes much farther in a few trained layers.
+        boundary: `"open"` (y is a crop of something larger) or `"circular"`.
+        origin: The tap at lag zero: `"center"` or `"start"`.
+        nonnegative: Keep x at or above zero.
+        nonnegative_kernel: Keep h at or above zero. It then sums to one rather than having unit
+            norm.
+        noise: The noise's standard deviation, or `"auto"` to estimate each sample's. Learned
+            parts are told it.
+        inverse_data_weight: 1/μ, in y's units: how far the fit may stray from the data. By
+            default it equals the noise.
+        learn_data_weight: Learn an allowance for model error, which is added to 1/μ.
+        standardize: Solve each sample at zero median and unit deviation, and undo that at the
+            end, so that `layer(a·y + b) = a·layer(y) + b`.
+        checkpoint: Recompute each iteration in the backward pass, to save memory.
+
+    Shape:
+        `(B, C, *space)` in and out.
 
     Example:
-        >>> model = nn.Sequential(ROCO((5, 5), iterations=20), nn.Flatten(), nn.Linear(784, 10))
-        >>> model(torch.rand(2, 1, 28, 28)).shape
-        torch.Size([2, 10])
+        >>> y = torch.rand(2, 1, 200) ** 8
+        >>> ROCO(9, iterations=20).solve(y).kernel.shape
+        torch.Size([2, 9])
     """
 
     def __init__(
@@ -129,38 +61,63 @@ class ROCO(Deconvolver):
         kernel_size: checks.Size,
         iterations: int = 20,
         *,
-        rho: float | None = None,
+        rho: float | Tensor | None = None,
         learn_rho: bool = False,
-        **options: Any,
+        prior: nn.Module | str | None = None,
+        shrinkage: nn.Module | None = None,
+        method: str = "roco",
+        boundary: str = "open",
+        origin: str = "center",
+        nonnegative: bool = False,
+        nonnegative_kernel: bool = False,
+        noise: float | str = 0.0,
+        inverse_data_weight: float | None = None,
+        learn_data_weight: bool = False,
+        standardize: bool = False,
+        checkpoint: bool = False,
     ) -> None:
-        super().__init__(kernel_size, **options)
+        options = shared_options(locals())
+        super().__init__(kernel_size, prior, **options)
         checks.count("iterations", iterations)
         self.iterations = iterations
-        self.layer = ADMMLayer(kernel_size, rho=rho, learn_rho=learn_rho, **options)
+        self.layer = ADMMLayer(
+            kernel_size, rho=rho, learn_rho=learn_rho, prior=prior, shrinkage=shrinkage, **options
+        )
         self.config |= {
             "iterations": iterations,
             "rho": self.layer.first_rho,
             "learn_rho": learn_rho,
         }
 
+    @property
+    def rho(self) -> Tensor:
+        """The present ρ."""
+        return self.layer.rho
+
     def _layers(self) -> Sequence[ADMMLayer]:
         return [self.layer] * self.iterations
 
 
-class UnrolledROCO(Deconvolver):
-    """A trainable stack of `ADMMLayer`s.
+class UnrolledROCO(Stack):
+    """ROCO's iterations, trained: a stack of `ADMMLayer`s, each with its own parameters.
+
+    Arguments that are not listed here are those of `ROCO`.
 
     Args:
         kernel_size: Taps per axis.
         layers: The depth.
         rho: The initial ρ: one for all layers, or one for each.
         learn_rho: Train ρ.
-        tied: Share one ρ and one prior among all layers.
+        tied: Share one ρ, one prior and one shrinkage among all layers.
         initializer: A module from `(B, C, *space)` data to a first kernel `(B, *kernel_size)`,
             such as `KernelNet`.
-        prior: A module for the rank-one step (see `ADMMLayer`), copied for each layer; or a list
-            with one for each.
-        **options: As for `ROCO`.
+        prior: As for `ROCO`. A module is copied for each layer; or give a list with one for each.
+        shrinkage: Likewise.
+        peak_range: In eager mode on the CPU, warn if a batch's largest magnitude lies outside
+            this range. It is for a network that was trained at one scale.
+
+    Shape:
+        `(B, C, *space)` in and out.
 
     Example:
         >>> from rocotorch import ConvPrior, KernelNet
@@ -179,31 +136,39 @@ class UnrolledROCO(Deconvolver):
         tied: bool = False,
         initializer: nn.Module | None = None,
         prior: nn.Module | Sequence[nn.Module] | str | None = None,
-        **options: Any,
+        shrinkage: nn.Module | Sequence[nn.Module] | None = None,
+        method: str = "roco",
+        boundary: str = "open",
+        origin: str = "center",
+        nonnegative: bool = False,
+        nonnegative_kernel: bool = False,
+        noise: float | str = 0.0,
+        inverse_data_weight: float | None = None,
+        learn_data_weight: bool = False,
+        standardize: bool = False,
+        checkpoint: bool = False,
+        peak_range: Sequence[float] | None = None,
     ) -> None:
-        super().__init__(
-            kernel_size, prior=prior if isinstance(prior, str) else "sparse", **options
-        )
+        options = shared_options(locals())
+        super().__init__(kernel_size, prior, **options)
         checks.count("layers", layers)
         if not (initializer is None or isinstance(initializer, nn.Module)):
             raise TypeError(f"initializer must be an nn.Module, got {initializer!r}")
-        distinct = 1 if tied else layers
-        rhos: list[Any] = list(rho) if isinstance(rho, (list, tuple)) else [rho] * distinct
-        if isinstance(prior, (list, tuple, nn.ModuleList)):
-            priors = list(prior)
-        else:
-            priors = [prior, *[copy.deepcopy(prior) for _ in range(distinct - 1)]]
-        if len(rhos) != distinct or len(priors) != distinct:
-            raise ValueError(
-                f"rho and prior each take one value or a list of {distinct}, one per distinct "
-                f"layer; got {len(rhos)} and {len(priors)}"
-            )
-        self.depth, self.initializer = layers, initializer
+        rho, distinct = checks.plain(rho), 1 if tied else layers
+        given = {"rho": rho, "prior": prior, "shrinkage": shrinkage}
+        parts = {name: _one_each(name, value, distinct) for name, value in given.items()}
+        self.depth, self.initializer, self.peak_range = layers, initializer, peak_range
         self.layers = nn.ModuleList(
-            ADMMLayer(kernel_size, rho=value, learn_rho=learn_rho, prior=module, **options)
-            for value, module in zip(rhos, priors, strict=True)
+            ADMMLayer(
+                kernel_size,
+                learn_rho=learn_rho,
+                **{name: values[i] for name, values in parts.items()},
+                **options,
+            )
+            for i in range(distinct)
         )
         self.config |= {"layers": layers, "rho": rho, "learn_rho": learn_rho, "tied": tied}
+        self.config["peak_range"] = peak_range
 
     @property
     def rho(self) -> Tensor:
@@ -217,5 +182,16 @@ class UnrolledROCO(Deconvolver):
     def _first_kernel(self, y: Tensor) -> Tensor | None:
         if self.initializer is None:
             return None
-        shape = (y.shape[0], *self.form.geometry.kernel_size)
-        return _checked("initializer", in_own_type(self.initializer, y), shape)
+        like = y.new_empty(y.shape[0], *self.form.geometry.kernel_size)
+        return checked("initializer", in_own_type(self.initializer, y), like)
+
+
+def _one_each(name: str, value: Any, count: int) -> list[Any]:
+    """A list as it is, or one value with copies of it."""
+    if not isinstance(value, (list, tuple, nn.ModuleList)):
+        return [value, *[copy.deepcopy(value) for _ in range(count - 1)]]
+    if len(value) != count:
+        raise ValueError(
+            f"{name} takes one value or a list of {count}, one per distinct layer; got {len(value)}"
+        )
+    return list(value)

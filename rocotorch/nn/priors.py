@@ -40,6 +40,11 @@ class ConvPrior(nn.Module):
         ndim: Axes of the kernel: 1, 2 or 3.
         width: Feature channels. All layers of a network need the same width.
         seed: For the initial weights.
+
+    Example:
+        >>> from rocotorch import UnrolledROCO
+        >>> UnrolledROCO(7, layers=2, prior=ConvPrior(ndim=1))(torch.rand(2, 1, 50)).shape
+        torch.Size([2, 1, 50])
     """
 
     def __init__(self, ndim: int = 2, width: int = 48, seed: int = 0) -> None:
@@ -47,7 +52,7 @@ class ConvPrior(nn.Module):
         if ndim not in CONVOLUTIONS:
             raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
         checks.count("width", width)
-        self.config = {"ndim": ndim, "width": width}
+        self.ndim, self.config = ndim, {"ndim": ndim, "width": width}
         make, conv = Seeded(seed), CONVOLUTIONS[ndim]
         self.encode = make(conv, 4, width, 4, stride=2, padding=2, gain=0.7)
         self.block = nn.Sequential(
@@ -56,7 +61,8 @@ class ConvPrior(nn.Module):
             make(conv, width, width, 3, padding=1, gain=0.3),
         )
         self.decode = make(TRANSPOSED[ndim], width, 2, 4, stride=2, padding=1, gain=0.003)
-        # Stored at a tenth of their value, so that they move as fast as the weights do.
+        # The logit of the trust in the ADMM step, and the logs of three dampings. They are stored
+        # at a tenth, so that they move as fast as the weights do. Stored files fix the name.
         self.knobs = nn.Parameter(torch.tensor([-2.0, -3.0, -3.0, -2.0]) / 10)
 
     def forward(
@@ -68,9 +74,9 @@ class ConvPrior(nn.Module):
         form: Formulation,
     ) -> tuple[Factors, Tensor]:
         geometry, dtype = form.geometry, data.y.dtype
-        knobs = 10 * self.knobs.to(dtype)
-        trust = knobs[0].sigmoid()
-        signal_damping, kernel_damping, step_damping = knobs[1:].exp()
+        scalars = 10 * self.knobs.to(dtype)
+        trust = scalars[0].sigmoid()
+        signal_damping, kernel_damping, step_damping = scalars[1:].exp()
 
         projected = rescaled(projected, form.nonnegative_kernel)
         signal = previous.signal.lerp(projected.signal, trust)

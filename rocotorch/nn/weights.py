@@ -14,21 +14,25 @@ from torch import Tensor, nn
 
 from rocotorch import checks
 from rocotorch.files import PathLike, atomic
+from rocotorch.nn.admm_layer import ADMMLayer
+from rocotorch.nn.factor_prior import FactorPrior
 from rocotorch.nn.initializers import CommonFactor, KernelNet
-from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
+from rocotorch.nn.layers import ROCO, UnrolledROCO
 from rocotorch.nn.priors import ConvPrior
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds classes and arguments to format 1, whose files read as they are
 PRETRAINED = ("mnist-motion", "mnist-paper", "mnist-rho")
 _OURS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (ADMMLayer, ROCO, UnrolledROCO, KernelNet, CommonFactor, ConvPrior)
+    for kind in (ADMMLayer, ROCO, UnrolledROCO, KernelNet, CommonFactor, ConvPrior, FactorPrior)
 }
 
 
 def describe(network: nn.Module) -> str:
     """The JSON header that rebuilds `network`, as stored in weight files and checkpoints."""
-    return json.dumps({"format": FORMAT_VERSION, "network": _blueprint(network)})
+    return json.dumps(
+        {"format": FORMAT_VERSION, "network": _blueprint(network)}, default=checks.plain
+    )
 
 
 def _blueprint(module: Any) -> dict[str, Any] | None:
@@ -37,11 +41,13 @@ def _blueprint(module: Any) -> dict[str, Any] | None:
     if type(module) not in _OURS.values():
         return {"foreign": type(module).__qualname__}
     parts: dict[str, Any] = {}
-    if isinstance(module, ADMMLayer):
-        parts["prior"] = _blueprint(module.prior)
+    for name in ("prior", "shrinkage"):
+        if isinstance(module, (ADMMLayer, ROCO)):
+            parts[name] = _blueprint(getattr(getattr(module, "layer", module), name))
+        elif isinstance(module, UnrolledROCO):
+            parts[name] = [_blueprint(getattr(layer, name)) for layer in module.layers]
     if isinstance(module, UnrolledROCO):
         parts["initializer"] = _blueprint(module.initializer)
-        parts["prior"] = [_blueprint(layer.prior) for layer in module.layers]
     parts = {name: part for name, part in parts.items() if name not in module.config}
     return {"class": type(module).__name__, "arguments": module.config, "parts": parts}
 

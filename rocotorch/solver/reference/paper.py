@@ -89,16 +89,17 @@ def run_torch(
     )
     threshold = y.new_full((1,), settings.threshold)
     signal = y.new_zeros(1, len(y), *geometry.grid(y.shape[1:]))
-    state = iteration.start(Factors(signal, y.new_tensor(impulse(geometry))[None]), data, threshold)
+    zero = Factors(signal, y.new_tensor(impulse(geometry))[None])
+    state = iteration.start(zero, data, threshold, geometry)
     most, done, converged = options.max_iter or ITERATIONS, 0, False
     while done < most and not converged:
         before, state, done = state, iteration.step(state, data, form), done + 1
         if done % fused.CHECK_EVERY == 0:
             converged = bool(
-                (iteration.lifted(state, geometry) - iteration.lifted(before, geometry)).norm()
+                (iteration.primal(state, geometry) - iteration.primal(before, geometry)).norm()
                 < tol
             )
         pool.check()
         pool.advance(1 / most)
-    signal, kernel = iteration.project(iteration.lifted(state, geometry), state.rank_one, form)
+    signal, kernel = iteration.factors_of_primal(state, form)
     return Factors(signal[0], kernel[0]), done, converged

@@ -1,0 +1,167 @@
+"""The learned proximal steps of a network with `method="tangent"`."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from rocotorch import checks
+from rocotorch.iteration import Observation
+from rocotorch.nn import tangent
+from rocotorch.nn.blocks import (
+    CONVOLUTIONS,
+    TRANSPOSED,
+    Seeded,
+    full_precision,
+    in_own_type,
+    one_channel_each,
+)
+from rocotorch.operators import Fourier, extend, last_axes, power
+from rocotorch.proximal import Factors, nonzero, per_sample
+
+_TAP_SCALE = 10  # brings the taps of a shake to about one, as a CNN likes them
+_SHARPNESS = 3000  # of the softplus that keeps taps positive; a zero tap still gets a gradient
+
+
+class Features(NamedTuple):
+    """What each layer's CNNs hand on to the next layer's."""
+
+    signal: Tensor  # (B·C, width, *half the grid)
+    kernel: Tensor  # (B, kernel_width, *kernel_size)
+
+
+class FactorPrior(nn.Module):
+    """A CNN for each factor, both told the noise, for networks with `method="tangent"`.
+
+    The first CNN cleans the signal, and weights each sample for the kernel's step. The second
+    cleans the kernel. Each sees a summary of the other's features.
+
+    Args:
+        ndim: Axes of the kernel: 1, 2 or 3.
+        width: Feature channels for the signal. All layers of a network need the same widths.
+        kernel_width: Feature channels for the kernel.
+        seed: For the initial weights.
+
+    Example:
+        >>> from rocotorch import UnrolledROCO
+        >>> net = UnrolledROCO((5, 5), 2, method="tangent", prior=FactorPrior(), standardize=True)
+        >>> net(255 * torch.rand(2, 3, 20, 20)).shape
+        torch.Size([2, 3, 20, 20])
+    """
+
+    def __init__(
+        self, ndim: int = 2, width: int = 48, kernel_width: int = 32, seed: int = 0
+    ) -> None:
+        super().__init__()
+        if ndim not in CONVOLUTIONS:
+            raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
+        checks.count("width", width)
+        checks.count("kernel_width", kernel_width)
+        self.ndim, self.kernel_width = ndim, kernel_width
+        self.config = {"ndim": ndim, "width": width, "kernel_width": kernel_width}
+        make, conv = Seeded(seed), CONVOLUTIONS[ndim]
+
+        def block(channels: int) -> nn.Module:
+            return nn.Sequential(
+                make(conv, channels, channels, 3, padding=1),
+                nn.ReLU(inplace=True),
+                make(conv, channels, channels, 3, padding=1, gain=0.3),
+            )
+
+        self.encode = make(conv, 4, width, 4, stride=2, padding=2, gain=0.7)
+        self.block = block(width)
+        self.decode = make(TRANSPOSED[ndim], width, 2, 4, stride=2, padding=1, gain=0.003)
+        self.context = make(nn.Linear, kernel_width + 2, width, gain=0.1)
+        self.kernel_encode = make(conv, 4, kernel_width, 3, padding=1, gain=0.7)
+        self.kernel_block = block(kernel_width)
+        self.kernel_decode = make(conv, kernel_width, 2, 3, padding=1, gain=0.01)
+        self.kernel_context = make(nn.Linear, width + 2, kernel_width, gain=0.1)
+        # The logs of the whitening's damping and of the kernel step's, the whitening's exponent,
+        # and the dual's step. Stored at a tenth, so that they move as fast as the weights do.
+        self.scalars = nn.Parameter(torch.tensor([-3.0, -3.0, 0.25, 0.3]) / 10)
+
+    @property
+    def dual_step(self) -> Tensor:
+        return 10 * self.scalars[3]
+
+    def forward(
+        self,
+        factors: Factors,
+        change: Tensor,
+        memory: Features | None,
+        data: Observation,
+        noise: Tensor,
+        fourier: Fourier,
+    ) -> tuple[Factors, Features]:
+        """Clean a signal that the data step has just moved by `change`, and then the kernel."""
+        (signal, kernel), geometry = factors, fourier.geometry
+        batch, channels = signal.shape[:2]
+        level = torch.stack([(noise + 1e-3).log() / 2 + 1, 2 * noise.clamp_max(1)], 1)
+
+        seen = extend(data.seen, geometry)
+        inputs = signal, 4 * change, 2 * seen * (extend(data.y, geometry) - signal), 1 - seen
+        features = in_own_type(self.encode, one_channel_each(*inputs))
+        summary = level.new_zeros(batch, self.kernel_width)
+        if memory is not None:
+            features, summary = features + memory.signal, _mean(memory.kernel, batch).to(level)
+        context = in_own_type(self.context, torch.cat([summary, level], 1))
+        context = self._everywhere(context.repeat_interleave(channels, 0))
+        features = features + self.block(features + context)
+        decoded = self.decode(features)[last_axes(map(slice, signal.shape[2:]))]
+        cleaning, certainty = decoded.to(signal.dtype).unflatten(0, (batch, channels)).unbind(2)
+        signal = signal + cleaning * per_sample(noise.clamp_max(1) + 0.3, signal)
+
+        with full_precision(signal):
+            step = self._kernel_step(Factors(signal, kernel), certainty, data, fourier)
+            correlation = _edge_correlation(data, fourier)
+        inputs = kernel, step, (kernel + step).relu(), correlation / 3
+        taps = _TAP_SCALE * one_channel_each(*[each.unsqueeze(1) for each in inputs])
+        tap_features = in_own_type(self.kernel_encode, taps.asinh())
+        if memory is not None:
+            tap_features = tap_features + memory.kernel
+        summary = torch.cat([_mean(features, batch).to(level), level], 1)
+        context = self._everywhere(in_own_type(self.kernel_context, summary))
+        tap_features = tap_features + self.kernel_block(tap_features + context)
+        gate, offset = self.kernel_decode(tap_features).to(kernel.dtype).unbind(1)
+        kernel = kernel + 2 * gate.sigmoid() * step + offset / (2 * _TAP_SCALE)
+        return Factors(signal, kernel), Features(features, tap_features)
+
+    def _everywhere(self, values: Tensor) -> Tensor:
+        return values[(..., *[None] * self.ndim)]
+
+    def _kernel_step(
+        self, factors: Factors, certainty: Tensor, data: Observation, fourier: Fourier
+    ) -> Tensor:
+        """The misfit is deblurred first, so that a weight speaks of one place in the signal."""
+        signal, response = factors.signal, fourier.response(factors.kernel)
+        scalars = 10 * self.scalars.to(signal.dtype)
+        emphasis = (fourier.roughness(signal) + 0.01) ** scalars[2] / (
+            power(response) + scalars[0].exp()
+        )
+        weight = (3 * (2 * certainty).tanh()).exp()
+        weight = weight / per_sample(weight.flatten(1).mean(1), weight)
+        whitening, damping = response.conj() * emphasis, scalars[1].exp() + 1e-4
+        return tangent.kernel_step(signal, response, data, whitening, weight, damping, fourier)
+
+
+def positive(kernel: Tensor) -> Tensor:
+    """The kernel's positive part, smoothed at zero and scaled to sum to one."""
+    kernel = F.softplus(kernel, beta=_SHARPNESS) + 1e-9
+    return kernel / per_sample(kernel.flatten(1).sum(1), kernel)
+
+
+def _mean(features: Tensor, batch: int) -> Tensor:
+    """Over the positions and each sample's channels: `(batch, width)`."""
+    return features.mean(tuple(range(2, features.ndim))).unflatten(0, (batch, -1)).mean(1)
+
+
+def _edge_correlation(data: Observation, fourier: Fourier) -> Tensor:
+    """The autocorrelation of the data's edges at the kernel's lags, which is near the kernel's."""
+    geometry, total = fourier.geometry, data.y.new_zeros(())
+    for axis in geometry.axes:
+        if data.y.shape[axis] > 1:
+            both = data.seen.diff(1, axis).eq(0)
+            total = total + power(fourier.forward(data.y.diff(1, axis) * both)).sum(1)
+    lags = fourier.taps(total * fourier.roughness(data.y).sqrt())
+    return lags / per_sample(nonzero(lags.flatten(1).amax(1)), lags)

@@ -1,0 +1,89 @@
+"""What a layer reads off its `(B, C, *space)` input: its gaps, its scale and its noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from rocotorch.proximal import nonzero, per_sample
+
+_SAFE_PEAKS = (1e-8, 1e8)  # within these, fourth powers stay in range in single precision
+
+
+def check(y: Tensor, kernel_size: tuple[int, ...]) -> None:
+    """Refuse what is not a real tensor of the right shape, or is infinite."""
+    if not isinstance(y, Tensor) or y.is_complex():
+        raise TypeError("a layer takes a real tensor; for arrays, call rocotorch.deconvolve")
+    if y.ndim != len(kernel_size) + 2 or y.numel() == 0:
+        raise ValueError(
+            f"kernel_size {kernel_size} needs non-empty input of {len(kernel_size) + 2} "
+            f"axes, (batch, channels, *space); got shape {tuple(y.shape)}"
+        )
+    if largest(y) == math.inf:
+        raise ValueError("the input holds infinite values; set them to NaN to mark them missing")
+
+
+def largest(y: Tensor) -> float | None:
+    """The peak magnitude; None where looking would stall a device, or break a trace or vmap."""
+    if not y.is_cpu or torch.compiler.is_compiling():
+        return None
+    try:
+        return float(y.detach().double().nan_to_num(0, math.inf, math.inf).abs().max())
+    except RuntimeError:
+        return None
+
+
+def _peak(y: Tensor) -> Tensor:
+    return nonzero(y.detach().flatten(1).abs().amax(1))
+
+
+def safe_unit(y: Tensor) -> Tensor:
+    """One for each sample, unless its powers would overflow or vanish: then its peak."""
+    peak, (low, high) = _peak(y), _SAFE_PEAKS
+    return per_sample(torch.where((peak > high) | (peak < low), peak, 1), y)
+
+
+def typical_peak(y: Tensor) -> Tensor:
+    """√(Σy⁴/Σy²): the height of the data's features, however much background surrounds them."""
+    top = _peak(y)
+    power = (y.flatten(1) / top.unsqueeze(1)).square()
+    return top * (nonzero(power.square().sum(1)) / nonzero(power.sum(1))).sqrt()
+
+
+def _quantile(rows: Tensor, divisor: int) -> Tensor:
+    """For each row, the value of rank count // `divisor` among those that are not NaN; else 0."""
+    rank = (~rows.isnan()).sum(-1, keepdim=True) // divisor
+    return rows.sort(-1).values.gather(-1, rank).squeeze(-1).nan_to_num()
+
+
+def standardization(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Each channel's median, and each sample's deviation about it. NaN in y is passed over.
+
+    The deviation is negative for features that are darker than their background, so that a
+    network sees a picture and its negative alike. It is zero for constant input.
+    """
+    rows = y.flatten(2)
+    level = (_quantile(rows, 2) - _quantile(-rows, 2)).unsqueeze(2) / 2
+    seen = ~rows.isnan()
+    centred = torch.where(seen, rows - level, 0).flatten(1)
+    top = _peak(centred)
+    centred = centred / top.unsqueeze(1)
+    variance = centred.square().sum(1) / seen.flatten(1).sum(1).clamp_min(1)
+    deviation = top * torch.where(variance > 0, nonzero(variance).sqrt(), 0)
+    deviation = torch.where(centred.pow(3).sum(1) < 0, -deviation, deviation)
+    return level.view(*y.shape[:2], *[1] * (y.ndim - 2)), per_sample(deviation, y)
+
+
+def noise_from_neighbours(y: Tensor) -> Tensor:
+    """The noise's deviation, `(B,)`, from the lower quartile of neighbours' differences."""
+    quartile_of_one = 0.3186 * math.sqrt(2)
+    return _quantile(y.diff().flatten(1).abs(), 4) / quartile_of_one
+
+
+def noise_from_curvature(y: Tensor) -> Tensor:
+    """The same from second differences along every axis, in which a blurred picture is all but 0."""
+    for axis in range(2, y.ndim):
+        if y.shape[axis] > 2:
+            y = y.diff(2, axis) / math.sqrt(6)
+    median_of_one = 0.6745
+    return _quantile(y.flatten(1).abs(), 2) / median_of_one
