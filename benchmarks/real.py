@@ -3,7 +3,10 @@
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
+from scipy.signal import fftconvolve
 
+import rocotorch as rt
 from rocotorch import io
 
 CELLS = ("gcamp6f", "gcamp6s", "ogb1")
@@ -32,3 +35,37 @@ def captures(data: Path) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         for i in (1, 2)
         for k, kernel in enumerate(levin_kernels(data), 1)
     ]
+
+
+def crops(
+    data: Path, side: int, extent: int, count: int, seed: int, split: str = "test"
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Shaken crops of sharp photographs, the sharp crops, and the kernels. Extent 1 is no blur."""
+    paths = sorted((data / "photos" / "bsd" / split).glob("*.png"))
+    rng, drawn = np.random.default_rng([seed, side, extent]), []
+    for path in rng.permutation(paths)[np.arange(count) % len(paths)]:
+        picture = io.read(path).values / 255
+        top, left = (rng.integers(n - side - extent + 2) for n in picture.shape)
+        patch = picture[top : top + side + extent - 1, left : left + side + extent - 1]
+        kernel = rt.data.motion_kernel((extent, extent), rng)
+        noise = (0.01 if extent > 1 else 0.003) * rng.standard_normal((side, side))
+        inside = slice(extent // 2, extent // 2 + side)
+        drawn.append((fftconvolve(patch, kernel, "valid") + noise, patch[inside, inside], kernel))
+    blurred, sharp, kernels = (np.float32(part) for part in zip(*drawn, strict=True))
+    return blurred, sharp, kernels
+
+
+def lai(data: Path) -> list[tuple[str, np.ndarray, np.ndarray, int]]:
+    """The 8 colour photographs at half size: name, blurred, sharp, and the kernel's window."""
+
+    def halved(path: Path) -> np.ndarray:
+        picture = Image.open(path).convert("RGB")
+        half = picture.resize((picture.width // 2, picture.height // 2), Image.Resampling.LANCZOS)
+        return np.asarray(half, np.float32) / 255
+
+    folder, rows = data / "photos" / "lai", []
+    for path in sorted((folder / "blurred").glob("*.png")):
+        name, number = path.stem.split("_kernel_")
+        window = {"01": 17, "02": 27, "03": 29}[number]
+        rows.append((name, halved(path), halved(folder / "sharp" / f"{name}.png"), window))
+    return rows

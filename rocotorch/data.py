@@ -13,7 +13,7 @@ from rocotorch import checks
 from rocotorch.arrays import convolve
 
 Floats = NDArray[np.float64]
-_PATH_POINTS = 64
+_PATH_POINTS = 64  # at least two for each tap of a 31×31 kernel's path
 
 
 class Problem(NamedTuple):
@@ -30,12 +30,17 @@ def random_kernel(kernel_size: checks.Size, seed: Any = None) -> Floats:
     return taps / np.linalg.norm(taps)
 
 
-def motion_kernel(kernel_size: checks.Size = (5, 5), seed: Any = None) -> Floats:
-    """A random smooth camera path, centred on the middle tap and summing to one."""
+def motion_kernel(
+    kernel_size: checks.Size = (5, 5), seed: Any = None, *, roughness: float = 0
+) -> Floats:
+    """A random camera path, centred on the middle tap and summing to one.
+
+    At a `roughness` of 0 it is a gentle curve, and at 1 it has loops and sudden turns.
+    """
     rng, sizes = np.random.default_rng(seed), checks.kernel_size(kernel_size)
     time = np.linspace(0, 1, _PATH_POINTS)[:, None]
-    harmonics = np.arange(1, 4)
-    waves = np.cos(np.pi * harmonics * time) / harmonics**2
+    harmonics = np.arange(1, 4 + round(3 * roughness))
+    waves = (1 + roughness) * np.cos(np.pi * harmonics * time) / harmonics ** (2 - 0.8 * roughness)
     path = (2 * time - 1) * rng.standard_normal(len(sizes))
     path += waves @ rng.standard_normal((len(harmonics), len(sizes)))
     path -= path.mean(0)

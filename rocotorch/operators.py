@@ -196,6 +196,16 @@ class Fourier:
             last_axes(map(slice, geometry.kernel_size))
         ]
 
+    def lags(self, spectrum: Tensor) -> Tensor:
+        """The inverse transform at every lag between two taps, from 1 − K to K − 1."""
+        values = torch.fft.irfftn(
+            torch.complex(spectrum, 0 * spectrum), self.lengths, self.geometry.axes
+        )
+        for axis, taps in zip(self.geometry.axes, self.geometry.kernel_size, strict=True):
+            lags = torch.arange(1 - taps, taps, device=values.device)
+            values = values.index_select(axis, lags % values.shape[axis])
+        return values
+
     def roughness(self, like: Tensor) -> Tensor:
         """The squared gain of the gradient at each frequency: the spectrum of minus the Laplacian."""
         total = like.new_zeros(())

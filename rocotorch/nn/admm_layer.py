@@ -156,11 +156,10 @@ class ADMMLayer(Stack):
             with full_precision(signal):
                 plain = torch.ones_like(response), 1.0, _KERNEL_DAMPING
                 kernel = kernel + tangent.kernel_step(signal, response, data, *plain, fourier)
-
-        if self.form.nonnegative_kernel:
-            kernel = positive(kernel)
-        else:
-            kernel = rescaled(Factors(signal, kernel), sum_to_one=False).kernel
+            if self.form.nonnegative_kernel:
+                kernel = positive(kernel)
+            else:
+                kernel = rescaled(Factors(signal, kernel), sum_to_one=False).kernel
         signal = signal.relu() if self.form.nonnegative else signal
         return state._replace(signal=signal, kernel=kernel, admm=dual, memory=memory)
 

@@ -1,9 +1,8 @@
 """The learned proximal steps of a network with `method="tangent"`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from rocotorch import checks
@@ -17,11 +16,12 @@ from rocotorch.nn.blocks import (
     in_own_type,
     one_channel_each,
 )
-from rocotorch.operators import Fourier, extend, last_axes, power
-from rocotorch.proximal import Factors, nonzero, per_sample
+from rocotorch.operators import Fourier, crop, extend, last_axes, power
+from rocotorch.proximal import Factors, per_sample
 
+_CLEANING_SCALE = 0.15  # of the signal's deviation; at 1, the optimiser's jitter drowns the gain
 _TAP_SCALE = 10  # brings the taps of a shake to about one, as a CNN likes them
-_SHARPNESS = 3000  # of the softplus that keeps taps positive; a zero tap still gets a gradient
+_FAINT_TAP = 1e-3  # the width of the corner at zero; through it, a lost tap can be learned back
 
 
 class Features(NamedTuple):
@@ -35,7 +35,7 @@ class FactorPrior(nn.Module):
     """A CNN for each factor, both told the noise, for networks with `method="tangent"`.
 
     The first CNN cleans the signal, and weights each sample for the kernel's step. The second
-    cleans the kernel. Each sees a summary of the other's features.
+    cleans the kernel, which is non-negative. Each sees a summary of the other's features.
 
     Args:
         ndim: Axes of the kernel: 1, 2 or 3.
@@ -65,7 +65,7 @@ class FactorPrior(nn.Module):
         def block(channels: int) -> nn.Module:
             return nn.Sequential(
                 make(conv, channels, channels, 3, padding=1),
-                nn.ReLU(inplace=True),
+                nn.ReLU(),
                 make(conv, channels, channels, 3, padding=1, gain=0.3),
             )
 
@@ -73,13 +73,15 @@ class FactorPrior(nn.Module):
         self.block = block(width)
         self.decode = make(TRANSPOSED[ndim], width, 2, 4, stride=2, padding=1, gain=0.003)
         self.context = make(nn.Linear, kernel_width + 2, width, gain=0.1)
-        self.kernel_encode = make(conv, 4, kernel_width, 3, padding=1, gain=0.7)
+        self.kernel_encode = make(conv, 5, kernel_width, 3, padding=1, gain=0.7)
+        # A shake that ends at taps ±k shows at lag 2k, and the stride brings that back to k.
+        self.lag_encode = make(conv, 2, kernel_width, 3, stride=2, padding=1, gain=0.7)
         self.kernel_block = block(kernel_width)
         self.kernel_decode = make(conv, kernel_width, 2, 3, padding=1, gain=0.01)
         self.kernel_context = make(nn.Linear, width + 2, kernel_width, gain=0.1)
         # The logs of the whitening's damping and of the kernel step's, the whitening's exponent,
         # and the dual's step. Stored at a tenth, so that they move as fast as the weights do.
-        self.scalars = nn.Parameter(torch.tensor([-3.0, -3.0, 0.25, 0.3]) / 10)
+        self.scalars = nn.Parameter(torch.tensor([-3.0, -3.5, 0.4, 0.0]) / 10)
 
     @property
     def dual_step(self) -> Tensor:
@@ -110,21 +112,28 @@ class FactorPrior(nn.Module):
         features = features + self.block(features + context)
         decoded = self.decode(features)[last_axes(map(slice, signal.shape[2:]))]
         cleaning, certainty = decoded.to(signal.dtype).unflatten(0, (batch, channels)).unbind(2)
-        signal = signal + cleaning * per_sample(noise.clamp_max(1) + 0.3, signal)
+        signal = signal + cleaning * _CLEANING_SCALE
 
         with full_precision(signal):
             step = self._kernel_step(Factors(signal, kernel), certainty, data, fourier)
-            correlation = _edge_correlation(data, fourier)
-        inputs = kernel, step, (kernel + step).relu(), correlation / 3
-        taps = _TAP_SCALE * one_channel_each(*[each.unsqueeze(1) for each in inputs])
-        tap_features = in_own_type(self.kernel_encode, taps.asinh())
+            lags = _edge_statistics(crop(factors.signal, geometry), fourier)
+            central = lags[
+                last_axes(slice(k - 1 - k // 2, 2 * k - 1 - k // 2) for k in step.shape[1:])
+            ]
+        inputs = kernel, step, (kernel + step).relu(), *central.unbind(1)
+        tap_features = in_own_type(self.kernel_encode, _compressed(*inputs))
+        tap_features = tap_features + in_own_type(self.lag_encode, _compressed(*lags.unbind(1)))
         if memory is not None:
             tap_features = tap_features + memory.kernel
         summary = torch.cat([_mean(features, batch).to(level), level], 1)
         context = self._everywhere(in_own_type(self.kernel_context, summary))
         tap_features = tap_features + self.kernel_block(tap_features + context)
         gate, offset = self.kernel_decode(tap_features).to(kernel.dtype).unbind(1)
-        kernel = kernel + 2 * gate.sigmoid() * step + offset / (2 * _TAP_SCALE)
+        if memory is None:  # from an impulse, training settles on leaving the kernel as it is
+            kernel = (4 * offset + gate).flatten(1).softmax(1).view_as(kernel)
+        else:
+            kernel = positive(kernel + 2 * gate.sigmoid() * step) * (4 * (offset / 4).tanh()).exp()
+        kernel = kernel / per_sample(kernel.flatten(1).sum(1), kernel)
         return Factors(signal, kernel), Features(features, tap_features)
 
     def _everywhere(self, values: Tensor) -> Tensor:
@@ -147,21 +156,29 @@ class FactorPrior(nn.Module):
 
 def positive(kernel: Tensor) -> Tensor:
     """The kernel's positive part, smoothed at zero and scaled to sum to one."""
-    kernel = F.softplus(kernel, beta=_SHARPNESS) + 1e-9
+    kernel = kernel + (kernel.square() + _FAINT_TAP**2).sqrt()
     return kernel / per_sample(kernel.flatten(1).sum(1), kernel)
 
 
 def _mean(features: Tensor, batch: int) -> Tensor:
     """Over the positions and each sample's channels: `(batch, width)`."""
-    return features.mean(tuple(range(2, features.ndim))).unflatten(0, (batch, -1)).mean(1)
+    # In this order the gradient keeps the features' channels-last layout, and so their speed.
+    return features.movedim(1, -1).reshape(batch, -1, features.shape[1]).mean(1)
 
 
-def _edge_correlation(data: Observation, fourier: Fourier) -> Tensor:
-    """The autocorrelation of the data's edges at the kernel's lags, which is near the kernel's."""
-    geometry, total = fourier.geometry, data.y.new_zeros(())
-    for axis in geometry.axes:
-        if data.y.shape[axis] > 1:
-            both = data.seen.diff(1, axis).eq(0)
-            total = total + power(fourier.forward(data.y.diff(1, axis) * both)).sum(1)
-    lags = fourier.taps(total * fourier.roughness(data.y).sqrt())
-    return lags / per_sample(nonzero(lags.flatten(1).amax(1)), lags)
+def _compressed(*windows: Tensor) -> Tensor:
+    """`(B, *window)` values as the channels of a CNN's input, with the small ones brought out."""
+    return (_TAP_SCALE * torch.stack(windows, -1)).asinh().movedim(-1, 1)
+
+
+def _edge_statistics(signal: Tensor, fourier: Fourier) -> Tensor:
+    """The autocorrelation and the cepstrum of the edges, which show the blur that is left.
+
+    Returns `(B, 2, *lags)`, for every lag between two taps.
+    """
+    axes = [axis for axis in fourier.geometry.axes if signal.shape[axis] > 1]
+    energy: Any = sum(power(fourier.forward(signal.diff(1, axis))).sum(1) for axis in axes)
+    energy = energy / per_sample(energy.flatten(1).mean(1) + 1e-12, energy)
+    whitened = energy * fourier.roughness(signal).sqrt()
+    whitened = whitened / per_sample(whitened.flatten(1).mean(1) + 1e-6, energy)
+    return fourier.lags(torch.stack([whitened / 3, (energy + 1e-3).log()], 1))

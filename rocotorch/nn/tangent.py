@@ -73,13 +73,12 @@ def kernel_step(
 
 def _smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:
     """A power spectrum on a grid twice the kernel's, by Blackman and Tukey's tapered lags."""
-    geometry = fourier.geometry
-    lags = torch.fft.irfftn(energy, s=fourier.lengths, dim=geometry.axes)
+    geometry, lags = fourier.geometry, fourier.lags(energy)
     for axis, taps in zip(geometry.axes, geometry.kernel_size, strict=True):
-        lag = torch.arange(-taps, taps, device=lags.device).roll(taps)
-        taper = (1 - lag.abs() / taps).view(-1, *[1] * (-axis - 1))
-        lags = lags.index_select(axis, lag % lags.shape[axis]) * taper.to(lags.dtype)
-    return torch.fft.rfftn(lags, dim=geometry.axes).real.abs()
+        taper = torch.bartlett_window(2 * taps, dtype=lags.dtype, device=lags.device)[1:]
+        lags = lags * taper.view(-1, *[1] * (-axis - 1))
+    lengths = [2 * taps for taps in geometry.kernel_size]
+    return (power(torch.fft.rfftn(lags, s=lengths, dim=geometry.axes)) + 1e-20).sqrt()
 
 
 def _filtered_taps(taps: Tensor, response: Tensor, geometry: Geometry) -> Tensor:

@@ -1,6 +1,7 @@
 """Saving and loading networks. A file holds tensors and a JSON description, and never code."""
 
 import hashlib
+import inspect
 import json
 import pickle
 from importlib import resources
@@ -22,6 +23,7 @@ from rocotorch.nn.priors import ConvPrior
 
 FORMAT_VERSION = 2  # it adds classes and arguments to format 1, whose files read as they are
 PRETRAINED = ("mnist-motion", "mnist-paper", "mnist-rho")
+_COMPILED = "_orig_mod"  # where torch.compile keeps the module that it wraps
 _OURS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (ADMMLayer, ROCO, UnrolledROCO, KernelNet, CommonFactor, ConvPrior, FactorPrior)
@@ -38,9 +40,11 @@ def describe(network: nn.Module) -> str:
 def _blueprint(module: Any) -> dict[str, Any] | None:
     if module is None:
         return None
+    module = getattr(module, _COMPILED, module)
     if type(module) not in _OURS.values():
-        return {"foreign": type(module).__qualname__}
-    parts: dict[str, Any] = {}
+        parts: dict[str, Any] = {name: _blueprint(child) for name, child in module.named_children()}
+        return {"foreign": type(module).__qualname__, "parts": parts}
+    parts = {}
     for name in ("prior", "shrinkage"):
         if isinstance(module, (ADMMLayer, ROCO)):
             parts[name] = _blueprint(getattr(getattr(module, "layer", module), name))
@@ -66,6 +70,36 @@ def _build(blueprint: Any) -> Any:
     return _OURS[blueprint["class"]](**blueprint["arguments"], **parts)
 
 
+def check_same_network(header: str, network: nn.Module) -> None:
+    """Raise a `ValueError` if `network` is configured otherwise than the one that `header` describes."""
+    stored, own = (_settings(json.loads(text)["network"]) for text in (header, describe(network)))
+    for name in sorted(stored.keys() & own.keys()):
+        if stored[name] != own[name]:
+            raise ValueError(
+                f"it was saved with {name}={stored[name]!r}, but this network has {own[name]!r}; "
+                "build the network as it was saved"
+            )
+
+
+def _settings(blueprint: Any, prefix: str = "") -> dict[str, Any]:
+    """All that shapes the output, by dotted name. Arguments newer than the file are at default."""
+    if isinstance(blueprint, list):
+        blueprint = {"parts": dict(enumerate(blueprint))}
+    found: dict[str, Any] = {}
+    if blueprint and blueprint.get("class") in _OURS:
+        parameters = inspect.signature(_OURS[blueprint["class"]]).parameters
+        defaults = {name: parameter.default for name, parameter in parameters.items()}
+        arguments = {"class": blueprint["class"]} | defaults | blueprint["arguments"]
+        found = {prefix + k: v for k, v in arguments.items() if k != "peak_range"}
+    for name, part in (blueprint or {}).get("parts", {}).items():
+        found |= _settings(part, f"{prefix}{name}.")
+    return found
+
+
+def _plain_key(name: str) -> str:
+    return name.replace(f"{_COMPILED}.", "")
+
+
 def _digest(header: str, tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(header.encode())
     for name in sorted(tensors):
@@ -74,10 +108,22 @@ def _digest(header: str, tensors: dict[str, Tensor]) -> str:
 
 
 def save(network: nn.Module, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a network's configuration and weights to a `.safetensors` file."""
-    tensors = {
-        name: value.cpu().contiguous().clone() for name, value in network.state_dict().items()
-    }
+    """Write a network's configuration and weights to a `.safetensors` file.
+
+    Args:
+        network: Any module, compiled or not.
+        path: The file.
+        overwrite: Replace the file if it exists.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save(UnrolledROCO(9, layers=3), f"{folder}/net.safetensors")
+        ...     load(f"{folder}/net.safetensors").rho.shape
+        torch.Size([3])
+    """
+    state = network.state_dict().items()
+    tensors = {_plain_key(name): value.cpu().contiguous().clone() for name, value in state}
     header = describe(network)
     metadata = {"rocotorch": header, "sha256": _digest(header, tensors)}
     with atomic(path, overwrite) as draft:
@@ -90,6 +136,10 @@ def load(path: PathLike, *, into: nn.Module | None = None) -> Any:
     Args:
         path: The file.
         into: A network to fill. It is needed only if the saved one holds modules of your own.
+            It must be configured as the saved one was.
+
+    Example:
+        See `save`.
     """
     with Path(path).open("rb") as file:
         read = _read_checkpoint if file.read(4) == b"PK\x03\x04" else _read_weights
@@ -102,6 +152,9 @@ def load(path: PathLike, *, into: nn.Module | None = None) -> Any:
                 "release reads; upgrade rocotorch"
             )
         network = _build(stored["network"]) if into is None else into
+        check_same_network(header, network)
+        own_keys = {_plain_key(name): name for name in network.state_dict()}
+        tensors = {own_keys.get(_plain_key(name), name): v for name, v in tensors.items()}
         network.load_state_dict(tensors, assign=into is None)
     except (KeyError, TypeError) as error:
         raise ValueError(

@@ -1,7 +1,29 @@
-"""Training deblurring networks with Lightning."""
+"""Training deblurring networks with Lightning.
 
-from rocotorch.train.datamodules import BlurDataModule, FolderDataModule, MNISTDataModule
-from rocotorch.train.datasets import Blur
+A data module (`datamodules`) draws sharp data (`datasets`) and blurs it (`blur`). `DeblurModule`
+(`module`) applies a loss (`losses`) to every layer's estimate. `command` runs the two from one of
+the `recipes`.
+"""
+
+from rocotorch.train.blur import Blur
+from rocotorch.train.datamodules import (
+    BlurDataModule,
+    FolderDataModule,
+    MNISTDataModule,
+    PairDataModule,
+)
+from rocotorch.train.losses import psnr_loss, signal_loss
 from rocotorch.train.module import DeblurModule
+from rocotorch.train.muon import Muon
 
-__all__ = ["Blur", "BlurDataModule", "DeblurModule", "FolderDataModule", "MNISTDataModule"]
+__all__ = [
+    "Blur",
+    "BlurDataModule",
+    "DeblurModule",
+    "FolderDataModule",
+    "MNISTDataModule",
+    "Muon",
+    "PairDataModule",
+    "psnr_loss",
+    "signal_loss",
+]

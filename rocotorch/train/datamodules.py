@@ -1,58 +1,39 @@
-"""LightningDataModules over MNIST and over a folder of sharp images."""
+"""LightningDataModules over MNIST, a folder of sharp files, and pairs of blurred and sharp ones."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 from torchvision.datasets import MNIST
 
-from rocotorch import checks, data
-from rocotorch.train.datasets import Blur, Blurred, Crops, Digits, Images
+from rocotorch import checks, data, io
+from rocotorch.train.blur import Blur
+from rocotorch.train.datasets import Blurred, Crops, Digits, Pairs, Source
 
+Item = TypeVar("Item")
 _SPLITS = ("train", "val", "test")
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
-class BlurDataModule(LightningDataModule):
-    """Batches of `(blurred, sharp, kernel)`. A subclass fills `self.images` in `setup`.
+class SplitDataModule(LightningDataModule):
+    """Loaders over a subclass's three datasets. Only the training one is fresh at every draw."""
 
-    Training blurs are fresh at every draw, in every worker and on every rank. Validation and test
-    blurs depend on `seed` and the image's index alone.
-
-    Args:
-        blur: `"paper"`, `"motion"`, `"gaussian"` or a `.npy` file of kernels; see `Blur`.
-        kernel_size: See `Blur`.
-        noise: See `Blur`.
-        boundary: See `Blur`.
-        batch_size: Per process.
-        num_workers: DataLoader workers.
-        seed: Fixes the validation and test blurs.
-    """
-
-    def __init__(
-        self,
-        blur: str = "motion",
-        kernel_size: tuple[int, int] | None = None,
-        noise: float | None = None,
-        boundary: str = "circular",
-        batch_size: int = 16,
-        num_workers: int = 0,
-        seed: int = 0,
-    ) -> None:
+    def __init__(self, batch_size: int, num_workers: int, seed: int) -> None:
         super().__init__()
         checks.count("batch_size", batch_size)
-        self.blur = Blur(blur, kernel_size, noise, boundary)
         self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed
-        self.images: dict[str, Images] = {}
+
+    def _dataset(self, split: str, seed: Sequence[int]) -> Dataset[Any]:
+        raise NotImplementedError
 
     def _loader(self, split: str) -> DataLoader[Any]:
         training = split == "train"
         rank = self.trainer.global_rank if training and self.trainer else 0
-        seed = (self.seed, _SPLITS.index(split), rank)
-        dataset = Blurred(self.images[split], self.blur, seed, fixed=not training)
+        dataset = self._dataset(split, (self.seed, _SPLITS.index(split), rank))
         return DataLoader(dataset, self.batch_size, shuffle=training, num_workers=self.num_workers)
 
     def train_dataloader(self) -> DataLoader[Any]:
@@ -64,6 +45,60 @@ class BlurDataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader[Any]:
         return self._loader("test")
 
+    def _split(self, items: Sequence[Item], root: str) -> dict[str, list[Item]]:
+        """A tenth each is held out to validate and to test."""
+        if len(items) < len(_SPLITS):
+            raise ValueError(
+                f"found {len(items)} usable files under {root}; training, validation and testing "
+                "need at least one each, so point the data's root at a folder of them"
+            )
+        shuffled = [items[i] for i in np.random.default_rng(self.seed).permutation(len(items))]
+        held = max(len(items) // 10, 1)
+        parts = shuffled[2 * held :], shuffled[:held], shuffled[held : 2 * held]
+        return dict(zip(_SPLITS, parts, strict=True))
+
+
+def _files(root: str, ndim: int) -> list[Path]:
+    signals = set(io.SUFFIXES) - set(_IMAGE_SUFFIXES)
+    suffixes = _IMAGE_SUFFIXES if ndim == 2 else signals
+    found = (path for path in Path(root).rglob("*") if not path.name.startswith("."))
+    return sorted(path for path in found if path.suffix.lower() in suffixes)
+
+
+class BlurDataModule(SplitDataModule):
+    """Batches of `(blurred, sharp, kernel)`. A subclass fills `self.images` in `setup`.
+
+    Training blurs are fresh at every draw, in every worker and on every rank. Validation and test
+    blurs depend on `seed` and the image's index alone.
+
+    Args:
+        blur: The family of kernels; see `Blur`.
+        kernel_size: See `Blur`.
+        noise: See `Blur`.
+        boundary: See `Blur`.
+        batch_size: Per process.
+        num_workers: DataLoader workers.
+        seed: Fixes the validation and test blurs.
+    """
+
+    def __init__(
+        self,
+        blur: str = "motion",
+        kernel_size: tuple[int, ...] | int | None = None,
+        noise: float | tuple[float, float] | None = None,
+        boundary: str = "circular",
+        batch_size: int = 16,
+        num_workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(batch_size, num_workers, seed)
+        self.blur = Blur(blur, kernel_size, noise, boundary)
+        self.images: dict[str, Source] = {}
+        self.sides: Sequence[int] = (1,)
+
+    def _dataset(self, split: str, seed: Sequence[int]) -> Dataset[Any]:
+        return Blurred(self.images[split], self.blur, seed, split != "train", self.sides)
+
 
 class MNISTDataModule(BlurDataModule):
     """Blurred MNIST. The last twelfth of the training split is held out for validation.
@@ -71,6 +106,13 @@ class MNISTDataModule(BlurDataModule):
     Args:
         root: torchvision's root folder. MNIST is downloaded there if it is missing.
         sample: Use the 600 digits that ship in the package instead.
+        **options: Those of `BlurDataModule`. Under a 1D kernel the digits are flattened.
+
+    Example:
+        >>> module = MNISTDataModule(sample=True, blur="motion")
+        >>> module.setup()
+        >>> [tuple(part.shape) for part in next(iter(module.val_dataloader()))]
+        [(16, 1, 28, 28), (16, 1, 28, 28), (16, 5, 5)]
     """
 
     def __init__(self, root: str = "data", sample: bool = False, **options: Any) -> None:
@@ -104,34 +146,89 @@ class MNISTDataModule(BlurDataModule):
 
 
 class FolderDataModule(BlurDataModule):
-    """Blurred crops of your own sharp images. A tenth each is held out to validate and to test.
+    """Blurred crops of your own sharp files. A tenth each is held out to validate and to test.
+
+    Pictures are scaled to [0, 1], and signals to a peak of one.
 
     Args:
-        root: A folder of PNG, JPEG or TIFF files, searched recursively.
-        crop: The side of the square crops.
+        root: A folder, searched recursively: for PNG, JPEG and TIFF files; or, if `kernel_size`
+            has one entry, for signals in any other format that `rocotorch.io` reads.
+        crop: The side of the crops, or several to draw from. Batches of larger crops are smaller.
         color: Give three channels rather than one.
+        augment: Flip, transpose and enlarge the training pictures at random.
+        **options: Those of `BlurDataModule`.
+
+    Example:
+        >>> module = FolderDataModule("my-pictures", crop=48, color=True, boundary="open")
     """
 
-    def __init__(self, root: str, crop: int = 64, color: bool = False, **options: Any) -> None:
+    def __init__(
+        self,
+        root: str,
+        crop: int | list[int] = 64,
+        color: bool = False,
+        augment: bool = False,
+        **options: Any,
+    ) -> None:
         super().__init__(**options)
-        checks.count("crop", crop)
-        self.root, self.crop, self.color = root, crop, color
+        self.sides = crop if isinstance(crop, (list, tuple)) else [crop]
+        for side in self.sides:
+            checks.count("crop", side)
+        self.root, self.crop, self.color, self.augment = root, crop, color, augment
 
     def setup(self, stage: str | None = None) -> None:
-        paths = sorted(
-            path
-            for path in Path(self.root).rglob("*")
-            if path.suffix.lower() in _IMAGE_SUFFIXES and not path.name.startswith(".")
-        )
-        if len(paths) < len(_SPLITS):
-            raise ValueError(
-                f"found {len(paths)} PNG, JPEG or TIFF files under {self.root}; "
-                "training, validation and testing need at least one each"
-            )
-        paths = [paths[i] for i in np.random.default_rng(self.seed).permutation(len(paths))]
-        held = max(len(paths) // 10, 1)
-        parts = paths[2 * held :], paths[:held], paths[held : 2 * held]
+        parts = self._split(_files(self.root, self.blur.geometry.ndim), self.root)
         self.images = {
-            split: Crops(part, self.crop, self.color)
-            for split, part in zip(_SPLITS, parts, strict=True)
+            split: Crops(paths, self.color, self.augment and split == "train")
+            for split, paths in parts.items()
         }
+
+
+class PairDataModule(SplitDataModule):
+    """Batches of `(blurred, sharp)` crops from your own pairs of files, matched by name.
+
+    Args:
+        blurred: The folder of blurred files.
+        sharp: The folder of their sharp versions, in register with them. Suffixes may differ.
+        crop: The side of the crops.
+        color: Give three channels rather than one.
+        ndim: 2 for pictures, and 1 for signals.
+        batch_size: Per process.
+        num_workers: DataLoader workers.
+        seed: Fixes the held-out files and their crops.
+
+    Example:
+        >>> module = PairDataModule("shaken", "steady", crop=96, color=True)
+    """
+
+    def __init__(
+        self,
+        blurred: str,
+        sharp: str,
+        crop: int = 64,
+        color: bool = False,
+        ndim: int = 2,
+        batch_size: int = 16,
+        num_workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(batch_size, num_workers, seed)
+        checks.count("crop", crop)
+        if ndim not in (1, 2):
+            raise ValueError(f"ndim must be 1 for signals or 2 for pictures, got {ndim!r}")
+        self.roots, self.crop, self.color, self.ndim = (blurred, sharp), crop, color, ndim
+
+    def setup(self, stage: str | None = None) -> None:
+        blurred, sharp = (
+            {path.relative_to(root).with_suffix(""): path for path in _files(root, self.ndim)}
+            for root in self.roots
+        )
+        if alone := sorted(blurred.keys() ^ sharp.keys()):
+            raise ValueError(
+                f"{(blurred | sharp)[alone[0]]} has no partner of the same name in the other "
+                "folder; add one, or remove it"
+            )
+        self.pairs = self._split([(blurred[name], sharp[name]) for name in sharp], self.roots[0])
+
+    def _dataset(self, split: str, seed: Sequence[int]) -> Dataset[Any]:
+        return Pairs(self.pairs[split], self.color, seed, split != "train", self.crop, self.ndim)

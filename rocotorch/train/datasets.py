@@ -1,82 +1,36 @@
-"""Sharp images, blurred as they are drawn."""
+"""Sharp data, blurred as it is drawn; and pairs that were blurred elsewhere."""
 
+import functools
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from rocotorch import checks, data, io
-from rocotorch.arrays import as_tensor, convolve
-from rocotorch.operators import BOUNDARIES
+from rocotorch import io
+from rocotorch.operators import crop, last_axes
+from rocotorch.train.blur import Blur
 
-_KINDS = {
-    "paper": (data.random_kernel, (1, 9), 0.0),
-    "motion": (data.motion_kernel, (5, 5), 0.01),
-    "gaussian": (data.gaussian_kernel, (5, 5), 0.01),
-}
-
-
-class Blur:
-    """A family of blurs to draw from.
-
-    Args:
-        kind: `"paper"`, `"motion"`, `"gaussian"`, or the path of a `.npy` file with your own
-            kernels, shaped `(count, height, width)`.
-        kernel_size: By default `(1, 9)` for `"paper"`, and else `(5, 5)`.
-        noise: The standard deviation of added Gaussian noise. By default 0 for `"paper"`, and
-            else 0.01.
-        boundary: `"circular"`, or `"open"`, where the image is taken as black past its edges.
-    """
-
-    def __init__(
-        self,
-        kind: str = "motion",
-        kernel_size: tuple[int, int] | None = None,
-        noise: float | None = None,
-        boundary: str = "circular",
-    ) -> None:
-        checks.choice("boundary", boundary, BOUNDARIES)
-        self.own_kernels = None
-        if str(kind).endswith(".npy"):
-            self.own_kernels = _read_kernels(kind)
-        else:
-            checks.choice("blur (or name a .npy file of kernels)", kind, _KINDS)
-        self.draw, usual_size, usual_noise = _KINDS.get(kind, _KINDS["motion"])
-        self.kernel_size = checks.kernel_size(kernel_size or usual_size)
-        self.noise = usual_noise if noise is None else noise
-        checks.number("noise", self.noise, allow_zero=True)
-        self.boundary = boundary
-
-    def __call__(self, sharp: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Blur a `(C, H, W)` image, and return it with the kernel."""
-        if self.own_kernels is None:
-            kernel = torch.from_numpy(self.draw(self.kernel_size, rng)).to(sharp)
-        else:
-            kernel = self.own_kernels[rng.integers(len(self.own_kernels))].to(sharp)
-        noise = torch.from_numpy(self.noise * rng.standard_normal(sharp.shape)).to(sharp)
-        return convolve(sharp, kernel, boundary=self.boundary) + noise, kernel
+Sample = tuple[Tensor, ...]
+_CACHED_FILES, _LARGEST_CACHED = 512, 2**19  # bytes; decoding costs more than a crop's blur
+_DIMMEST = 1 / 8  # of white: a deep file that stays below this holds fewer bits than its type
+_ZOOMED_SHARE, _MOST_ZOOM = 0.4, 1.7  # many sharp photographs are softer than downscaled ones
 
 
-def _read_kernels(path: str) -> Tensor:
-    kernels = as_tensor(io.read(path).values, str(path))
-    if kernels.ndim not in (2, 3) or not kernels.isfinite().all():
-        raise ValueError(f"{path} must hold finite kernels shaped (count, height, width)")
-    return kernels.reshape(-1, *kernels.shape[-2:])
-
-
-class Images(Protocol):
+class Source(Protocol):
     def __len__(self) -> int: ...
 
-    def draw(self, index: int, rng: np.random.Generator) -> Tensor:
-        """A sharp `(C, H, W)` image in [0, 1]."""
+    def draw(self, index: int, rng: np.random.Generator, side: int, blur: Blur) -> Tensor:
+        """Sharp `(C, *space)` data of this `side`, with the margins that `blur` needs."""
 
 
 class Digits:
-    """Digits held in memory as bytes."""
+    """Digits held in memory as bytes. They keep their size, and lie on black."""
 
     def __init__(self, pixels: Tensor) -> None:
         self.pixels = pixels
@@ -84,46 +38,167 @@ class Digits:
     def __len__(self) -> int:
         return len(self.pixels)
 
-    def draw(self, index: int, rng: np.random.Generator) -> Tensor:
-        return self.pixels[index].unsqueeze(0) / 255
+    def draw(self, index: int, rng: np.random.Generator, side: int, blur: Blur) -> Tensor:
+        digit = self.pixels[index].unsqueeze(0) / 255
+        digit = digit.flatten(1) if blur.geometry.ndim == 1 else digit
+        return F.pad(digit, [side for pair in blur.geometry.margins[::-1] for side in pair])
+
+
+def _read(path: Path, ndim: int) -> tuple[Tensor, float]:
+    """A file as `(C, *space)`, and its value of white."""
+    recording = io.read(path)
+    values = np.array(recording.values, np.float32)
+    if recording.channel_axis is not None:
+        values = np.moveaxis(values, recording.channel_axis, 0)
+    if ndim == 1:
+        values = values.reshape(-1, values.shape[-1])
+    elif values.ndim != ndim + (recording.channel_axis is not None):
+        raise ValueError(f"{path} has shape {values.shape}; keep only single images in the folder")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{path} holds NaN or infinity, so it cannot be trained on; remove it")
+    return torch.from_numpy(values).reshape(-1, *values.shape[-ndim:]), recording.white
+
+
+def _to_unit_range(values: Tensor, white: float, like: Tensor) -> Tensor:
+    """Scale so that `like` is a picture in [0, 1], or a signal of peak one with its zero kept."""
+    low, high = min(float(like.min()), 0), float(like.max())
+    if values.ndim == 2:
+        return values / (max(high, -low) or 1)
+    if low == 0 and high <= white and (white in (1, 255) or high > _DIMMEST * white):
+        return values / white
+    return (values - low) / (high - low or 1)
+
+
+def _sharp_file(path: Path, ndim: int) -> Tensor:
+    values, white = _read(path, ndim)
+    return _to_unit_range(values, white, values)
+
+
+def _window(
+    path: Path, shape: Sequence[int], sides: Sequence[int], rng: np.random.Generator
+) -> tuple[slice, ...]:
+    if any(n < side for n, side in zip(shape, sides, strict=True)):
+        raise ValueError(f"{path} is smaller than crop={min(sides)}; lower crop or remove it")
+    corner = [rng.integers(n - side + 1) for n, side in zip(shape, sides, strict=True)]
+    return last_axes(slice(c, c + side) for c, side in zip(corner, sides, strict=True))
+
+
+def _in_channels(values: Tensor, color: bool, track: int) -> Tensor:
+    """An image in grey or in colour; or one of a file's signals."""
+    if values.ndim == 2:
+        return values[track % len(values), None]
+    return values.expand(3, -1, -1) if color else values.mean(0, keepdim=True)
 
 
 class Crops:
-    """Random square crops of image files."""
+    """Random crops of sharp files."""
 
-    def __init__(self, paths: Sequence[Path], side: int, color: bool) -> None:
-        self.paths, self.side, self.color = paths, side, color
+    def __init__(self, paths: Sequence[Path], color: bool, augment: bool = False) -> None:
+        self.paths, self.color, self.augment = paths, color, augment
 
     def __len__(self) -> int:
         return len(self.paths)
 
-    def draw(self, index: int, rng: np.random.Generator) -> Tensor:
-        path = self.paths[index]
-        recording = io.read(path)
-        pixels = recording.values / recording.white
-        if pixels.ndim != 2 + (recording.channel_axis is not None):
-            raise ValueError(f"{path} is a stack; keep only single images in the folder")
-        if min(pixels.shape[:2]) < self.side:
-            raise ValueError(f"{path} is smaller than crop={self.side}; lower crop or remove it")
-        top, left = (rng.integers(n - self.side + 1) for n in pixels.shape[:2])
-        patch = np.atleast_3d(pixels)[top : top + self.side, left : left + self.side]
-        image = torch.tensor(patch, dtype=torch.float32).movedim(2, 0)
-        return image.expand(3, -1, -1) if self.color else image.mean(0, keepdim=True)
+    def draw(self, index: int, rng: np.random.Generator, side: int, blur: Blur) -> Tensor:
+        path, ndim = self.paths[index], blur.geometry.ndim
+        status = path.stat()
+        small = status.st_size <= _LARGEST_CACHED
+        values = _cached(path, ndim, status.st_mtime_ns) if small else _sharp_file(path, ndim)
+        values = _in_channels(values, self.color, int(rng.integers(2**31)))
+        if self.augment and ndim == 2:
+            values = _augmented(values, rng)
+        # A file with no room for the margins is continued past its edges.
+        wanted = blur.geometry.grid([side] * ndim)
+        sides = [max(min(n, w), side) for n, w in zip(values.shape[1:], wanted, strict=True)]
+        patch = values[_window(path, values.shape[1:], sides, rng)]
+        short = [w - n for w, n in zip(wanted[::-1], sides[::-1], strict=True)]
+        return F.pad(patch, [p for n in short for p in (n // 2, n - n // 2)], mode="replicate")
 
 
-class Blurred(Dataset[tuple[Tensor, Tensor, Tensor]]):
-    """`(blurred, sharp, kernel)` triples. With `fixed`, an index always gives the same one."""
+@functools.lru_cache(_CACHED_FILES)
+def _cached(path: Path, ndim: int, modified: int) -> Tensor:
+    return _sharp_file(path, ndim)
 
-    def __init__(self, images: Images, blur: Blur, seed: Sequence[int], fixed: bool) -> None:
-        self.images, self.blur, self.seed, self.fixed = images, blur, seed, fixed
 
-    def __len__(self) -> int:
-        return len(self.images)
+def _augmented(image: Tensor, rng: np.random.Generator) -> Tensor:
+    image = image.flip([axis for axis in (1, 2) if rng.random() < 0.5])
+    image = image.mT if rng.random() < 0.5 else image
+    if rng.random() < _ZOOMED_SHARE:
+        zoom = rng.uniform(1, _MOST_ZOOM)
+        image = F.interpolate(image[None], scale_factor=zoom, mode="bicubic")[0].clamp(0, 1)
+    return image
 
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor, Tensor]:
+
+class Seeded(Dataset[Sample]):
+    """Random samples. With `fixed`, an index always gives the same one.
+
+    A batch has one of the `sides`, and fewer samples the larger that is, so that all cost alike.
+    """
+
+    def __init__(self, seed: Sequence[int], fixed: bool, sides: Sequence[int], ndim: int) -> None:
+        self.seed, self.fixed, self.sides, self.ndim = seed, fixed, sides, ndim
+
+    def sample(self, index: int, rng: np.random.Generator, side: int) -> Sample:
+        raise NotImplementedError
+
+    def _generator(self, index: int) -> np.random.Generator:
         # DataLoader seeds torch anew for each worker and epoch; `seed` tells the ranks apart.
         fresh = 0 if self.fixed else int(torch.randint(2**62, ()))
-        rng = np.random.default_rng([*self.seed, index, fresh])
-        sharp = self.images.draw(index, rng)
-        blurred, kernel = self.blur(sharp, rng)
-        return blurred, sharp, kernel
+        return np.random.default_rng([*self.seed, index, fresh])
+
+    def __getitem__(self, index: int) -> Sample:
+        return self.__getitems__([index])[0]
+
+    def __getitems__(self, indices: Sequence[int]) -> list[Sample]:
+        side = self.sides[self._generator(indices[0]).integers(len(self.sides))]
+        count = math.ceil(len(indices) * (min(self.sides) / side) ** (0.75 * self.ndim))
+        return [self.sample(index, self._generator(index), side) for index in indices[:count]]
+
+
+class Blurred(Seeded):
+    """`(blurred, sharp, kernel)` triples."""
+
+    def __init__(
+        self, source: Source, blur: Blur, seed: Sequence[int], fixed: bool, sides: Sequence[int]
+    ) -> None:
+        super().__init__(seed, fixed, sides, blur.geometry.ndim)
+        self.source, self.blur = source, blur
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def sample(self, index: int, rng: np.random.Generator, side: int) -> Sample:
+        sharp = self.source.draw(index, rng, side, self.blur)
+        blurred, kernel = self.blur.of_larger(sharp, rng)
+        return blurred, crop(sharp, self.blur.geometry), kernel
+
+
+class Pairs(Seeded):
+    """`(blurred, sharp)` crops from the same place in two files."""
+
+    def __init__(
+        self,
+        paths: Sequence[tuple[Path, Path]],
+        color: bool,
+        seed: Sequence[int],
+        fixed: bool,
+        side: int,
+        ndim: int,
+    ) -> None:
+        super().__init__(seed, fixed, [side], ndim)
+        self.paths, self.color = paths, color
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def sample(self, index: int, rng: np.random.Generator, side: int) -> Sample:
+        paths = self.paths[index]
+        (blurred, own_white), (sharp, white) = (_read(path, self.ndim) for path in paths)
+        if blurred.shape[1:] != sharp.shape[1:]:
+            raise ValueError(f"{paths[0]} and {paths[1]} differ in size; a pair must be registered")
+        window = _window(paths[1], sharp.shape[1:], [side] * self.ndim, rng)
+        track = int(rng.integers(2**31))
+        return tuple(
+            _in_channels(_to_unit_range(values[window], white, sharp), self.color, track)
+            for values in (blurred * (white / own_white), sharp)
+        )

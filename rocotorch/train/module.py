@@ -1,10 +1,11 @@
 """The LightningModule that trains a deblurring network."""
 
+import functools
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
@@ -12,67 +13,61 @@ from torchvision.utils import make_grid, save_image
 
 from rocotorch import checks, metrics
 from rocotorch.nn.layers import UnrolledROCO
-from rocotorch.nn.weights import describe
+from rocotorch.nn.weights import check_same_network, describe
+from rocotorch.train.losses import kernel_loss, signal_loss
 
-Batch = tuple[Tensor, Tensor, Tensor]
-_WARM_UP_STEPS = 50
-_EARLIER_LAYERS_WEIGHT = 0.3
+Batch = tuple[Tensor, ...]
+_WARM_UP_STEPS = 50  # about the memory of Adam's mean square
+_EARLIER_LAYERS_WEIGHT = 0.3  # enough to start every layer learning, while the last one counts most
 _PICTURED = 8
 
 
-def signal_loss(estimate: Tensor, sharp: Tensor) -> Tensor:
-    """Minus the mean PSNR, at each sample's best circular shift and sign."""
-    error = (metrics.align(estimate, sharp, sharp.ndim - 2) - sharp).square().flatten(1).mean(1)
-    return 10 * (error + 1e-9).log10().mean()
-
-
-def kernel_loss(estimate: Tensor, kernel: Tensor) -> Tensor:
-    """The squared distance of unit kernels in dB, at the better sign.
-
-    It allows no shift: a shifted kernel loses taps off its window. That keeps the output in place.
-    """
-    if estimate.shape != kernel.shape:
-        raise ValueError(
-            f"the network's kernel_size is {tuple(estimate.shape[1:])} but the data's is "
-            f"{tuple(kernel.shape[1:])}; make them equal, or set kernel_weight=0"
-        )
-    cosine = F.cosine_similarity(estimate.flatten(1), kernel.flatten(1))
-    return 10 * (2 - 2 * cosine.abs() + 1e-4).log10().mean()
-
-
 class DeblurModule(LightningModule):
-    """Train `network` on `(blurred, sharp, kernel)` batches.
+    """Train `network` on `(blurred, sharp, kernel)` or `(blurred, sharp)` batches.
 
     It logs the PSNR, the kernel error, each layer's ρ, and pictures of a few validation samples.
 
     Args:
         network: An `UnrolledROCO`, which is supervised at every layer; or any other module from
             blurred to sharp images.
-        learning_rate: AdamW's. It warms up, holds, and falls to zero over the run's second half.
+        learning_rate: It warms up, holds, and falls to zero over the run's second half.
         kernel_weight: The weight of the kernel's loss against the image's.
+        loss: From `(estimate, sharp)` to a number. By default `signal_loss`.
+        optimizer: An optimiser's class, which is given `learning_rate`; or a function from the
+            parameters to an optimiser. By default AdamW.
+
+    Example:
+        >>> module = DeblurModule(UnrolledROCO(9), loss=nn.L1Loss(), optimizer=torch.optim.SGD)
     """
 
     def __init__(
-        self, network: nn.Module, learning_rate: float = 2e-3, kernel_weight: float = 0.3
+        self,
+        network: nn.Module,
+        learning_rate: float = 2e-3,
+        kernel_weight: float = 0.3,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        optimizer: Callable[[Iterable], torch.optim.Optimizer] | None = None,
     ) -> None:
         super().__init__()
         checks.number("learning_rate", learning_rate)
         checks.number("kernel_weight", kernel_weight, allow_zero=True)
         self.network = network
         self.learning_rate, self.kernel_weight = learning_rate, kernel_weight
+        self.loss, self.make_optimizer = loss or signal_loss, optimizer
+        self.has_trained = False
 
     def forward(self, blurred: Tensor) -> Tensor:
         return self.network(blurred)
 
     def _loss(self, batch: Batch) -> Tensor:
-        blurred, sharp, kernel = batch
+        blurred, sharp, *kernel = batch
         if not isinstance(self.network, UnrolledROCO):
-            return signal_loss(self.network(blurred).to(sharp.dtype), sharp)
+            return self.loss(self.network(blurred).to(sharp.dtype), sharp)
         path = self.network.estimates(blurred)
-        losses = torch.stack([signal_loss(factors.signal, sharp) for factors in path[1:]])
+        losses = torch.stack([self.loss(factors.signal, sharp) for factors in path[1:]])
         loss = losses[-1].lerp(losses.mean(), _EARLIER_LAYERS_WEIGHT)
-        if self.kernel_weight:
-            losses = torch.stack([kernel_loss(factors.kernel, kernel) for factors in path])
+        if self.kernel_weight and kernel:
+            losses = torch.stack([kernel_loss(factors.kernel, kernel[0]) for factors in path])
             loss = loss + self.kernel_weight * losses.mean()
         return loss
 
@@ -83,6 +78,7 @@ class DeblurModule(LightningModule):
                 f"the loss is {loss.item()} at step {self.global_step}; check the data for "
                 "infinities, or lower learning_rate and resume from the last checkpoint"
             )
+        self.has_trained = True
         self.log("train/loss", loss, prog_bar=True)
         return loss
 
@@ -95,15 +91,20 @@ class DeblurModule(LightningModule):
         self._score("test", batch)
 
     def _score(self, split: str, batch: Batch) -> Tensor:
-        blurred, sharp, kernel = batch
+        blurred, sharp, *kernel = batch
         ndim, scores = sharp.ndim - 2, {}
         if isinstance(self.network, UnrolledROCO):
             estimate, found = self.network.estimates(blurred)[-1]
-            scores[f"{split}/kernel_error"] = metrics.kernel_error(found, kernel, ndim).mean()
+            if kernel:
+                scores[f"{split}/kernel_error"] = metrics.kernel_error(
+                    found, kernel[0], ndim
+                ).mean()
             scores |= {f"rho/{i:02}": rho for i, rho in enumerate(self.network.rho)}
         else:
             estimate = self.network(blurred)
         scores[f"{split}/psnr"] = metrics.psnr(estimate, sharp, ndim).mean()
+        after, before = (metrics.psnr(x, sharp, ndim, aligned=False) for x in (estimate, blurred))
+        scores[f"{split}/gain"] = (after - before).mean()
         for name, score in scores.items():
             shown = name.endswith("psnr")
             self.log(name, float(score), prog_bar=shown, sync_dist=True, batch_size=len(sharp))
@@ -121,7 +122,11 @@ class DeblurModule(LightningModule):
         save_image(grid, folder / f"step-{self.global_step:06}.png")
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate, betas=(0.9, 0.98))
+        make: Any = self.make_optimizer or functools.partial(
+            torch.optim.AdamW, lr=self.learning_rate, betas=(0.9, 0.98)
+        )
+        given_rate = {"lr": self.learning_rate} if isinstance(make, type) else {}
+        optimizer = make(self.parameters(), **given_rate)
         steps = self.trainer.estimated_stepping_batches
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min((step + 1) / _WARM_UP_STEPS, 1, 2 * (1 - step / steps))
@@ -130,3 +135,12 @@ class DeblurModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["rocotorch"] = describe(self.network)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        try:
+            check_same_network(checkpoint["rocotorch"], self.network)
+        except ValueError as error:
+            raise ValueError(
+                f"cannot resume from the checkpoint: {error}; or start afresh in another "
+                "--trainer.default_root_dir"
+            ) from error

@@ -13,8 +13,7 @@ from PIL import Image
 from torch.testing import assert_close
 
 import rocotorch as rt
-from rocotorch.train import DeblurModule, FolderDataModule, MNISTDataModule
-from rocotorch.train.module import signal_loss
+from rocotorch.train import DeblurModule, FolderDataModule, MNISTDataModule, signal_loss
 
 TRAINING = Path(__file__).parents[2] / "training"
 pytestmark = pytest.mark.filterwarnings("ignore")
