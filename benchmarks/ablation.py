@@ -33,14 +33,7 @@ RUNS = {
 
 def trained(folder: Path, data: Path, blur: str, *overrides: str) -> Path:
     if not any(folder.glob("step-*.safetensors")):
-        training = HERE.parent / "training"
-        command = [
-            sys.executable,
-            training / "main.py",
-            "fit",
-            "-c",
-            training / f"mnist-{blur}.yaml",
-        ]
+        command = [sys.executable, "-m", "rocotorch", "train", f"mnist-{blur}"]
         places = [f"--data.root={data / 'mnist'}", f"--trainer.default_root_dir={folder}"]
         environment = os.environ | {"PYTHONPATH": str(HERE)}
         subprocess.run([*command, *places, *overrides], env=environment, check=True)

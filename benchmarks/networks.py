@@ -15,12 +15,14 @@ from rocotorch.train import MNISTDataModule
 RHOS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50)
 
 
-def digits(data: Path, split: str, blur: str, seed: int, **options: Any) -> list[Tensor]:
+def digits(
+    data: Path, split: str, blur: str, seed: int, count: int = 10_000, **options: Any
+) -> list[Tensor]:
     """Blurred digits, sharp digits and kernels."""
     module = MNISTDataModule(str(data / "mnist"), blur=blur, seed=seed, **options)
     module.setup()
     dataset = getattr(module, f"{split}_dataloader")().dataset
-    return next(iter(DataLoader(dataset, len(dataset))))
+    return next(iter(DataLoader(dataset, count)))
 
 
 @torch.no_grad()
@@ -43,7 +45,7 @@ def shipped(data: Path, seed: int) -> None:
         out, few = through(network, y), slice(2000)
         limits = [score(through(network, sharp[few]), sharp[few])]
         for noise in (0.001, 0.03, 0.1):
-            noisy = digits(data, "test", blur, seed, noise=noise)[0]
+            noisy = digits(data, "test", blur, seed, 2000, noise=noise)[0]
             limits.append(score(through(network, noisy[few]), sharp[few]))
         size = sum(p.numel() for p in network.parameters())
         rows.append(
@@ -61,6 +63,26 @@ def shipped(data: Path, seed: int) -> None:
         "σ 0.1",
     )
     table("Mean PSNR, dB (the last four on 2,000 digits)", headings, rows)
+
+
+def any_input(data: Path, seed: int) -> None:
+    """`mnist` on 1,000 test digits, in units of [0, 1] and with no shift allowed."""
+    network, rows = rt.pretrained("mnist"), []
+    for name, size, noise, gain, offset in (
+        ("5×5 shake, noise 0.01", 5, 0.01, 1, 0),
+        ("at a scale of 255", 5, 0.01, 255, 0),
+        ("normalised", 5, 0.01, 1 / 0.3081, -0.1307 / 0.3081),
+        ("black on white", 5, 0.01, -1, 1),
+        ("noise 0.03", 5, 0.03, 1, 0),
+        ("noise 0.1", 5, 0.1, 1, 0),
+        ("9×9 shake", 9, 0.01, 1, 0),
+    ):
+        y, sharp, _ = digits(
+            data, "test", "motion", seed, 1000, noise=noise, kernel_size=(size, size)
+        )
+        out = (through(network, gain * y + offset) - offset) / gain
+        rows.append((name, score(y, sharp, False), score(out, sharp, False)))
+    table("mnist, mean PSNR", ("", "input", "output"), rows)
 
 
 def fixed_rho(data: Path, seed: int) -> None:
@@ -122,5 +144,5 @@ def classifier(data: Path, seed: int) -> None:
 
 if __name__ == "__main__":
     arguments = parser(__doc__, data=True).parse_args()
-    for benchmark in (shipped, fixed_rho, classifier, warm_start):
+    for benchmark in (any_input, shipped, fixed_rho, classifier, warm_start):
         benchmark(arguments.data, arguments.seed)

@@ -1,7 +1,7 @@
 """Accuracy and time against the tools a user might pick instead. It needs the `peers` extra.
 
 Everything runs on one thread. Peers are tuned on the truth, which rocotorch never sees: SPORCO and
-alphacsc on trials of another seed, OASIS and BlindRL on the very inputs that they are scored on.
+alphacsc on trials of another seed, and BlindRL on the very inputs that it is scored on.
 """
 
 import io
@@ -18,14 +18,13 @@ import torch
 from alphacsc import BatchCDL
 from common import EXACT, LENGTHS, TAPS, THETAS, parser, table, timed, trials
 from deepinv.optim import BlindRL
-from oasis.functions import deconvolve as oasis
 from sporco import fft as sporco_fft
 from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
 from threadpoolctl import threadpool_limits
 
 import rocotorch as rt
-from rocotorch.metrics import FAILURE, kernel_error, photo_psnr, spike_score
-from rocotorch.solver.options import METHODS
+from rocotorch.choices import METHODS
+from rocotorch.metrics import FAILURE, kernel_error, photo_psnr
 
 
 def _first_window(y: np.ndarray, taps: int) -> np.ndarray:
@@ -97,21 +96,6 @@ def synthetic(seed: int, count: int) -> None:
     table(f"The paper's grid, {count} trials a cell", headings, rows)
 
 
-def calcium(data: Path) -> None:
-    rows = []
-    for name in real.CELLS:
-        times, trace, spikes, taps = real.cell(data, name)
-        rt.deconvolve(trace[:1000], taps, preset="calcium")
-        result, seconds = timed(rt.deconvolve, trace, taps, preset="calcium")
-        runs = [
-            timed(oasis, trace, g=(None,) * order, penalty=penalty, optimize_g=refits)
-            for order, penalty, refits in ((1, 1, 0), (1, 0, 0), (1, 1, 5), (2, 1, 0), (2, 0, 0))
-        ]
-        theirs = max((spike_score(fit[1], times, spikes), time) for fit, time in runs)
-        rows.append((name, spike_score(result.signal, times, spikes), seconds, *theirs))
-    table("Calcium", ("cell", "ours", "seconds", "OASIS", "seconds"), rows)
-
-
 def photographs(data: Path) -> None:
     def blind_rl(y: np.ndarray, size: tuple[int, int], steps: int) -> np.ndarray:
         with torch.no_grad():
@@ -138,5 +122,4 @@ if __name__ == "__main__":
     sporco_fft.pyfftw_threads = 1
     with threadpool_limits(1):
         synthetic(arguments.seed, arguments.trials)
-        calcium(arguments.data)
         photographs(arguments.data)

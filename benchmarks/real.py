@@ -9,14 +9,16 @@ from scipy.signal import fftconvolve
 import rocotorch as rt
 from rocotorch import io
 
-CELLS = ("gcamp6f", "gcamp6s", "ogb1")
 
-
-def cell(data: Path, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """The times, the trace, the spike times, and the taps in two seconds."""
-    times, trace = np.loadtxt(data / "calcium" / f"{name}.csv", delimiter=",", skiprows=1).T
-    spikes = np.loadtxt(data / "calcium" / f"{name}_spikes.csv", skiprows=1)
-    return times, trace, spikes, round(2 / np.median(np.diff(times)))
+def cells(data: Path) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """The 78 neurons: the data set's name, the times, the trace and the spike times."""
+    with np.load(data / "calcium" / "cells.npz") as archive:
+        names = sorted(key.removesuffix(".dff") for key in archive if key.endswith(".dff"))
+        parts = "time", "dff", "spikes"
+        return [
+            (name.rpartition(".")[0], *(archive[f"{name}.{p}"].astype(float) for p in parts))
+            for name in names
+        ]
 
 
 def levin_kernels(data: Path) -> list[np.ndarray]:
@@ -69,3 +71,9 @@ def lai(data: Path) -> list[tuple[str, np.ndarray, np.ndarray, int]]:
         window = {"01": 17, "02": 27, "03": 29}[number]
         rows.append((name, halved(path), halved(folder / "sharp" / f"{name}.png"), window))
     return rows
+
+
+def night(data: Path) -> dict[str, np.ndarray]:
+    """The 4 shaken night scenes, which have no truth."""
+    paths = sorted((data / "photos" / "lai" / "night").iterdir())
+    return {path.stem: io.read(path).values.astype(np.float32) / 255 for path in paths}

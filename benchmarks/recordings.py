@@ -1,13 +1,12 @@
-"""Calcium imaging, an ECG, and point sources under measured kernels."""
+"""Calcium imaging beside OASIS, an ECG, and point sources under measured kernels."""
 
 from pathlib import Path
 
 import numpy as np
 import real
 import torch
-from common import parser, side_by_side, table, timed
-from literal import literal
-from scipy.signal import find_peaks
+from common import parser, table, timed
+from oasis.functions import deconvolve as oasis
 
 import rocotorch as rt
 from rocotorch import io
@@ -16,36 +15,49 @@ ECG_RATE = 360
 
 
 def calcium(data: Path, seed: int) -> None:
-    rows = []
-    for name in real.CELLS:
-        times, trace, spikes, taps = real.cell(data, name)
-        result = rt.deconvolve(trace, taps, preset="calcium", seed=seed)
-        rows.append((name, rt.metrics.spike_score(result.signal, times, spikes)))
-    table("Calcium", ("cell", "spike score"), [*rows, ("mean", np.mean([r[1] for r in rows]))])
+    def ours(times: np.ndarray, trace: np.ndarray) -> np.ndarray:
+        return rt.deconvolve(trace, round(2 / np.median(np.diff(times))), preset="calcium").signal
 
-    _, trace, _, taps = real.cell(data, real.CELLS[0])
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    slow, ours = side_by_side(
-        lambda: literal(torch.tensor(trace).float(), taps, 20),
-        lambda: rt.deconvolve(trace, taps, preset="calcium", seed=seed),
-        rounds=3,
+    cells = real.cells(data)
+    np.random.seed(seed)  # OASIS draws from it when its estimate of the decay is out of range
+    ours(*cells[0][1:3])
+    runs = [
+        (timed(ours, times, trace), timed(lambda y=trace: oasis(y, penalty=1)[1]))
+        for _, times, trace, _ in cells
+    ]
+    scores = np.array(
+        [
+            [rt.metrics.spike_score(x, cell[1], cell[3]) for x, _ in pair]
+            for pair, cell in zip(runs, cells, strict=True)
+        ]
     )
-    torch.set_num_threads(threads)
-    title = "14,400 samples, against 1,000 literal iterations (50 times the time of 20)"
-    table(title, ("seconds", "times faster"), [(ours, 50 * slow / ours)])
+    sets = sorted({cell[0] for cell in cells})
+    tuned = np.array([sets.index(cell[0]) % 2 == 0 for cell in cells])
+    slow = np.array([np.median(np.diff(cell[1])) > 1 / 40 for cell in cells])
+    groups = {
+        "all": slow | True,
+        "below 40 Hz": slow,
+        "above": ~slow,
+        "tuned on": tuned,
+        "held out": ~tuned,
+    }
+    rows = [(name, part.sum(), *scores[part].mean(0)) for name, part in groups.items()]
+    table("Calcium, mean spike score", ("cells", "count", "ours", "OASIS"), rows)
+    seconds = np.sum([[each[1] for each in pair] for pair in runs], 0)
+    table("Seconds for all", ("ours", "OASIS", "ratio"), [(*seconds, seconds[0] / seconds[1])])
 
 
 def ecg(data: Path, seed: int) -> None:
     lead = io.read(data / "ecg" / "record100.csv", column="MLII_mV").values
     beats = np.loadtxt(data / "ecg" / "record100_beats.csv", skiprows=1)
-    heights = np.abs(rt.deconvolve(lead, 200, preset="spikes", seed=seed).signal)
-    peaks = find_peaks(heights, height=0.3 * heights.max(), distance=ECG_RATE // 5)[0]
+    result = rt.deconvolve(lead, 200, preset="spikes", seed=seed)
+    events = result.events()
+    peaks = events["position_0"][events["snr"] > 0.3 * events["snr"].max()]
     gaps = peaks[:, None] - beats
     lag = np.median(gaps[np.arange(len(peaks)), np.abs(gaps).argmin(1)])
     found = (np.abs(gaps - lag) <= 0.05 * ECG_RATE).any(0).sum()
-    row = len(beats), len(peaks), lag, 2 * found / (len(peaks) + len(beats))
-    table("ECG", ("beats", "peaks", "lag in samples", "F1"), [row])
+    row = len(beats), len(peaks), lag, 2 * found / (len(peaks) + len(beats)), result.status
+    table("ECG", ("beats", "events", "lag in samples", "F1", "verdict"), [row])
 
 
 def points(data: Path, seed: int) -> None:
@@ -54,12 +66,15 @@ def points(data: Path, seed: int) -> None:
         sources = np.abs(rt.data.sparse_signal((128, 128), 0.01, rng))
         y = rt.data.add_noise(rt.convolve(sources, kernel), 20, rng)
         result, seconds = timed(rt.deconvolve, y, kernel.shape, preset="points")
-        rows.append((kernel.shape, rt.metrics.kernel_cosine(result.kernel, kernel), seconds))
-    median = ("median", *np.median([row[1:] for row in rows], axis=0))
-    table("Point sources", ("kernel", "cosine", "seconds"), [*rows, median])
+        rows.append(
+            (kernel.shape, rt.metrics.kernel_cosine(result.kernel, kernel), seconds, result.status)
+        )
+    median = ("median", *np.median([row[1:3] for row in rows], axis=0), "")
+    table("Point sources", ("kernel", "cosine", "seconds", "verdict"), [*rows, median])
 
 
 if __name__ == "__main__":
     arguments = parser(__doc__, data=True).parse_args()
+    torch.set_num_threads(1)
     for benchmark in (calcium, ecg, points):
         benchmark(arguments.data, arguments.seed)

@@ -1,18 +1,14 @@
 """Time and peak memory on large input. Each case runs in a fresh process. It needs Linux."""
 
-import multiprocessing
-import resource
-from concurrent.futures import ProcessPoolExecutor
+import warnings
 
 import numpy as np
-from common import EXACT, parser, table, timed
+import torch
+from common import EXACT, in_fresh_process, parser, peak_gigabytes, table, timed, trials
 from scipy import ndimage, signal
+from stars import WINDOW, field
 
 import rocotorch as rt
-
-
-def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
 def lifted_matrices(length: int, seed: int) -> tuple[str, float]:
@@ -23,43 +19,54 @@ def lifted_matrices(length: int, seed: int) -> tuple[str, float]:
     return f"{length:,}", (peak_gigabytes() - before) / (100 * y.nbytes / 1e9)
 
 
-def trace(length: int, seed: int) -> tuple[str, float, float, float]:
-    rng = np.random.default_rng(seed)
+def trace(length: int, rng: np.random.Generator) -> tuple:
     kernel = rt.data.random_kernel(50, rng)
     y = np.convolve(rt.data.sparse_signal(length, 0.02, rng), kernel, "same")
-    y = rt.data.add_noise(y, 20, rng)
-    rt.deconvolve(y[:2000], 50)
-    result, seconds = timed(rt.deconvolve, y, 50)
-    cosine = rt.metrics.kernel_cosine(result.kernel, kernel)
-    return f"{length:,} samples, 50 taps", seconds, peak_gigabytes(), cosine
+    return rt.data.add_noise(y, 20, rng), 50, {}, kernel
 
 
-def photograph(height: int, width: int, seed: int) -> tuple[str, float, float, float]:
-    rng = np.random.default_rng(seed)
-    field = ndimage.zoom(rng.random((height // 50, width // 50), np.float32), 50, order=1)
-    colours = rng.random((8, 3), np.float32)[(8 * field).astype(np.uint8).clip(max=7)]
+def star_field(pixels: int, rng: np.random.Generator) -> tuple:
+    return field(rng, round(pixels**0.5), pixels // 220)[0], WINDOW, {"preset": "points"}, None
+
+
+def photograph(pixels: int, rng: np.random.Generator) -> tuple:
+    height, width = (round((pixels * ratio) ** 0.5 / 50) for ratio in (3 / 4, 4 / 3))
+    levels = ndimage.zoom(rng.random((height, width), np.float32), 50, order=1)
+    colours = rng.random((8, 3), np.float32)[(8 * levels).astype(np.uint8).clip(max=7)]
     kernel = rt.data.motion_kernel((31, 31), rng).astype(np.float32)
     y = np.stack([signal.oaconvolve(colours[..., c], kernel, "same") for c in range(3)], -1)
     y += 0.003 * rng.standard_normal(y.shape, np.float32)
-    result, seconds = timed(
-        rt.deconvolve, y, (31, 31), preset="photo", channel_axis=-1, progress=True
-    )
-    cosine = rt.metrics.kernel_cosine(result.kernel, kernel)
+    return y, (31, 31), {"preset": "photo", "channel_axis": -1}, kernel
+
+
+def batch(count: int, rng: np.random.Generator) -> tuple:
     return (
-        f"{height * width / 1e6:.0f} megapixels, colour, 31×31",
-        seconds,
-        peak_gigabytes(),
-        cosine,
+        trials(800, 0.1, count, int(rng.integers(2**31)), snr=20).y,
+        10,
+        {"boundary": "circular"},
+        None,
     )
+
+
+def measured(make: object, size: int, seed: int) -> tuple[float, float, object]:
+    """The seconds, the memory beyond a warmed-up process's, and the kernel's cosine."""
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    rt.deconvolve(rt.data.synthetic(snr=20, seed=0).y, 10, baseline="smooth")
+    before = peak_gigabytes()
+    y, sizes, options, kernel = make(size, np.random.default_rng(seed))
+    result, seconds = timed(rt.deconvolve, y, sizes, **options)
+    cosine = "" if kernel is None else rt.metrics.kernel_cosine(result.kernel, kernel)
+    return seconds, peak_gigabytes() - before, cosine
 
 
 if __name__ == "__main__":
     seed = parser(__doc__).parse_args().seed
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        rows = [pool.submit(lifted_matrices, n, seed).result() for n in (200_000, 2_000_000)]
-        table("Memory of one run, 100 taps", ("N", "lifted matrices"), rows)
-        cases = (trace, 10**6), (trace, 10**7), (photograph, 1500, 2000), (photograph, 3000, 4000)
-        rows = [pool.submit(*case, seed).result() for case in cases]
-        table("Large input", ("", "seconds", "peak GB, whole process", "kernel cosine"), rows)
+    rows = [in_fresh_process(lifted_matrices, n, seed) for n in (200_000, 2_000_000)]
+    table("Memory of one run, 100 taps", ("N", "lifted matrices"), rows)
+    rows = []
+    for make, size in ((trace, 10**6), (star_field, 2**18), (photograph, 1_200_000), (batch, 200)):
+        usual, large = (in_fresh_process(measured, make, n, seed) for n in (size, 10 * size))
+        rows.append((f"{make.__name__}, {size:,}", *usual, *large, large[0] / usual[0]))
+    sizes = "seconds", "GB", "cosine"
+    table("At the usual size, and at ten times that", ("", *sizes, *sizes, "time's ratio"), rows)

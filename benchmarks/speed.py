@@ -1,10 +1,13 @@
 """Speed against the literal iteration, thread scaling, and how near the kernel is to the limits."""
 
+from functools import partial
+
 import numba
 import numpy as np
 import torch
 from common import EXACT, TAPS, parser, side_by_side, table, trials
 from literal import literal, literal_step
+from scale import photograph
 
 import rocotorch as rt
 
@@ -43,6 +46,21 @@ def whole_solve(seed: int) -> None:
     table("One call, N = 400, against 1,000 literal iterations", ("", "ms", "times faster"), rows)
 
 
+def against_homotopy(seed: int) -> None:
+    def solve(ys: np.ndarray, taps: int, method: str) -> None:
+        for y in ys:
+            rt.deconvolve(y, taps, boundary="circular", method=method)
+
+    rows = []
+    for taps, length, theta in ((10, 400, 0.1), (10, 800, 0.1), (40, 2000, 0.03)):
+        y = trials(length, theta, 200 // taps, seed, taps, snr=20).y
+        ours, theirs = side_by_side(
+            *[partial(solve, y, taps, m) for m in ("roco", "homotopy-iadm")], rounds=5
+        )
+        rows.append((taps, length, 1e3 * ours / len(y), 1e3 * theirs / len(y), theirs / ours))
+    table("One call at 20 dB", ("taps", "N", "our ms", "homotopy-iadm's", "lead"), rows)
+
+
 def two_threads(seed: int) -> None:
     def solve(threads: int, y: np.ndarray, options: dict[str, object]) -> None:
         torch.set_num_threads(threads)
@@ -57,11 +75,21 @@ def two_threads(seed: int) -> None:
     ):
         y = trials(length, 0.1, 64, seed, snr=snr).y
         one, two = side_by_side(
-            *[lambda n=n, y=y, o=options: solve(n, y, o) for n in (1, 2)], rounds=15
+            *[lambda n=n, y=y, o=options: solve(n, y, o) for n in (1, 2)], rounds=7
         )
         rows.append((name, 1e3 * one, one / two))
+    y, sizes, options, _ = photograph(3_000_000, np.random.default_rng(seed))
+
+    def deblur(threads: int) -> None:
+        torch.set_num_threads(threads)
+        rt.deconvolve(y, sizes, **options)
+
+    one, two = side_by_side(partial(deblur, 1), partial(deblur, 2), rounds=1)
+    rows.append(("one colour photograph of 3 megapixels", 1e3 * one, one / two))
     torch.set_num_threads(1)
-    table("A batch of 64", ("", "ms on one thread", "times faster on two"), rows)
+    table(
+        "Batches of 64, and one large image", ("", "ms on one thread", "times faster on two"), rows
+    )
 
 
 def ten_times_longer(seed: int) -> None:
@@ -130,6 +158,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     limits(per_iteration(seed))
     whole_solve(seed)
+    against_homotopy(seed)
     two_threads(seed)
     ten_times_longer(seed)
     layer(seed)

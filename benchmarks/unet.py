@@ -25,9 +25,10 @@ class UNet(nn.Module):
         self.out = nn.Conv2d(width, 1, 1)
 
     def forward(self, y: Tensor) -> Tensor:
-        fine = self.fine(y)
+        height, width = y.shape[2:]
+        fine = self.fine(F.pad(y, [0, -width % 4, 0, -height % 4], mode="replicate"))
         middle = self.middle(F.max_pool2d(fine, 2))
         coarse = self.coarse(F.max_pool2d(middle, 2))
         middle = self.up_middle(torch.cat([middle, F.interpolate(coarse, scale_factor=2)], 1))
         fine = self.up_fine(torch.cat([fine, F.interpolate(middle, scale_factor=2)], 1))
-        return y + self.out(fine)
+        return y + self.out(fine)[..., :height, :width]

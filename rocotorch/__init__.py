@@ -1,41 +1,79 @@
-"""Blind deconvolution for PyTorch: from y = x ∗ h alone, a sparse x and a short kernel h."""
+"""Blind deconvolution for PyTorch: from y = x ∗ h alone, a sparse x and a short kernel h.
 
-from rocotorch import data, metrics
-from rocotorch.arrays import convolve
-from rocotorch.figures import plot
-from rocotorch.nn import (
-    ROCO,
-    ADMMLayer,
-    CommonFactor,
-    ConvPrior,
-    FactorPrior,
-    KernelNet,
-    UnrolledROCO,
-    load,
-    pretrained,
-    save,
-)
-from rocotorch.result import ConvergenceWarning, FitWarning, Result
-from rocotorch.solver.api import deconvolve
+Names are imported on first use, so that the command starts without waiting for PyTorch.
+"""
 
-__version__ = "0.1.0"
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rocotorch import data, io, metrics, nn
+    from rocotorch.arrays import convolve
+    from rocotorch.figures import plot, plot_layers
+    from rocotorch.nn import (
+        ROCO,
+        ADMMLayer,
+        CommonFactor,
+        ConvPrior,
+        Deconvolve,
+        EdgeKernel,
+        FactorPrior,
+        KernelNet,
+        UnrolledROCO,
+        load,
+        pretrained,
+        save,
+    )
+    from rocotorch.result import Result
+    from rocotorch.solver.api import deconvolve
+    from rocotorch.status import ConvergenceWarning, FitWarning, Status
+
+__version__ = "0.2.0"
 __all__ = [
     "ROCO",
     "ADMMLayer",
     "CommonFactor",
     "ConvPrior",
     "ConvergenceWarning",
+    "Deconvolve",
+    "EdgeKernel",
     "FactorPrior",
     "FitWarning",
     "KernelNet",
     "Result",
+    "Status",
     "UnrolledROCO",
     "convolve",
     "data",
     "deconvolve",
+    "io",
     "load",
     "metrics",
+    "nn",
     "plot",
+    "plot_layers",
     "pretrained",
     "save",
 ]
+_MODULES = ("data", "io", "metrics", "nn")
+_HOMES = {  # of the names that are not in `nn`
+    "convolve": "arrays",
+    "deconvolve": "solver.api",
+    "Result": "result",
+    **dict.fromkeys(("plot", "plot_layers"), "figures"),
+    **dict.fromkeys(("ConvergenceWarning", "FitWarning", "Status"), "status"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"rocotorch.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module 'rocotorch' has no attribute {name!r}")
+    found = getattr(importlib.import_module(f"rocotorch.{_HOMES.get(name, 'nn')}"), name)
+    globals()[name] = found
+    return found
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

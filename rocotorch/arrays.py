@@ -30,6 +30,14 @@ def as_tensor(values: Any, name: str) -> Tensor:
     return tensor.to(torch.float32 if tensor.element_size() <= 2 else torch.float64)
 
 
+def as_array(values: Any) -> np.ndarray:
+    """An array or a tensor as a NumPy array, in single precision or more."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().to(torch.promote_types(values.dtype, torch.float32)).numpy()
+    array = np.asarray(values)
+    return array.astype(np.promote_types(array.dtype, np.float32), copy=False)
+
+
 def _native_array(values: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(values)

@@ -58,14 +58,15 @@ def kernel_size(value: Any) -> tuple[int, ...]:
     return tuple(int(size) for size in sizes)
 
 
-def kernel_fits(sizes: Sequence[int], shape: Sequence[int]) -> None:
+def kernel_fits(sizes: Sequence[int], shape: Sequence[int], any_size: bool = False) -> None:
+    """Refuse a kernel with more axes than the data; or, unless `any_size`, with a longer one."""
     if len(shape) < len(sizes):
         raise ValueError(
             f"kernel_size {tuple(sizes)} has {len(sizes)} axes but the data has shape "
             f"{tuple(shape)}; give one kernel_size entry per axis to deconvolve"
         )
     space = tuple(shape[-len(sizes) :])
-    if any(taps > length for taps, length in zip(sizes, space, strict=True)):
+    if not any_size and any(taps > length for taps, length in zip(sizes, space, strict=True)):
         raise ValueError(
             f"kernel_size {tuple(sizes)} is larger than the signal, whose last axes are {space}; "
             "use a smaller kernel, or move the signal's axes to the end (or set channel_axis)"

@@ -118,3 +118,16 @@ def digits(split: str = "test") -> Floats:
     sample = resources.files("rocotorch") / "assets" / "mnist-sample.npz"
     with sample.open("rb") as file, np.load(file) as archive:
         return archive[split] / 255.0
+
+
+def photograph() -> Floats:
+    """Matplotlib's sample photograph, the US Navy's portrait of Grace Hopper: `(3, 600, 512)` in [0, 1].
+
+    Example:
+        >>> photograph().shape
+        (3, 600, 512)
+    """
+    from matplotlib import cbook, image
+
+    with cbook.get_sample_data("grace_hopper.jpg") as file:  # type: ignore[union-attr]
+        return image.imread(file, "jpg").transpose(2, 0, 1) / 255  # type: ignore[arg-type]

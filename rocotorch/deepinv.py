@@ -11,7 +11,7 @@ from rocotorch.solver.api import deconvolve
 
 try:
     from deepinv.models import Reconstructor
-    from deepinv.physics import Blur, BlurFFT
+    from deepinv.physics import Blur, BlurFFT, Denoising
 except ImportError as error:
     raise ImportError("rocotorch.deepinv needs deepinv; run: pip install deepinv") from error
 
@@ -53,6 +53,11 @@ class ROCOReconstructor(Reconstructor):
 
     def forward(self, y: Tensor, physics: Any = None, **kwargs: Any) -> Tensor:
         """The sharp image. Under `"valid"` padding it is larger than y, as deepinv expects."""
+        if not (physics is None or isinstance(physics, (Blur, BlurFFT, Denoising))):
+            raise ValueError(
+                f"{type(physics).__name__} is not a plain blur, which is all that rocotorch undoes; "
+                "pass Blur or BlurFFT, or no physics"
+            )
         padding = "circular" if isinstance(physics, BlurFFT) else getattr(physics, "padding", None)
         given = getattr(physics, "filter", None) if isinstance(physics, (Blur, BlurFFT)) else None
         result = self._solve(y, given, padding) if self.network is None else self.network.solve(y)

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import dataclasses
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rocotorch.arrays import as_tensor
+from rocotorch import events
+from rocotorch.arrays import as_array
 from rocotorch.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_POINTS = 20_000
-_MOST_PIXELS_ACROSS = 1500
-_CLOSE_UP_KERNELS = 15
+_MOST_POINTS, _MOST_PIXELS_ACROSS = 20_000, 1500  # more than a figure can show
+_MOST_MARKS = 2000  # the strongest events; more hide the picture
+_MOST_LAYERS = 11
+_CLOSE_UP_KERNELS = 15  # enough for a few events, and few enough to see their shape
 
 
 def plot(
@@ -23,11 +27,13 @@ def plot(
 ) -> Figure:
     """Draw the data, the fit, the signal, the kernel and the residual of one problem.
 
+    Events and outliers are marked, and the heading gives the verdict.
+
     Args:
         y: The data that was deconvolved.
         result: What `deconvolve` or a layer's `solve` returned.
         index: Which problem of a batch, counted in row-major order.
-        channel_axis: As given to `deconvolve`. Three channels of an image are drawn in colour;
+        channel_axis: By default, the result's. Three channels of an image are drawn in colour;
             otherwise the first is drawn. Volumes are drawn as maximum projections.
         title: Drawn as it is.
 
@@ -37,27 +43,34 @@ def plot(
         >>> figure = rt.plot(y, rt.deconvolve(y, 10, boundary="circular"))
     """
     problems = np.shape(result.converged)
-    count, kernel = int(np.prod(problems)), _array(result.kernel)
+    count, kernel = int(np.prod(problems)), as_array(result.kernel)
     if not -count <= index < count:
         raise IndexError(f"index {index} is out of range; the result holds {count} problems")
     if np.shape(y) != np.shape(result.signal):
         raise ValueError(
             f"y has shape {np.shape(y)}, unlike the result; pass the data it came from"
         )
-    ndim = kernel.ndim - len(problems)
-
-    def one(values: Any) -> np.ndarray:
-        array = _array(values)
-        if channel_axis is not None:
-            array = np.moveaxis(array, channel_axis, -ndim - 1)
-        channels = array.reshape(count, -1, *array.shape[-ndim:])[index]
-        return np.moveaxis(channels, 0, -1) if len(channels) == 3 and ndim == 2 else channels[0]
-
-    parts = [one(values) for values in (y, result.reconstruction, result.baseline, result.signal)]
-    figure = (_traces if ndim == 1 else _images)(
-        kernel.reshape(count, *kernel.shape[-ndim:])[index], *parts
-    )
-    figure.suptitle(title, parse_math=False)
+    if channel_axis is not None:
+        result = dataclasses.replace(result, channel_axis=channel_axis)
+    kernel = kernel.reshape(count, *kernel.shape[len(problems) :])[index]
+    apart = np.zeros(np.shape(y)) if result.outliers is None else result.outliers
+    given = y, result.reconstruction, result.baseline, result.signal, apart
+    data, fit, baseline, signal, outliers = (result.by_problem(part)[index] for part in given)
+    marks = {"outliers": np.argwhere(outliers[0])}
+    if np.mean(signal == 0) > 0.5:
+        noise = as_array(result.noise).reshape(-1)[[index]]
+        found = events.table(signal[None, :1], kernel[None], (fit - baseline)[None, :1], noise)
+        places = np.stack([found[f"position_{axis}"] for axis in range(kernel.ndim)], 1)
+        marks["events"] = places[np.argsort(-found["snr"])[:_MOST_MARKS]]
+    parts = [_displayed(part) for part in (np.where(outliers, fit, data), fit, baseline, signal)]
+    figure = (_traces if kernel.ndim == 1 else _images)(kernel, *parts, marks)
+    heading, trusted = [title] if title else [], True
+    if result.status is not None and (status := np.ravel(result.status)[index]).name != "UNCHECKED":
+        trusted = status.reliable
+        heading += textwrap.wrap(
+            f"{'Reliable' if trusted else 'Unreliable'}: {status.message}", 130
+        )
+    figure.suptitle("\n".join(heading), parse_math=False, color="black" if trusted else "darkred")
     return figure
 
 
@@ -67,19 +80,39 @@ def blank_figure(width: float, height: float) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
-def _array(values: Any) -> np.ndarray:
-    return as_tensor(values, "values").detach().cpu().float().numpy()
+def _displayed(channels: np.ndarray) -> np.ndarray:
+    """Of `(C, *space)` values: a colour image with its colours last, or else the first channel."""
+    return np.moveaxis(channels, 0, -1) if channels.shape[0] == channels.ndim == 3 else channels[0]
+
+
+def _flattened(values: np.ndarray) -> np.ndarray:
+    """A volume's maximum projection; anything else as it is."""
+    return np.fmax.reduce(values) if values.ndim == 3 and values.shape[2] != 3 else values
+
+
+def _limits(values: np.ndarray, high: float = 99.8) -> tuple[float, float]:
+    low, top = np.nanpercentile(values, [0.2, high])
+    return low, top if top > low else max(np.nanmax(values), low + 1e-12)
+
+
+def _scaled(image: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    return np.clip((image - limits[0]) / (limits[1] - limits[0] or 1), 0, 1)
 
 
 def _traces(
-    kernel: np.ndarray, y: np.ndarray, fit: np.ndarray, baseline: np.ndarray, signal: np.ndarray
+    kernel: np.ndarray,
+    y: np.ndarray,
+    fit: np.ndarray,
+    baseline: np.ndarray,
+    signal: np.ndarray,
+    marks: dict[str, np.ndarray],
 ) -> Figure:
     figure = blank_figure(13, 7)
     panels = [["data", "close-up"], ["signal", "its signal"], ["residual", "kernel"]]
     axes = figure.subplot_mosaic(panels, width_ratios=[5, 2])  # type: ignore[arg-type]
     width = min(_CLOSE_UP_KERNELS * len(kernel), max(len(y) // 4, 2 * len(kernel)))
     first = max(int(np.abs(signal).argmax()) - width // 2, 0)
-    for data, events, span in (
+    for data, spikes, span in (
         ("data", "signal", slice(0, None)),
         ("close-up", "its signal", slice(first, first + width)),
     ):
@@ -87,13 +120,30 @@ def _traces(
         _line(axes[data], fit, span, color="C0", label="fit")
         if baseline.any():
             _line(axes[data], baseline, span, color="C1", label="baseline")
-        _line(axes[events], signal, span, color="C2")
+        _line(axes[spikes], signal, span, color="C2")
+        for name, places in marks.items():
+            inside = places[(places >= span.start) & (places < (span.stop or len(y)))]
+            if len(inside):
+                symbol, colour = ("v", "C2") if name == "events" else ("x", "C3")
+                along_top = axes[data].get_xaxis_transform()
+                axes[data].plot(
+                    inside,
+                    0 * inside + 0.97,
+                    symbol,
+                    c=colour,
+                    ms=3,
+                    label=name,
+                    transform=along_top,
+                )
     _line(axes["residual"], y - fit, slice(0, None), color="0.4")
     axes["kernel"].plot(kernel, ".-" if len(kernel) <= 60 else "-", color="C3")
     for name, panel in axes.items():
         panel.set_title("data and fit" if name == "data" else name, loc="left")
+        panel.locator_params(
+            "x", nbins=7 if name in ("data", "signal", "residual") else 4, integer=True
+        )
     axes["data"].legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderpad=0
     )
     axes["residual"].set_xlabel("sample")
     axes["kernel"].set_xlabel("tap")
@@ -111,28 +161,37 @@ def _line(panel: Axes, values: np.ndarray, span: slice, **style: Any) -> None:
 
 
 def _images(
-    kernel: np.ndarray, y: np.ndarray, fit: np.ndarray, baseline: np.ndarray, signal: np.ndarray
+    kernel: np.ndarray,
+    y: np.ndarray,
+    fit: np.ndarray,
+    baseline: np.ndarray,
+    signal: np.ndarray,
+    marks: dict[str, np.ndarray],
 ) -> Figure:
-    residual, colour = y - fit, y.ndim > kernel.ndim
+    residual, colour, is_sparse = y - fit, y.ndim > kernel.ndim, "events" in marks
     if kernel.ndim == 3:
-        kernel, y, fit, signal, residual = (
-            np.fmax.reduce(volume) for volume in (kernel, y, fit, signal, residual)
-        )
+        volumes = kernel, y, fit, np.abs(signal) if is_sparse else signal, residual
+        kernel, y, fit, signal, residual = map(np.fmax.reduce, volumes)
     step = max(y.shape[:2]) // _MOST_PIXELS_ACROSS + 1
-    is_sparse = np.mean(signal == 0) > 0.5
-    limits = tuple(np.nanpercentile(y[::step, ::step], [0.2, 99.8]))
-    figure = blank_figure(13, 8)
-    axes = figure.subplot_mosaic("AAABBB;CCDDEE", height_ratios=[3, 2])
+    limits = _limits(y[::step, ::step], 99 if is_sparse else 99.8)
+    figure = blank_figure(13, 8.5)
+    axes = figure.subplot_mosaic("AAABBB;CCDDEE", height_ratios=[2, 1])
 
     def show(panel: Axes, name: str, image: np.ndarray, limits: Any, cmap: str = "gray") -> None:
         if image.ndim == 3:
-            image = np.clip((image - limits[0]) / (limits[1] - limits[0] or 1), 0, 1)
-        drawn = panel.imshow(image, cmap=cmap, vmin=limits[0], vmax=limits[1])
-        panel.set(title=name, xticks=[], yticks=[])
-        if image.ndim == 2:
+            panel.imshow(_scaled(image, limits))
+        else:
+            drawn = panel.imshow(image, cmap=cmap, vmin=limits[0], vmax=limits[1])
             figure.colorbar(drawn, ax=panel, shrink=0.8)
+        panel.set(title=name, xticks=[], yticks=[])
 
     show(axes["A"], "data", y[::step, ::step], limits)
+    for name, places in marks.items():
+        if len(places):
+            rows, columns = places[:, -2:].T / step
+            symbol, edge = ("o", "lime") if name == "events" else ("x", "red")
+            axes["A"].plot(columns, rows, symbol, mec=edge, mfc="none", mew=0.5, ms=5, label=name)
+            axes["A"].legend(loc="upper right", bbox_to_anchor=(1, 0), ncols=2, frameon=False)
     if is_sparse:
         heights = np.abs(signal).max(2) if colour else np.abs(signal)
         for axis in (0, 1):
@@ -146,4 +205,42 @@ def _images(
     reach = np.nanpercentile(np.abs(residual), 99.5) or 1
     show(axes["D"], "residual", residual, (-reach, reach), "RdBu_r")
     show(axes["E"], "kernel", kernel, (kernel.min(), kernel.max()), "magma")
+    return figure
+
+
+def plot_layers(network: Any, y: Any, *, index: int = 0) -> Figure:
+    """Draw ρ by layer, and one sample's signal and kernel at the start and after each layer.
+
+    Args:
+        network: A `ROCO` or an `UnrolledROCO`.
+        y: A tensor of blurred data, `(B, C, *space)`.
+        index: Which sample.
+
+    Example:
+        >>> import rocotorch as rt, torch
+        >>> figure = rt.plot_layers(rt.pretrained("mnist"), torch.rand(1, 1, 28, 28))
+    """
+    path = [[as_array(part[0]) for part in pair] for pair in network.estimates(y[index][None])]
+    shown = np.unique(np.linspace(0, len(path) - 1, _MOST_LAYERS).round().astype(int))
+    figure = blank_figure(max(1.6 * len(shown), 6), 5.6)
+    top, below = figure.subfigures(2, 1, height_ratios=[1, 2])
+    panel = top.subplots()
+    panel.plot(np.arange(1, len(path)), np.broadcast_to(as_array(network.rho), len(path) - 1), "o-")
+    panel.set(xlabel="layer", ylabel="ρ", ylim=(0, None))
+    panel.locator_params("x", integer=True)
+    axes = below.subplots(2, len(shown), squeeze=False)
+    limits = _limits(path[-1][0])
+    for layer, column in zip(shown, axes.T, strict=True):
+        signal, kernel = _flattened(_displayed(path[layer][0])), _flattened(path[layer][1])
+        if kernel.ndim == 1:
+            column[0].plot(signal, color="C2", linewidth=0.8)
+            column[1].plot(kernel, ".-", color="C3")
+        else:
+            column[0].imshow(_scaled(signal, limits), cmap="gray", vmin=0, vmax=1)
+            column[1].imshow(kernel, cmap="magma")
+        column[0].set_title(f"layer {layer}" if layer else "start", fontsize="medium")
+    for panel in axes.flat:
+        panel.set(xticks=[], yticks=[])
+    axes[0, 0].set_ylabel("signal")
+    axes[1, 0].set_ylabel("kernel")
     return figure

@@ -82,8 +82,17 @@ def kernel_error(estimate: Any, truth: Any, ndim: int | None = None) -> Any:
 
 
 def kernel_cosine(estimate: Any, truth: Any, ndim: int | None = None) -> Any:
-    """The cosine of the angle between two kernels, best over sign and shift."""
-    return 1 - kernel_error(estimate, truth, ndim) ** 2 / 2
+    """The cosine of the angle between two kernels, best over sign and shift; 0 if either is zero.
+
+    The arguments are those of `kernel_error`.
+
+    Example:
+        >>> float(kernel_cosine([0, 3, 4], [3, 4])), float(kernel_cosine([0, 0], [3, 4]))
+        (1.0, 0.0)
+    """
+    pair = _finite(estimate, "estimate"), _finite(truth, "truth")
+    ours, theirs = (kernel.flatten(-(ndim or pair[1].ndim)).any(-1) for kernel in pair)
+    return _like((1 - kernel_error(*pair, ndim) ** 2 / 2) * (ours & theirs), estimate)
 
 
 def psnr(estimate: Any, truth: Any, ndim: int | None = None, *, aligned: bool = True) -> Any:

@@ -17,10 +17,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch import checks
+from rocotorch.choices import BOUNDARIES, ORIGINS
 
 Array = TypeVar("Array", Tensor, np.ndarray)
-BOUNDARIES = ("open", "circular")
-ORIGINS = ("center", "start")
 _MOST_TAPS_SUMMED_DIRECTLY = 64  # beyond this the FFT is far faster
 
 
@@ -131,7 +130,7 @@ def transfer(kernel: Tensor, geometry: Geometry, grid: Sequence[int]) -> Tensor:
 
 def power(spectrum: Tensor) -> Tensor:
     """The squared magnitude, with a finite gradient at zero."""
-    return spectrum.real.square() + spectrum.imag.square()
+    return spectrum.real.square().addcmul(spectrum.imag, spectrum.imag)
 
 
 def filtered(signal: Tensor, response: Tensor, geometry: Geometry) -> Tensor:
@@ -190,11 +189,12 @@ class Fourier:
 
     def taps(self, spectrum: Tensor) -> Tensor:
         """The inverse transform at the lags of the kernel's window."""
-        geometry = self.geometry
-        lags = torch.fft.irfftn(spectrum, s=self.lengths, dim=geometry.axes)
-        return lags.roll(geometry.lag_zero, geometry.axes)[
-            last_axes(map(slice, geometry.kernel_size))
-        ]
+        return self.window(torch.fft.irfftn(spectrum, s=self.lengths, dim=self.geometry.axes))
+
+    def window(self, lags: Tensor) -> Tensor:
+        """Of values at every lag of the periodic grid, those in the kernel's window."""
+        moved = lags.roll(self.geometry.lag_zero, self.geometry.axes)
+        return moved[last_axes(map(slice, self.geometry.kernel_size))]
 
     def lags(self, spectrum: Tensor) -> Tensor:
         """The inverse transform at every lag between two taps, from 1 − K to K − 1."""

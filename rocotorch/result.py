@@ -1,14 +1,19 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from rocotorch import events
+from rocotorch.arrays import as_array
 
 Array = TypeVar("Array")
 
 
 @dataclass(frozen=True)
 class Result(Generic[Array]):
-    """A deconvolution. The last four fields hold one value per problem.
+    """A deconvolution. The fields from `noise` to `status` hold one value per problem.
 
     Attributes:
         signal: The recovered x, in y's shape.
@@ -17,9 +22,19 @@ class Result(Generic[Array]):
             what x contributes from beyond the edges. It fills in missing samples.
         baseline: In y's shape; zero unless one was asked for.
         noise: The noise's standard deviation, as given or as estimated.
-        residual: ‖y − reconstruction‖ / ‖y‖.
+        residual: ‖y − reconstruction‖ / ‖y‖, over the samples that were fitted.
         iterations: The iterations of the run that gave the answer.
-        converged: Whether the solver met its stopping rule.
+        converged: Whether the solver met its stopping rule. That does not make the answer right.
+        reliable: Whether the answer passed the checks that need no truth.
+        status: The `Status` that says why not; for several problems, a NumPy array of them.
+        outliers: In y's shape: true at the samples that the fit set aside as outliers.
+        channel_axis: The axis of y whose slices share a kernel, if any.
+
+    Example:
+        >>> import rocotorch as rt
+        >>> result = rt.deconvolve(rt.data.synthetic(800, 10, snr=20, seed=0).y, 10)
+        >>> bool(result.reliable), result.status
+        (True, Status.OK)
     """
 
     signal: Array
@@ -30,11 +45,39 @@ class Result(Generic[Array]):
     residual: Array
     iterations: Array
     converged: Array
+    reliable: Array = None  # type: ignore[assignment]
+    status: Any = None
+    outliers: Array = None  # type: ignore[assignment]
+    channel_axis: int | None = None
 
+    def events(self) -> dict[str, np.ndarray]:
+        """One row for each spike or star of a sparse signal, as columns of one length.
 
-class ConvergenceWarning(UserWarning):
-    """The solver stopped before meeting its stopping rule."""
+        Samples of the signal that the kernel cannot tell apart are one event.
 
+        Returns:
+            `problem` (counted in row-major order) and `channel`; `position_0`, and `position_1`
+            and `position_2` as there are axes, in samples, where a pixel's centre is a whole
+            number; `amplitude`, in the signal's units; and `snr`, the amplitude over its deviation.
 
-class FitWarning(UserWarning):
-    """The solver finished, but the answer suggests that the options do not suit the data."""
+        Example:
+            >>> import rocotorch as rt
+            >>> y = rt.convolve([0, 0, 0, 5, 0, 0, 0, 0, 2, 0, 0, 0], [1, 3, 1])
+            >>> table = rt.deconvolve(y, kernel=[1, 3, 1]).events()
+            >>> table["position_0"], table["amplitude"].round(3)
+            (array([3., 8.]), array([5., 2.]))
+        """
+        kernels = as_array(self.kernel)
+        kernels = kernels.reshape(-1, *kernels.shape[len(np.shape(self.converged)) :])
+        parts = (self.signal, self.reconstruction, self.baseline)
+        signal, fit, baseline = (self.by_problem(part) for part in parts)
+        noise = as_array(self.noise).reshape(-1)
+        return events.table(signal, kernels, fit - baseline, noise)
+
+    def by_problem(self, values: Any) -> np.ndarray:
+        """Values in y's shape, as a NumPy array of shape `(problems, channels, *space)`."""
+        problems, array = np.shape(self.converged), as_array(values)
+        ndim = len(np.shape(self.kernel)) - len(problems)
+        if self.channel_axis is not None:
+            array = np.moveaxis(array, self.channel_axis, -ndim - 1)
+        return array.reshape(int(np.prod(problems)), -1, *array.shape[-ndim:])

@@ -40,14 +40,21 @@ def test_fused_matches_pytorch(case, seed, flags):
     (geometry, space), rng = case, np.random.default_rng(seed)
     *constraints, soft = flags
     y = np.where(rng.random((2, *space)) < 0.1, np.nan, rng.standard_normal((2, *space)))
-    x, h = rng.random((2, *geometry.grid(space))), rng.random(geometry.kernel_size)
+    x, h = np.zeros((2, *geometry.grid(space))), rng.random(geometry.kernel_size)
 
     h /= np.linalg.norm(h)
     layout = Layout(geometry, y.shape)
     flat = layout.flatten(y)
-    ours = fused.start(flat, layout.flat_signal(x), h.ravel())
+    ours = fused.start(flat, h.ravel())
     fused.iterate(
-        ours, flat, fused.Settings(0.3, 0.2 * soft, *constraints), 6, 0, 0.0, WorkerPool().stop
+        ours,
+        flat,
+        fused.Settings(0.3, 0.2 * soft, *constraints[:2]),
+        6,
+        0,
+        0.0,
+        WorkerPool().stop,
+        constraints[2] or None,
     )
 
     y, x, h = (torch.from_numpy(part)[None] for part in (y, x, h))
@@ -112,7 +119,7 @@ def test_the_route_for_other_devices_stops_where_the_fused_one_does():
     arguments = (
         y,
         Options((4,), **PAPER),
-        fused.Settings(0.5, 0.0, False, False, True),
+        fused.Settings(0.5, 0.0, False, False),
         1e-4,
         WorkerPool(),
     )

@@ -7,8 +7,10 @@ from strategies import geometries, seeds
 from torch.testing import assert_close
 
 import rocotorch as rt
-from rocotorch.operators import blur, collapse, outer, spread
-from rocotorch.proximal import Factors, rank_one, shrinkage
+from rocotorch.iteration import Formulation, rank_one
+from rocotorch.lifted import Dense
+from rocotorch.operators import Geometry, blur, collapse, outer, spread
+from rocotorch.proximal import Factors, shrinkage
 
 
 def draw(seed, *shapes):
@@ -67,7 +69,8 @@ def test_exact_projection_is_the_truncated_svd(seed):
     lifted, x, h = draw(seed, (2, 4, 9), (2, 1, 9), (2, 4))
     u, s, vt = torch.linalg.svd(lifted)
     expected = s[:, :1, None] * u[..., :1] * vt[:, :1]
-    assert_close(outer(*rank_one(lifted, Factors(x, h), exact=True)), expected)
+    form = Formulation(Geometry((4,), "circular"), exact_projection=True)
+    assert_close(outer(*rank_one(Dense(lifted, lifted), Factors(x, h), form)), expected)
 
 
 def test_convolve_names_mismatched_batches():

@@ -1,29 +1,53 @@
-"""The `rocotorch` command."""
+"""The `rocotorch` command.
 
-import argparse
+`parser` reads the words without loading PyTorch. Each subcommand's module is imported only then:
+`demo`; `run`, which puts a file's `axes` in order and writes its `outputs`; or `rocotorch.train`.
+"""
+
+import importlib
+import io
+import os
+import signal
 import sys
+import threading
 from collections.abc import Sequence
+from types import ModuleType
 
-import rocotorch
-from rocotorch.cli import demo, run
+USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, OverflowError)
+_INTERRUPTED = 130  # the shell's code for Ctrl-C
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        "rocotorch", description="Blind deconvolution: recover a sparse x and a short h from x ∗ h."
-    )
-    parser.add_argument("--version", action="version", version=rocotorch.__version__)
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, command in (("demo", demo), ("run", run)):
-        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
-        command.add_arguments(subparser)
-        subparser.set_defaults(command=command.main)
-    arguments = parser.parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console may lack a heading's characters
+            stream.reconfigure(errors="backslashreplace")
+    words = list(sys.argv[1:] if argv is None else argv)
     try:
-        return int(arguments.command(arguments))
-    except run.USER_ERRORS as error:
+        if words[:1] == ["train"] and words[1:2] not in ([], ["-h"], ["--help"]):
+            _imported("rocotorch.train.command").main(words[1:])
+            return 0
+        arguments = _imported("rocotorch.cli.parser").parser().parse_args(words)
+        _imported("rocotorch.cpu.jit").announce_compilation(not getattr(arguments, "quiet", False))
+        return int(_imported(f"rocotorch.cli.{arguments.command}").main(arguments))
+    except USER_ERRORS as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
+
+
+def _imported(name: str) -> ModuleType:
+    """Ctrl-C ends the process at once here: PyTorch's import turns it into other errors, or aborts."""
+    if threading.current_thread() is not threading.main_thread():
+        return importlib.import_module(name)
+
+    def leave(*_: object) -> None:
+        os.write(2, b"interrupted\n")
+        os._exit(_INTERRUPTED)
+
+    previous = signal.signal(signal.SIGINT, leave)
+    try:
+        return importlib.import_module(name)
+    finally:
+        signal.signal(signal.SIGINT, previous)

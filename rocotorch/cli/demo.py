@@ -1,25 +1,30 @@
-"""Blur real MNIST digits with random kernels, and recover them blindly."""
+"""`rocotorch demo`: blur digits and a photograph, add noise, and recover them blindly."""
 
 import argparse
 import itertools
 import time
 import warnings
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-import rocotorch as rt
+from rocotorch import data, metrics
+from rocotorch.arrays import convolve
 from rocotorch.figures import blank_figure
 from rocotorch.files import atomic
+from rocotorch.result import Result
+from rocotorch.solver.api import deconvolve
 
 _MOST_DIGITS = 30
+_DIGIT_NOISE, _PHOTO_NOISE, _SHAKE = 0.001, 0.005, (17, 17)
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--seed", type=int, default=0, help="draws the digits and the kernels")
-    parser.add_argument("--count", type=int, default=8, help="digits (default: 8)")
-    parser.add_argument("-o", "--output", type=Path, help="the picture (default: a free name here)")
-    parser.add_argument("--force", action="store_true", help="overwrite the picture")
+class _Trial(NamedTuple):
+    y: np.ndarray
+    truth: np.ndarray
+    kernel: np.ndarray
+    result: Result[Any]
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -30,40 +35,72 @@ def main(arguments: argparse.Namespace) -> int:
     if output.exists() and not arguments.force:
         raise FileExistsError(f"{output} exists; choose another --output, or add --force")
 
-    rng = np.random.default_rng(arguments.seed)
-    digits = rng.choice(rt.data.digits(), arguments.count, replace=False)
-    y, truth, kernels = map(
-        np.stack, zip(*[rt.data.paper_blur(d, rng) for d in digits], strict=True)
+    print(
+        f"Deblurring digits with noise {_DIGIT_NOISE}, and a photograph with noise {_PHOTO_NOISE}."
     )
-    print("Deblurring. The first run after installing also compiles, for about half a minute.")
-    began = time.perf_counter()
+    began, rng = time.perf_counter(), np.random.default_rng(arguments.seed)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rt.ConvergenceWarning)  # the table shows any failure
-        result = rt.deconvolve(
-            y, 9, boundary="circular", noise=0, nonnegative=True, max_iter=100, progress=True
-        )
+        warnings.simplefilter("ignore")  # the table gives each verdict
+        digits, photo = _digits(arguments.count, rng), _photograph(rng)
     seconds = time.perf_counter() - began
 
-    before, after = rt.metrics.psnr(y, truth, 1), rt.metrics.psnr(result.signal, truth, 1)
-    errors = rt.metrics.kernel_error(result.kernel, kernels, 1)
-    print("digit   blurred PSNR   recovered PSNR   kernel error")
-    for i, row in enumerate(zip(before, after, errors, strict=True), 1):
-        print("{:5}   {:9.1f} dB   {:11.1f} dB   {:12.1e}".format(i, *row))
+    print("           blurred PSNR   recovered PSNR   kernel error   verdict")
+    for name, (y, truth, kernel, result) in [*enumerate(digits, 1), (0, photo)]:
+        before, after = (metrics.psnr(x, truth, aligned=bool(name)) for x in (y, result.signal))
+        error, label = (
+            metrics.kernel_error(result.kernel, kernel),
+            f"digit {name}" if name else "photo",
+        )
+        verdict = "reliable" if result.reliable else f"unreliable: {result.status.cause}"
+        print(f"{label:8}   {before:9.1f} dB   {after:11.1f} dB   {error:12.1e}   {verdict}")
+    with atomic(output, arguments.force) as draft:
+        _figure(digits, photo).savefig(draft, dpi=100)
+    print(f"Solved in {seconds:.1f} s. The picture is {output}")
+    return 0
 
-    figure = blank_figure(1.4 * len(y) + 0.5, 6)
-    axes = figure.subplots(4, len(y), squeeze=False)
-    for i, column in enumerate(axes.T):
-        for panel, image in zip(column, (truth[i], y[i], result.signal[i]), strict=False):
+
+def _digits(count: int, rng: np.random.Generator) -> list[_Trial]:
+    trials = []
+    for digit in rng.choice(data.digits(), count, replace=False):
+        y, truth, kernel = data.paper_blur(digit, rng)
+        y = y + _DIGIT_NOISE * rng.standard_normal(y.shape)
+        trials.append(
+            _Trial(y, truth, kernel, deconvolve(y, 9, boundary="circular", nonnegative=True))
+        )
+    return trials
+
+
+def _photograph(rng: np.random.Generator) -> _Trial:
+    sharp, kernel = data.photograph(), data.motion_kernel(_SHAKE, rng)
+    inside = (slice(None), *[slice(size // 2, -(size // 2)) for size in _SHAKE])
+    y = convolve(sharp, kernel)[inside]
+    y += _PHOTO_NOISE * rng.standard_normal(y.shape)
+    return _Trial(y, sharp[inside], kernel, deconvolve(y, _SHAKE, preset="photo", channel_axis=0))
+
+
+def _figure(digits: list[_Trial], photo: _Trial) -> Any:
+    figure = blank_figure(max(1.4 * len(digits) + 0.5, 11.7), 10.6)
+    above, below = figure.subfigures(2, 1, height_ratios=[5, 5.6])
+    axes = above.subplot_mosaic(
+        [["blurred", "recovered", "true kernel"], ["blurred", "recovered", "found"]],
+        width_ratios=[2, 2, 1],
+    )
+    for name, image in (("blurred", photo.y), ("recovered", photo.result.signal)):
+        axes[name].imshow(image.transpose(1, 2, 0).clip(0, 1))
+    for name, kernel in (("true kernel", photo.kernel), ("found", photo.result.kernel)):
+        axes[name].imshow(kernel, cmap="magma")
+    for name, panel in axes.items():
+        panel.set(title=name, xticks=[], yticks=[])
+
+    axes = below.subplots(4, len(digits), squeeze=False)
+    for (y, truth, kernel, result), column in zip(digits, axes.T, strict=True):
+        for panel, image in zip(column, (truth, y, result.signal), strict=False):
             panel.imshow(image.reshape(28, 28), cmap="gray")
-        column[2].set_xlabel(f"{after[i]:.0f} dB")
-        column[3].plot(kernels[i], "o-", color="0.7", label="true")
-        column[3].plot(result.kernel[i], ".", color="C3", label="found")
+        column[3].plot(kernel, "o-", color="0.7", label="true")
+        column[3].plot(result.kernel, ".", color="C3", label="found")
     for panel, name in zip(axes[:, 0], ("truth", "blurred", "recovered", "kernels"), strict=True):
         panel.set_ylabel(name)
     for panel in axes.flat:
         panel.set(xticks=[], yticks=[])
     figure.legend(handles=axes[3, 0].lines, loc="outside lower center", ncols=2, frameon=False)
-    with atomic(output, arguments.force) as draft:
-        figure.savefig(draft, dpi=100)
-    print(f"Solved in {seconds:.1f} s. The picture is {output}")
-    return 0
+    return figure

@@ -1,6 +1,7 @@
 """The files that `rocotorch run` writes for one input: all of them, or none."""
 
 import json
+import operator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,14 @@ import numpy as np
 import rocotorch as rt
 from rocotorch.files import atomic
 from rocotorch.io import Recording
-from rocotorch.io.writing import SIGNAL_SUFFIXES, write_preview, write_signal
+from rocotorch.io.writing import SIGNAL_SUFFIXES, write_events, write_preview, write_signal
 
-REPORT_FORMAT = 1
-_DIAGNOSTICS = ("noise", "residual", "iterations", "converged")
+REPORT_FORMAT = 1  # keys may be added within a format, and none is ever dropped or changed
+_DIAGNOSTICS = ("noise", "residual", "iterations", "converged", "reliable")
 
 
 class Outputs:
-    def __init__(self, folder: Path, name: str, source: Recording, photo: bool) -> None:
+    def __init__(self, folder: Path, name: str, source: Recording, prior: str) -> None:
         self.folder, self.source = folder, source
         suffixes = {
             "signal": SIGNAL_SUFFIXES[source.kind],
@@ -28,7 +29,9 @@ class Outputs:
         single = source.values.ndim == 2 or (
             source.channel_axis and source.values.shape[2:] == (3,)
         )
-        if photo and single and source.kind in ("picture", "tiff") and source.white > 1:
+        if prior == "sparse":
+            suffixes["events"] = ".csv"
+        elif single and source.kind in ("picture", "tiff") and source.white > 1:
             suffixes["deblurred"] = ".png"
         self.paths = {part: folder / f"{name}.{part}{end}" for part, end in suffixes.items()}
 
@@ -44,13 +47,23 @@ class Outputs:
         self.folder.mkdir(parents=True, exist_ok=True)
 
     def write(
-        self, signal: np.ndarray, result: rt.Result[Any], report: dict[str, Any], figure: Any
+        self,
+        signal: np.ndarray,
+        result: rt.Result[Any],
+        events: dict[str, np.ndarray] | None,
+        report: dict[str, Any],
+        figure: Any,
     ) -> None:
         report = {
             "format": REPORT_FORMAT,
             "rocotorch": rt.__version__,
             **report,
             **{name: getattr(result, name) for name in _DIAGNOSTICS},
+            **{
+                key: np.vectorize(operator.attrgetter(field), [object])(result.status)
+                for key, field in (("status", "name"), ("cause", "cause"), ("cure", "cure"))
+            },
+            "outliers": int(result.outliers.sum()),
             "files": {part: path.name for part, path in self.paths.items()},
         }
         with ExitStack() as stack:
@@ -60,5 +73,7 @@ class Outputs:
             text = json.dumps(report, indent=2, allow_nan=False, default=lambda a: a.tolist())
             draft["report"].write_text(text + "\n", encoding="utf-8")
             figure.savefig(draft["figure"], dpi=110)
+            if events is not None:
+                write_events(draft["events"], events)
             if "deblurred" in draft:
                 write_preview(draft["deblurred"], signal, self.source)

@@ -38,6 +38,32 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
+# NumPy's own versions of these two take Numba seconds to compile.
+@helper
+def above(values: np.ndarray, least: float) -> np.ndarray:
+    """The indices of the values whose magnitude is above `least`."""
+    places, count = np.empty(len(values), np.int64), 0
+    for i in range(len(values)):
+        if abs(values[i]) > least:
+            places[count] = i
+            count += 1
+    return places[:count]
+
+
+@helper
+def sort_by_magnitude(places: np.ndarray, values: np.ndarray) -> None:
+    """Put the indices in the order of rising magnitude, by Shell's sort."""
+    gap = len(places)
+    while gap > 1:
+        gap = max(gap * 5 // 11, 1)
+        for i in range(gap, len(places)):
+            place, j = places[i], i
+            while j >= gap and abs(values[places[j - gap]]) > abs(values[place]):
+                places[j] = places[j - gap]
+                j -= gap
+            places[j] = place
+
+
 @jit
 def typical_peak(values: np.ndarray) -> float:
     """√(Σv⁴/Σv²): the height of the features, however much background surrounds them."""
@@ -63,22 +89,22 @@ def mask(flat: FlatData, cells: np.ndarray) -> None:
 
 
 @helper
-def squared_norm(flat: FlatData, cells: np.ndarray) -> float:
-    """The sum of squares, counting each sample once."""
-    total = dot(cells, cells)
-    for ghost in flat.ghosts:
-        total -= cells[ghost] * cells[ghost]
-    return max(total, 0.0)
+def squared_norm(variance: np.ndarray, cells: np.ndarray) -> float:
+    """The weighted sum of squares, counting each sample once."""
+    total = 0.0
+    for i in range(len(cells)):
+        total += cells[i] * cells[i] * variance[i]
+    return total
 
 
-@jit
+@helper
 def add_baseline(basis: Basis, weights: np.ndarray, cells: np.ndarray) -> None:
     for j in range(len(weights)):
         for i in range(index(basis.starts[j]), index(basis.starts[j + 1])):
             cells[basis.cells[i]] += weights[j] * basis.values[i]
 
 
-@jit
+@helper
 def residual_of(flat: FlatData, basis: Basis, estimate: Estimate, residual: np.ndarray) -> float:
     """Fill `residual` with y less the estimate's fit, and return its sum of squares."""
     signal, kernel, weights = estimate
@@ -95,10 +121,10 @@ def residual_of(flat: FlatData, basis: Basis, estimate: Estimate, residual: np.n
     mask(flat, residual)
     for i in range(len(residual)):
         residual[i] = flat.y[i] - residual[i]
-    return squared_norm(flat, residual)
+    return squared_norm(flat.variance, residual)
 
 
-@jit
+@helper
 def correlate(cells: np.ndarray, kernel: np.ndarray, flat: FlatData, out: np.ndarray) -> None:
     """The inner product of `cells` with the atom at every position."""
     out[:] = 0
@@ -123,3 +149,19 @@ def lagged_products(signal: np.ndarray, cells: np.ndarray, lags: np.ndarray) -> 
                 if 0 <= position + lags[k] < len(cells):
                     products[k] += signal[position] * cells[position + lags[k]]
     return products
+
+
+@jit
+def residual(flat: FlatData, basis: Basis, estimate: Estimate) -> np.ndarray:
+    """`residual_of`, for Python to call."""
+    cells = np.empty(len(flat.y))
+    residual_of(flat, basis, estimate, cells)
+    return cells
+
+
+@jit
+def matches(cells: np.ndarray, kernel: np.ndarray, flat: FlatData) -> np.ndarray:
+    """`correlate`, for Python to call."""
+    out = np.empty(len(flat.live))
+    correlate(cells, kernel, flat, out)
+    return out

@@ -14,8 +14,8 @@ from rocotorch.cpu.layout import FlatData, wrap
 
 _BLOCK = 1024  # columns at a time, so that the per-column vectors stay in the first-level cache
 _CACHE_LINE = 64
-CHECK_EVERY = 10
-_MOST_SQUARINGS = 50
+CHECK_EVERY = 10  # iterations; the check costs about as much as one
+_MOST_SQUARINGS = 50  # enough to part eigenvalues that differ only by rounding
 
 
 class Settings(NamedTuple):
@@ -23,7 +23,6 @@ class Settings(NamedTuple):
     inverse_data_weight: float  # 1/μ
     nonnegative: bool
     nonnegative_kernel: bool
-    exact_projection: bool
 
 
 class State(NamedTuple):
@@ -32,30 +31,24 @@ class State(NamedTuple):
     dual: np.ndarray  # λ₀
     signal: np.ndarray
     kernel: np.ndarray
+    scratch: np.ndarray  # four rows, each as long as the cells
 
 
-@helper
-def _aligned(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
+def _aligned(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
     """Zeros whose rows all begin on a cache line."""
-    lanes = _CACHE_LINE // like.itemsize
+    lanes = _CACHE_LINE // dtype.itemsize
     pitch = (columns + lanes - 1) // lanes * lanes
-    memory = np.zeros(rows * pitch + lanes, like.dtype)
-    skip = (lanes - np.int64(memory.ctypes.data % _CACHE_LINE) // like.itemsize) % lanes
+    memory = np.zeros(rows * pitch + lanes, dtype)
+    skip = -memory.ctypes.data % _CACHE_LINE // dtype.itemsize
     return memory[skip : skip + rows * pitch].reshape(rows, pitch)
 
 
-@jit
-def start(flat: FlatData, signal: np.ndarray, kernel: np.ndarray) -> State:
-    """The state Z = Q = h xᵀ with zero duals, in the flat's floating type."""
-    taps, positions, like = len(kernel), len(signal), flat.y
-    first, second = _aligned(taps, positions, like), _aligned(taps, positions, like)
-    own_signal = _aligned(1, positions, like)[0, :positions]
-    for i in range(positions):
-        own_signal[i] = signal[i]
-    for k in range(taps):
-        for i in range(positions):
-            first[k, i] = second[k, i] = kernel[k] * signal[i]
-    return State(first, second, np.zeros_like(like), own_signal, kernel.astype(like.dtype))
+def start(flat: FlatData, kernel: np.ndarray) -> State:
+    """The state Z = 0 with zero duals, in the flat's floating type."""
+    taps, dtype = len(kernel), flat.y.dtype
+    lifted, vectors = _aligned(2 * taps, len(flat.live), dtype), _aligned(6, len(flat.y), dtype)
+    dual, signal = vectors[0, : len(flat.y)], vectors[1, : len(flat.live)]
+    return State(lifted[:taps], lifted[taps:], dual, signal, kernel.astype(dtype), vectors[2:])
 
 
 @jit
@@ -67,17 +60,19 @@ def iterate(
     hold: int,
     tol: float,
     stop: np.ndarray,
+    exact: bool | None,
 ) -> tuple[int, bool]:
     """Advance `state`, with the kernel held for the first `hold` iterations.
 
     It ends early once Z moves less than `tol` in an iteration, or another thread sets `stop[0]`.
+    The projection is `exact`, or with None a power step; Numba then compiles none of the other.
     Returns the iterations run and whether Z came to rest.
     """
-    first, _, dual, signal, kernel = state
+    first, _, dual, signal, kernel, scratch = state
     real, taps, positions = signal.dtype.type, len(kernel), len(signal)
-    columns, cells = _aligned(2, positions, signal), _aligned(2, len(dual), signal)
-    energy, keep = columns[0, :positions], columns[1, :positions]
-    total, push = cells[0, : len(dual)], cells[1, : len(dual)]
+    energy, keep = scratch[0, :positions], scratch[1, :positions]
+    total, push = scratch[2, : len(dual)], scratch[3, : len(dual)]
+    energy[:] = 0
     direction = np.zeros(taps)
     for k in range(taps):
         for i in range(positions):
@@ -101,6 +96,8 @@ def iterate(
         checking = tol > 0 and (done + 1) % CHECK_EVERY == 0
         resting = checking and _movement(state, flat, keep) < tol
         _update(state, keep, push, flat.offsets, energy, direction)
+        if exact is not None:
+            direction = _exact_direction(state, live, settings)
         _project(state, live, settings, direction, done >= hold)
         if resting:
             return done + 1, True
@@ -166,13 +163,6 @@ def _project(
 ) -> None:
     """The rank-one step on U₂, where `direction` is the power step's unscaled kernel."""
     lifted, signal, kernel = state.rank_side, state.signal, state.kernel
-    if free and settings.exact_projection:
-        direction = _leading_vector(_gram(lifted, live))
-        if settings.nonnegative_kernel:
-            direction *= _lean(direction)
-        elif settings.nonnegative:
-            _signal_under(lifted, direction.astype(kernel.dtype), live, signal)
-            direction *= _lean(signal)
     size = 0.0
     for k in range(len(kernel)):
         if settings.nonnegative_kernel:
@@ -185,6 +175,18 @@ def _project(
     if settings.nonnegative:
         for i in range(len(signal)):
             signal[i] = max(signal[i], signal.dtype.type(0))
+
+
+@helper
+def _exact_direction(state: State, live: np.ndarray, settings: Settings) -> np.ndarray:
+    """U₂'s leading vector, with the sign that the constraints clip least."""
+    direction = _leading_vector(_gram(state.rank_side, live))
+    if settings.nonnegative_kernel:
+        direction *= _lean(direction)
+    elif settings.nonnegative:
+        _signal_under(state.rank_side, direction.astype(state.kernel.dtype), live, state.signal)
+        direction *= _lean(state.signal)
+    return direction
 
 
 @helper
@@ -263,8 +265,8 @@ def _leading_vector(gram: np.ndarray) -> np.ndarray:
 @jit
 def finish(state: State, flat: FlatData, settings: Settings) -> None:
     """Set the factors from Z itself, as the paper does. This uses up the state."""
-    first, second, dual, signal, kernel = state
+    first, second, dual, signal, kernel, _ = state
     for k in range(len(kernel)):
         for i in range(len(signal)):
             second[k, i] = (first[k, i] + second[k, i] + dual[i + flat.offsets[k]]) / 2
-    _project(state, flat.live, settings, np.zeros(len(kernel)), True)
+    _project(state, flat.live, settings, _exact_direction(state, flat.live, settings), True)

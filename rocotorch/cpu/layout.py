@@ -19,8 +19,9 @@ from rocotorch.operators import Geometry, last_axes
 class FlatData(NamedTuple):
     """One problem's data as the kernels see it."""
 
-    y: np.ndarray  # per cell; zero where unseen
-    seen: np.ndarray  # per cell: one or zero
+    y: np.ndarray  # per cell, times `seen`; residuals are held so too
+    seen: np.ndarray  # per cell: its weight, which is one unless the noise varies; zero if unseen
+    variance: np.ndarray  # per cell: one over its weight; zero if it is unseen or a ghost
     live: np.ndarray  # per position: one where the signal has a sample, zero in the padding
     offsets: np.ndarray  # per tap
     width: int  # taps along the last axis, whose offsets are consecutive
@@ -57,6 +58,12 @@ class Layout:
         around = itertools.product(*[steps if size > 1 else (0,) for size in sizes])
         self.neighbours = np.array(list(around)) @ self.strides
 
+    @functools.cached_property
+    def wide_offsets(self) -> np.ndarray:
+        """Those of a window three times as wide, which reaches a kernel's length past each end."""
+        sizes = np.array(self.geometry.kernel_size)
+        return (np.indices(3 * sizes - 2).reshape(len(sizes), -1).T - (sizes - 1)) @ self.strides
+
     def _box(self, flat: np.ndarray) -> np.ndarray:
         return flat[: math.prod(self.padded)].reshape(self.padded)
 
@@ -80,12 +87,16 @@ class Layout:
         self._box(flat)[self._signal] = signal
         return flat[: self.positions]
 
-    def flatten(self, y: np.ndarray) -> FlatData:
+    def flatten(self, y: np.ndarray, weight: np.ndarray | None = None) -> FlatData:
         """Lay out data in which NaN marks a missing sample."""
-        seen = ~np.isnan(y)
+        known = ~np.isnan(y)
+        seen = known.astype(y.dtype) if weight is None else known * weight
+        variance = self.flat_data(seen if weight is None else known / weight)
+        variance[self.ghosts] = 0
         return FlatData(
-            self.flat_data(np.where(seen, y, 0)),
-            self.flat_data(seen.astype(y.dtype)),
+            self.flat_data(seen * np.where(known, y, 0)),
+            self.flat_data(seen),
+            variance,
             self.live.astype(y.dtype, copy=False),
             self.offsets,
             self.geometry.kernel_size[-1],

@@ -11,10 +11,12 @@ import numpy as np
 from rocotorch.cpu.atoms import (
     Basis,
     Estimate,
+    above,
     correlate,
     dot,
     index,
     residual_of,
+    sort_by_magnitude,
     squared_norm,
     typical_peak,
 )
@@ -46,12 +48,12 @@ def polish(
 ) -> Outcome:
     """Improve `estimate` in place, starting at τ = `level`. The kernel must have unit norm."""
     signal, kernel, weights = estimate
-    residual, match = np.empty_like(flat.y), np.empty_like(signal)
-    in_view, energy = np.empty_like(signal), np.empty_like(signal)
-    samples, power = squared_norm(flat, flat.seen), squared_norm(flat, flat.y)
+    residual, match, squares = np.empty(len(flat.y)), np.empty(len(signal)), np.empty(len(kernel))
+    in_view, energy = np.empty(len(signal)), np.empty(len(signal))
+    samples, power = dot(flat.seen, flat.variance), squared_norm(flat.variance, flat.y)
     others = len(weights) + (len(kernel) - 1) * settings.free_kernel
     error = residual_of(flat, basis, estimate, residual)
-    atoms, done, settled = int(np.count_nonzero(signal)), 0, False
+    atoms, done, settled = len(above(signal, 0.0)), 0, False
     noise = height_error = np.sqrt(error / max(samples, 1))
     chance_match = 0.0
     if settings.coloured_share:
@@ -60,14 +62,17 @@ def polish(
 
     while done < rounds and not settled and not stop[0]:
         if done == 0 or settings.free_kernel:
-            correlate(flat.seen, kernel * kernel, flat, in_view)
+            for k in range(len(kernel)):
+                squares[k] = kernel[k] * kernel[k]
+            correlate(flat.seen, squares, flat, in_view)
         # The ridge keeps an atom that is barely in view from growing huge to fit the noise.
-        ridge = min(noise**2 * atoms / max(power, 1e-300), 0.01) + 1e-30
+        ridge = min(noise**2 * max(atoms, 1) / max(power, 1e-300), 0.01) + 1e-30
         for i in range(len(energy)):
             energy[i] = in_view[i] + ridge
+            match[i] = signal[i] * min(2 * in_view[i], 1)  # or one such atom would set the scale
         error_before, atoms_before = error, atoms
         # A chance match as high as the atoms themselves is signal that is still to be found.
-        height = typical_peak(signal)
+        height = typical_peak(match)
         chance_match = max(
             min(chance_match, settings.coloured_share * height), settings.model_error * height
         )
@@ -84,11 +89,11 @@ def polish(
         cold = level <= floor
         if done > 0 or atoms == 0:
             level = min(level, settings.cooling * np.sqrt(strongest))
-        room = int(max(_DENSEST * samples - others, 1)) - int(np.count_nonzero(signal))
+        room = int(max(_DENSEST * samples - others, 1)) - len(above(signal, 0.0))
         _add(flat, estimate, settings, energy, residual, match, max(level, floor), room)
 
         error = refit(flat, basis, estimate, settings, energy, residual)
-        atoms, done = int(np.count_nonzero(signal)), done + 1
+        atoms, done = len(above(signal, 0.0)), done + 1
         noise = np.sqrt(error / max(samples - atoms - others, 0.1 * samples, 0.1))
         gain = error_before - error + max(level, floor) ** 2 * (atoms_before - atoms)
         stalled = gain <= settings.tol * error + 0.01 * settings.least_noise**2
@@ -155,8 +160,9 @@ def _revise(
 ) -> None:
     """Take out each atom, weakest first, and put back the best one nearby, if any pays its way."""
     signal, kernel, _ = estimate
-    support = np.flatnonzero(signal)
-    for position in support[np.argsort(np.abs(signal[support]))]:
+    support = above(signal, 0.0)
+    sort_by_magnitude(support, signal)
+    for position in support:
         _raise(flat, estimate, residual, position, -signal[position])
         best_gain, best_place, best_amount = 0.0, position, 0.0
         for step in flat.neighbours:
@@ -182,8 +188,10 @@ def _add(
     room: int,
 ) -> None:
     """Add at most `room` atoms, strongest first, each only if it still pays after the others."""
-    places = np.flatnonzero(gains > level**2)
-    for place in places[np.argsort(-gains[places])]:
+    places = above(gains, level**2)
+    sort_by_magnitude(places, gains)
+    for rank in range(len(places)):
+        place = places[-1 - rank]
         if room <= 0:
             return
         match = _match(residual, estimate.kernel, flat.offsets, flat.width, place)

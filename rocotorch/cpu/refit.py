@@ -10,6 +10,7 @@ import numpy as np
 from rocotorch.cpu.atoms import (
     Basis,
     Estimate,
+    above,
     add_baseline,
     dot,
     index,
@@ -20,9 +21,9 @@ from rocotorch.cpu.atoms import (
 from rocotorch.cpu.jit import helper
 from rocotorch.cpu.layout import FlatData
 
-_MOST_CG_STEPS = 60
+_MOST_CG_STEPS = 60  # the next round goes on from here, on a better support
 _ENOUGH_REDUCTION = 1e-6  # beyond this, the linearisation's own error dominates
-_MOST_HALVINGS = 6
+_MOST_HALVINGS = 6  # a step that is still uphill by then is not taken
 
 
 class PolishSettings(NamedTuple):
@@ -54,10 +55,15 @@ def refit(
     `energy` is each atom's squared norm over the seen cells.
     """
     signal, kernel, weights = estimate
-    support = np.flatnonzero(signal)
+    support = above(signal, 0.0)
     atoms, taps = len(support), len(kernel)
     before = residual_of(flat, basis, estimate, residual)
-    origin = np.concatenate((signal[support], kernel, weights))
+    origin = np.empty(atoms + taps + len(weights))
+    for i in range(len(origin)):
+        tap = i - atoms
+        origin[i] = (
+            signal[support[i]] if tap < 0 else kernel[tap] if tap < taps else weights[tap - taps]
+        )
     step = _solve(flat, basis, estimate, settings, support, energy, residual)
     for halving in range(_MOST_HALVINGS + 1):
         length = 0.5**halving if halving < _MOST_HALVINGS else 0.0
@@ -94,13 +100,9 @@ def _solve(
     signal, kernel, weights = estimate
     atoms, taps = len(support), len(kernel)
     size = atoms + taps + len(weights)
-    step, gradient, direction, scale = (
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size),
-    )
-    change = np.empty_like(residual)
+    step, gradient = np.zeros(size), np.zeros(size)
+    direction, scale = np.zeros(size), np.zeros(size)
+    change = np.empty(len(residual))
     _pull_back(flat, basis, estimate, support, residual, gradient)
 
     tap_energy = 0.0
@@ -114,7 +116,7 @@ def _solve(
     for j in range(len(weights)):
         scale[atoms + taps + j] = 1 / basis.energy[j]
 
-    left = first = squared_norm(flat, residual)
+    left = first = squared_norm(flat.variance, residual)
     previous = np.inf
     for _ in range(_MOST_CG_STEPS):
         slope = 0.0
@@ -123,7 +125,7 @@ def _solve(
         for i in range(size):
             direction[i] = scale[i] * gradient[i] + slope / previous * direction[i]
         _push_forward(flat, basis, estimate, support, direction, change)
-        curvature = squared_norm(flat, change)
+        curvature = squared_norm(flat.variance, change)
         if slope == 0 or curvature == 0:
             break
         length, previous = slope / curvature, slope

@@ -1,62 +1,90 @@
 """One entry point for every format, with one kind of error."""
 
-import logging
-from collections.abc import Callable
+import importlib
 from pathlib import Path
 
+from rocotorch import checks
 from rocotorch.files import PathLike
-from rocotorch.io import binary, tables
-from rocotorch.io.recording import Recording
+from rocotorch.io.recording import Recording, Unusable, Wanted
 
-# Each reader, and the option that selects within its files.
-_READERS: dict[str, tuple[Callable[..., Recording], str | None]] = {
-    ".npy": (binary.read_npy, None),
-    ".npz": (binary.read_npz, "variable"),
-    ".mat": (binary.read_mat, "variable"),
-    ".wav": (binary.read_wav, "column"),
-    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), (tables.read_table, "column")),
-    **dict.fromkeys((".png", ".jpg", ".jpeg"), (binary.read_picture, None)),
-    **dict.fromkeys((".tif", ".tiff"), (binary.read_tiff, None)),
+_SOUND = ".wav .flac .ogg .oga .opus .mp3 .aiff .aif .aifc .au .snd .caf .w64 .rf64 .voc .sph"
+# Readers are named rather than imported, so that a format's library loads only when it is needed.
+_READERS = {
+    ".npy": "arrays.read_npy",
+    ".npz": "arrays.read_npz",
+    ".mat": "matlab.read_mat",
+    **dict.fromkeys((".h5", ".hdf5", ".nwb"), "hdf5.read_hdf5"),
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "tables.read_text"),
+    ".xlsx": "tables.read_workbook",
+    **dict.fromkeys((".png", ".jpg", ".jpeg"), "images.read_picture"),
+    **dict.fromkeys((".tif", ".tiff"), "images.read_tiff"),
+    **dict.fromkeys((".fits", ".fit", ".fts", ".fits.fz", ".fits.gz", ".fz"), "fits.read_fits"),
+    **dict.fromkeys(_SOUND.split(), "sound.read_sound"),
 }
 SUFFIXES = tuple(_READERS)
+"""Those that `read` knows."""
 
 
-class _Complaints(logging.Handler):
-    """tifffile logs the damage that it finds, and carries on with part of the file."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        raise OSError(record.getMessage())
+def suffix(path: Path) -> str:
+    """The file's suffix among `SUFFIXES`, in lower case; or nothing."""
+    return next((known for known in SUFFIXES if path.name.lower().endswith(known)), "")
 
 
-def read(path: PathLike, *, column: str | None = None, variable: str | None = None) -> Recording:
+def read(
+    path: PathLike,
+    *,
+    column: str | None = None,
+    variable: str | None = None,
+    heading: bool | None = None,
+    decimal: str | None = None,
+    matrix: bool = False,
+) -> Recording:
     """Read a file by its suffix. Whatever is wrong with its content raises a `ValueError`.
 
     Args:
         path: The file.
         column: In a table or a sound file: a heading, or a number from 0. By default, every
             column of numbers that is not time.
-        variable: In a `.mat` or `.npz` file: the array's name.
+        variable: An array's name, or its dotted path through structs, cells and groups; a
+            workbook's sheet; or a FITS extension.
+        heading: Whether a table's first row of numbers is a heading. By default, as it seems.
+        decimal: A table's decimal mark, `"."` or `","`. By default, as it seems.
+        matrix: Read a table as an image or a kernel, with its rows as rows.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = Path(folder, "cell.csv").write_text("time;dff\\n0;1,5\\n0,1;0,5\\n0,2;2\\n")
+        ...     recording = read(Path(folder, "cell.csv"))
+        >>> recording.names, recording.values
+        (('dff',), array([1.5, 0.5, 2. ]))
     """
     file = Path(path)
+    checks.choice("decimal", decimal, (None, ".", ","))
     if not file.is_file():
         raise FileNotFoundError(f"{file} is not a file; check the path")
-    if file.suffix.lower() not in _READERS:
+    if not suffix(file):
         raise ValueError(f"cannot read {file}: save it as one of {', '.join(SUFFIXES)}")
-    reader, selector = _READERS[file.suffix.lower()]
-    wanted = {"column": None if column is None else str(column), "variable": variable}
-    logger, complaints = logging.getLogger("tifffile"), _Complaints(logging.ERROR)
-    logger.addHandler(complaints)
+    column, variable = (None if name is None else str(name) for name in (column, variable))
+    module, name = _READERS[suffix(file)].split(".")
     try:
-        recording = reader(file, wanted[selector]) if selector else reader(file)
-    except PermissionError:
+        reader = getattr(importlib.import_module(f"rocotorch.io.{module}"), name)
+        recording: Recording = reader(file, Wanted(column, variable, heading, decimal, matrix))
+    except (PermissionError, MemoryError):
         raise
+    except ModuleNotFoundError as error:
+        missing = str(error.name).partition(".")[0]
+        raise ValueError(
+            f"cannot read {file} without {missing}; run: pip install {missing}"
+        ) from error
+    except Unusable as error:
+        raise ValueError(f"cannot read {file}: {error}") from error
     except Exception as error:  # each decoder has its own ways to fail on a damaged file
         detail = " ".join(str(error).split())[:400]
-        if not (isinstance(error, ValueError) and detail.startswith(("it ", "its ", "data row"))):
-            detail = f"it is truncated, corrupt or not {file.suffix} ({detail}); export it again"
-        raise ValueError(f"cannot read {file}: {detail}") from error
-    finally:
-        logger.removeHandler(complaints)
+        raise ValueError(
+            f"cannot read {file}: it is truncated, corrupt or not {suffix(file)} ({detail}); "
+            "export it again"
+        ) from error
     if recording.values.size == 0:
         raise ValueError(f"cannot read {file}: it holds no samples")
     return recording

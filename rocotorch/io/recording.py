@@ -1,8 +1,9 @@
 """What a reader returns, and the checks that all readers share."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,26 +17,82 @@ class Recording:
 
     Attributes:
         values: In the file's own units. The columns of a table or a sound file come first.
-        kind: `"npy"`, `"npz"`, `"mat"`, `"table"`, `"wav"`, `"tiff"` or `"picture"`.
+        kind: `"npy"`, `"npz"`, `"mat"`, `"hdf5"`, `"table"`, `"matrix"` (a table read as an
+            image), `"wav"` (any sound), `"tiff"`, `"picture"` or `"fits"`.
         names: The chosen columns, or the chosen variable.
-        time: A table's time column, as its heading and its cells.
-        rate: A sound file's samples per second.
+        time: The time column or variable, as its heading and its cells.
+        rate: Samples per second, where the file says.
         white: The value of white in an image.
         channel_axis: The axis of an image's colours.
+        axes: A letter for each axis, where the file says: T, Z, C, Y, X, S for colours, and Q for
+            any other.
+        metadata: What the output carries over, such as the pixel size or the FITS header.
+        notes: What else the reader decided, in words.
+
+    Example:
+        >>> Recording(np.zeros(5), "wav", rate=10).times(np.array([2.5]))
+        array([0.25])
     """
 
     values: np.ndarray
     kind: str
     names: tuple[str, ...] = ()
     time: tuple[str, Sequence[str]] | None = None
-    rate: int | None = None
+    rate: float | None = None
     white: float = 1.0
     channel_axis: int | None = None
+    axes: str = ""
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def times(self, positions: np.ndarray) -> np.ndarray | None:
+        """The times of these fractional samples in the file's own units; None if it has no clock."""
+        if self.time is None:
+            return self.metadata.get("start", 0) + positions / self.rate if self.rate else None
+        cells = self.time[1]
+        try:
+            clock = (
+                cells.numbers
+                if isinstance(cells, Cells)
+                else np.array([c or "nan" for c in cells], float)
+            )
+        except ValueError:  # dates and times of day stay text
+            return np.array([cells[round(position)] for position in positions], object)
+        known = np.flatnonzero(np.isfinite(clock))
+        return np.interp(positions, known, clock[known])
+
+
+class Cells(Sequence[str]):
+    """Numbers as text, made on demand: millions of strings would outweigh the file."""
+
+    def __init__(self, numbers: np.ndarray) -> None:
+        self.numbers = numbers
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self.numbers[index]
+        return Cells(chosen) if isinstance(index, slice) else repr(chosen.item())
+
+
+class Wanted(NamedTuple):
+    """The user's choices; see `read`."""
+
+    column: str | None = None
+    variable: str | None = None
+    heading: bool | None = None
+    decimal: str | None = None
+    matrix: bool = False
+
+
+class Unusable(ValueError):
+    """A reader's own complaint, which already names the cause and the cure."""
 
 
 def check_size(shape: Sequence[int]) -> None:
     if math.prod(shape) > MOST_VALUES:
-        raise ValueError(
+        raise Unusable(
             f"it holds {math.prod(shape):,} values, over the limit of {MOST_VALUES:,}; split it"
         )
 
@@ -44,11 +101,11 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:20])) + ", …" * (len(names) > 20)
 
 
-def choose(what: str, wanted: str | None, choices: Sequence[str]) -> str:
+def choose(what: str, wanted: str | None, choices: Sequence[str], flag: str = "") -> str:
     """The wanted name, or the only one. Otherwise, an error that lists them."""
     if not choices:
-        raise ValueError(f"it has no {what} of numbers")
+        raise Unusable(f"it has no {what} of numbers; save the samples as a plain numeric array")
     if wanted in choices or (wanted is None and len(choices) == 1):
         return wanted or choices[0]
     problem = f"it has several {what}s" if wanted is None else f"it has no {what} {wanted!r}"
-    raise ValueError(f"{problem}; choose with --{what} from {listed(choices)}")
+    raise Unusable(f"{problem}; choose with --{flag or what} from {listed(choices)}")

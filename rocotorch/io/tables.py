@@ -1,199 +1,271 @@
-"""Reading a table as people save it: any encoding, delimiter and decimal mark, with clutter."""
+"""Tables as people save them. A sample shows the layout, and pandas' parser reads the rest."""
 
 import codecs
 import csv
+import io
 import math
 import re
-from collections import Counter
+import warnings
+import zipfile
+from dataclasses import replace
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
-from rocotorch.io.recording import Recording, choose
+from rocotorch.io.recording import Cells, Recording, Unusable, Wanted, check_size, choose
+from rocotorch.io.sniffing import (
+    CLOCK,
+    COMMENTS,
+    MISSING,
+    NUMBER,
+    TO_ASCII,
+    Layout,
+    meant_as_number,
+    sniff,
+)
 
-MOST_BYTES = 200_000_000
+MOST_BYTES = 2_000_000_000
+_SAMPLE_BYTES = 2**16  # from each end of the file
 _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
-_SPOILT = re.compile(r"[-+(]*\d[-\d.,' %)]*|#[A-Z/0]+[!?]")
-_TO_ASCII = {0x2212: "-"} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
-_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", re.IGNORECASE)
-_CLOCK = re.compile(r"\d+[:/-]\d+[:/.-]?\d*.*|\d+\.\d+\.\d+.*")
 _TIME_HEADING = re.compile(
-    r"(elapsed.?)?(time\w*|date\w*|zeit|temps|tiempo|sec(ond)?s?|ms|frames?|samples?|index|t|t_m?s)\b",
-    re.IGNORECASE,
+    r"(elapsed.?)?(time\w*|date\w*|zeit|temps|tiempo|sec(ond)?s?|ms|t|t_m?s)\b", re.IGNORECASE
 )
-_SNIFFED_LINES = 200
+_COUNT_HEADING = re.compile(r"(frames?|samples?|index|unnamed: 0)\b", re.IGNORECASE)
 
 
-def read_table(path: Path, column: str | None) -> Recording:
-    if path.stat().st_size > MOST_BYTES:
-        raise ValueError(f"it is over the {MOST_BYTES // 10**6} MB limit for text; save it as .npy")
-    headings, columns = _cells(_lines(path.read_bytes()))
-    if all(len(cells) == 1 for cells in columns):  # one row of samples
-        headings, columns = ["0"], [[cells[0] for cells in columns]]
-    times = [i for i, cells in enumerate(columns) if _is_time(headings[i], cells, len(columns))]
-    numeric = [i for i, cells in enumerate(columns) if _is_numeric(cells)]
-    signals = {headings[i]: i for i in numeric if i not in times}
-    if times and not signals and column is None:
-        raise ValueError(f"it has only the time column {headings[times[0]]!r}, and no signal")
+def read_text(path: Path, wanted: Wanted) -> Recording:
+    _check_bytes(path.stat().st_size)
+    with path.open("rb") as file:
+        head = file.read(1000)
+        wide = next((name for marks, name in _BYTE_ORDER_MARKS if head.startswith(marks)), None)
+        if wide is None and head.count(0) > len(head) // 4:
+            wide = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        if wide is None:
+            return _table(file, wanted)
+    return _table(io.BytesIO(path.read_bytes().decode(wide, "replace").encode()), wanted)
 
-    everything = {str(i): i for i in numeric} | {headings[i]: i for i in numeric}
-    if column in everything:
-        chosen = [everything[column]]
-    elif column is None and signals:
-        chosen = list(signals.values())
-    else:
-        chosen = [signals[choose("column", column, list(signals))]]
-    values = np.array([_numbers(headings[i], columns[i]) for i in chosen])
+
+def read_workbook(path: Path, wanted: Wanted) -> Recording:
+    import openpyxl
+
+    with zipfile.ZipFile(path) as archive:
+        _check_bytes(sum(member.file_size for member in archive.infolist()))
+    with warnings.catch_warnings(), path.open("rb") as file:
+        warnings.simplefilter("ignore")  # about styles and other things that are not read
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        sheets = {}
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs write them wrongly
+            if any(
+                isinstance(c, (int, float))
+                for row in sheet.iter_rows(values_only=True)
+                for c in row
+            ):
+                sheets[sheet.title] = sheet
+        name, text, cells = (
+            choose("sheet", wanted.variable, list(sheets), "variable"),
+            io.StringIO(),
+            0,
+        )
+        writer = csv.writer(text, delimiter="\t")
+        for row in sheets[name].iter_rows(values_only=True):
+            check_size([cells := cells + len(row) + 1])
+            writer.writerow(
+                [*(" ".join(str(c).split()) if c is not None else "" for c in row), "", ""]
+            )
+    table = _table(io.BytesIO(text.getvalue().encode()), wanted)
+    return replace(table, notes=(f"sheet {name!r}", *table.notes))
+
+
+def _check_bytes(size: int) -> None:
+    if size > MOST_BYTES:
+        raise Unusable(
+            f"it is over the limit of {MOST_BYTES // 10**9} GB for text; save it as .npy"
+        )
+
+
+def _table(file: IO[bytes], wanted: Wanted) -> Recording:
+    size, lines = _sampled_lines(file)
+    layout = sniff([_decoded(line) for line in lines], wanted)
+    start, end = (
+        sum(map(len, lines[: layout.first])),
+        size - sum(map(len, lines[layout.last + 1 :])),
+    )
+    width, sampled = len(layout.headings), sum(map(len, lines[layout.first : layout.last + 1]))
+    check_size([(end - start) * len(layout.rows) // sampled, width])
+    if len(layout.rows) == 1 and sampled == end - start:  # one row of samples
+        cells = [
+            cell for cell in layout.rows[0] if meant_as_number(cell) or cell.lower() in MISSING
+        ]
+        return Recording(_numbers("0", cells), "table", ("0",))
+
+    given = [name or str(i) for i, name in enumerate(layout.headings)]
+    names = [name if given.index(name) == i else f"{name}.{i}" for i, name in enumerate(given)]
+    columns = list(zip(*layout.rows, strict=True))
+    times = _time_columns(layout.headings, columns, wanted.matrix)
+    chosen = _chosen(
+        names, [i for i in range(width) if _is_numeric(columns[i])], times, wanted.column
+    )
     clock = next((i for i in times if i not in chosen), None)
+
+    file.seek(start)
+    frame = _parsed(
+        _Excerpt(file, end - start), layout, {*chosen, *times[:1]}, sampled == end - start
+    )
+    values = np.array([_numbers(names[i], frame.pop(i).to_numpy()) for i in chosen])
+    if wanted.matrix and len(chosen) > 1:
+        return Recording(values.T, "matrix")
+    time = (
+        None if clock is None or clock not in frame else (names[clock], _time_cells(frame[clock]))
+    )
+    blank = any(not line.strip() for line in lines[layout.first : layout.last]) and width == 1
+    notes = ("blank lines were skipped; write NaN for a missing sample",) * blank
+    selected = tuple(names[i] for i in chosen)
     return Recording(
-        values[0] if len(chosen) == 1 else values,
-        "table",
-        tuple(headings[i] for i in chosen),
-        None if clock is None else (headings[clock], [_plain(cell) for cell in columns[clock]]),
+        values[0] if len(chosen) == 1 else values, "table", selected, time, notes=notes
     )
 
 
-def _lines(raw: bytes) -> list[str]:
-    encoding = next((name for marks, name in _BYTE_ORDER_MARKS if raw.startswith(marks)), None)
-    if encoding is None and raw[:1000].count(0) > len(raw[:1000]) // 4:
-        encoding = "utf-16-le" if raw[1:1000:2].count(0) > raw[:1000:2].count(0) else "utf-16-be"
+def _sampled_lines(file: IO[bytes]) -> tuple[int, list[bytes]]:
+    """The file's size, and its lines with their endings: all of them, or those at each end."""
+    size, sample = file.seek(0, io.SEEK_END), _SAMPLE_BYTES
+    while True:
+        file.seek(0)
+        if size <= 4 * sample:
+            return size, file.read().splitlines(keepends=True)
+        head = file.read(sample).splitlines(keepends=True)[:-1]
+        file.seek(size - sample)
+        tail = file.read().splitlines(keepends=True)[1:]
+        if min(len(head), len(tail)) >= 16:
+            return size, head + tail
+        sample *= 8
+
+
+def _decoded(line: bytes) -> str:
+    if b"\0" in line:
+        raise Unusable("it is not text; check that its suffix matches its format")
     try:
-        text = raw.decode(encoding or "utf-8-sig")
+        text = line.decode("utf-8-sig")
     except UnicodeDecodeError:
         # Digits are the same in every legacy code page, so at worst a heading looks wrong.
-        text = raw.decode(encoding or "cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError("it is not text; check that its suffix matches its format")
-    lines = re.split(r"\r\n|\r|\n", text.translate(_TO_ASCII).rstrip("\x1a"))
-    return [line for line in lines if line.strip()]
+        text = line.decode("cp1252", errors="replace")
+    return text.rstrip("\r\n\x1a")
 
 
-def _delimiter(lines: list[str]) -> str | None:
-    """Judged from the middle of the file, clear of titles. None means runs of spaces."""
-    first = max(len(lines) // 2 - _SNIFFED_LINES // 2, len(lines) // 4)
-    sample = [re.sub(r'"[^"]*"', "0", line) for line in lines[first : first + _SNIFFED_LINES]]
+class _Excerpt(io.RawIOBase):
+    """The next `size` bytes of a file."""
 
-    def usual(mark: str) -> bool:
-        return 2 * sum(mark in line for line in sample) > len(sample)
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        self.file, self.left = file, size
 
-    for mark in "\t;|":
-        if usual(mark):
-            return mark
-    if not usual(",") and not any(re.fullmatch(r"\s*-?\d+,\d+\s*", line) for line in sample):
-        return None
-    if all(_DECIMAL_COMMA.fullmatch(cell) for line in sample for cell in line.split()):
-        # "3,25" is one number or two. It is two if a heading says so, or the first ones count up.
-        heads = [line for line in lines[:first] if not _DECIMAL_COMMA.fullmatch(line.strip())]
-        leads = [line.strip().split(",")[0] for line in sample]
-        counting = len(leads) > 2 and len(set(np.diff([float(x.split()[0]) for x in leads]))) == 1
-        if not (counting and len(set(leads)) > 1) and not (heads and "," in heads[-1]):
-            return None
-    return ","
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.file.read(min(len(buffer), self.left))
+        buffer[: len(data)] = data
+        self.left -= len(data)
+        return len(data)
 
 
-def _cells(lines: list[str]) -> tuple[list[str], list[list[str]]]:
-    """The headings and the columns of the block of data. Blank rows around it are dropped."""
-    mark = _delimiter(lines)
-    if mark is None:
-        rows = list(csv.reader((x.strip() for x in lines), delimiter=" ", skipinitialspace=True))
-    else:
-        rows = list(csv.reader(lines, delimiter=mark, skipinitialspace=True))
-    rows = [cells for row in rows if any(cells := [cell.strip() for cell in row]) or len(row) == 1]
-    patterns = Counter(
-        _pattern(row) for row in rows[:: len(rows) // 5000 + 1] if any(_pattern(row))
-    )
-    if not patterns:
-        raise ValueError("it has no rows of numbers")
-    usual = patterns.most_common(1)[0][0]
-
-    def known(row: list[str]) -> list[str]:
-        cells = [cell for cell, numeric in zip(row, usual, strict=False) if numeric]
-        return [cell for cell in cells if cell.lower() not in _MISSING]
-
-    def is_data(row: list[str]) -> bool:
-        return bool(cells := known(row)) and all(map(_meant_as_number, cells))
-
-    first = next(i for i, row in enumerate(rows) if is_data(row))
-    last = next(i for i in reversed(range(len(rows))) if is_data(rows[i]))
-    while first > 0 and not known(rows[first - 1]) and len(rows[first - 1]) == len(usual) == 1:
-        first -= 1
-    while last + 1 < len(rows) and not known(rows[last + 1]) and len(usual) == 1:
-        last += 1
-    # Between the headings and the data, a row that holds a number is data with a bad cell.
-    if first > 1 and any(_pattern(rows[first - 1])) and not any(_pattern(rows[first - 2])):
-        first -= all(rows[first - 2]) and len(rows[first - 2]) == len(rows[first])
-    body = [row for row in rows[first : last + 1] if not row[0].startswith(("# ", "##", "%"))]
-    width = max(len(_pattern(row)) for row in body[:: len(body) // 5000 + 1]) or 1
-    columns = [[row[i] if i < len(row) else "" for row in body] for i in range(width)]
-    return _headings(rows[:first], width, mark), columns
+def _parsed(body: _Excerpt, layout: Layout, columns: set[int], as_text: bool) -> pd.DataFrame:
+    """The data's rows. A column in which pandas meets anything but numbers comes back as text."""
+    missing = [spelling for word in MISSING for spelling in (word, word.upper())] + ["NaN", "None"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about columns of mixed types, and longer rows
+        frame = pd.read_csv(
+            # Reading it as text gives every line one ending; the parser trips on a lone "\r".
+            io.TextIOWrapper(io.BufferedReader(body, 2**18), "utf-8-sig", errors="replace"),
+            sep=layout.delimiter or r"\s+",
+            decimal="." if layout.decimal == layout.delimiter else layout.decimal,
+            names=range(len(layout.headings)),
+            usecols=sorted({0, *columns}),
+            index_col=False,
+            skipinitialspace=True,
+            dtype=object if as_text else None,
+            na_values=None if as_text else missing,
+            keep_default_na=False,
+            float_precision="round_trip",
+        )
+    if frame[0].dtype.kind in "iuf":
+        return frame
+    return frame[~frame[0].astype(str).str.startswith(COMMENTS)]
 
 
-def _meant_as_number(cell: str) -> bool:
-    """A number, or a spoilt one that must be reported rather than taken for a heading."""
-    return bool(_NUMBER.fullmatch(cell) or (_SPOILT.fullmatch(cell) and not _CLOCK.fullmatch(cell)))
+def _is_numeric(cells: tuple[str, ...]) -> bool:
+    known = [cell for cell in cells if cell.lower() not in MISSING]
+    return 2 * sum(map(meant_as_number, known)) > len(known)
 
 
-def _pattern(row: list[str]) -> tuple[bool, ...]:
-    """Which cells are numbers, up to the last one that is."""
-    numeric = [_meant_as_number(cell) for cell in row]
-    while numeric and not numeric[-1]:
-        numeric.pop()
-    return tuple(numeric)
+def _time_columns(headings: list[str], columns: list[tuple[str, ...]], matrix: bool) -> list[int]:
+    """The columns that count time or rows, with the best clock first."""
+    ranks = {}
+    for i, (heading, cells) in enumerate(zip(headings, columns, strict=True)):
+        if not _is_numeric(cells):
+            if any(cells) and all(map(CLOCK.fullmatch, filter(None, cells))):
+                ranks[i] = 1
+            continue
+        values = np.array([float(_plain(cell)) for cell in cells if NUMBER.fullmatch(cell)])
+        steps = np.diff(values[np.isfinite(values)])
+        if len(steps) == 0 or steps.min() < 0 or steps.max() == 0:
+            continue
+        # In the first column a clock may jitter. Elsewhere, only an exact ramp is not a signal.
+        slack = (0.5 if i == 0 else 0.01) * np.median(steps)
+        even = slack > 0 and np.mean(np.abs(steps - np.median(steps)) <= slack) > 0.9
+        if _TIME_HEADING.match(heading):
+            ranks[i] = 0
+        elif _COUNT_HEADING.match(heading) or (i == 0 and not heading and any(headings)):
+            ranks[i] = 3
+        elif even and len(columns) > 1 and not matrix and (i == 0 or not any(headings)):
+            ranks[i] = 2
+    guesses = [i for i in ranks if ranks[i] == 2]
+    for i in guesses if min(ranks.values(), default=2) < 2 and guesses != [0] else guesses[1:]:
+        del ranks[i]  # one clock is enough, so the others are signals that rise
+    return sorted(ranks, key=ranks.__getitem__)
 
 
-def _headings(above: list[list[str]], width: int, mark: str | None) -> list[str]:
-    """From the row above the data, or the one above a row of units. Else columns are numbered."""
-    if mark is None:
-        above = [[cell for cell in row if cell != "#"] for row in above]
-        above = [[" ".join(row)] for row in above] if width == 1 else above
-    full = [row for row in above[-2:] if len(row) >= width and sum(map(bool, row)) >= width - 1]
-    full = [row for row in full if width == 1 or any(row[1:])]
-    units = len(full) == 2 and width > 1 and all(len(c.strip("()[]")) <= 4 for c in full[1])
-    row = full[0 if units else -1] if full else [""] * width
-    names = [cell.lstrip("# ") or str(i) for i, cell in enumerate(row[:width])]
-    return [name if names.index(name) == i else f"{name}.{i}" for i, name in enumerate(names)]
-
-
-def _is_numeric(cells: list[str]) -> bool:
-    known = [cell for cell in cells[:: len(cells) // 5000 + 1] if cell.lower() not in _MISSING]
-    return 2 * sum(map(_meant_as_number, known)) > len(known)
-
-
-def _is_time(heading: str, cells: list[str], columns: int) -> bool:
-    """Clock text; or numbers that only rise, and are named as time or rise in even steps."""
-    sample = [cell for cell in cells[:5000] if cell]
-    if not _is_numeric(cells):
-        return bool(sample) and all(map(_CLOCK.fullmatch, sample))
-    values = np.array([float(_plain(cell)) for cell in sample if _NUMBER.fullmatch(cell)])
-    steps = np.diff(values[np.isfinite(values)])
-    if len(steps) == 0 or steps.min() < 0 or steps.max() == 0:
-        return False
-    even = (
-        np.mean(np.abs(steps - np.median(steps)) <= 0.5 * steps.mean()) > 0.9
-        and np.median(steps) > 0
-    )
-    return bool(_TIME_HEADING.match(heading) or even or (columns > 1 and steps.min() > 0))
+def _chosen(
+    names: list[str], numeric: list[int], times: list[int], wanted: str | None
+) -> list[int]:
+    signals = {names[i]: i for i in numeric if i not in times}
+    if times and not signals and wanted is None:
+        raise Unusable(f"it has only the time column {names[times[0]]!r}, and no signal")
+    everything = {str(i): i for i in numeric} | {names[i]: i for i in numeric}
+    if wanted in everything:
+        return [everything[wanted]]
+    if wanted is None and signals:
+        return list(signals.values())
+    return [signals[choose("column", wanted, list(signals))]]
 
 
 def _plain(cell: str) -> str:
-    return cell.replace(",", ".") if _NUMBER.fullmatch(cell) else cell
+    return cell.replace(",", ".") if NUMBER.fullmatch(cell) else cell
 
 
-def _numbers(heading: str, cells: list[str]) -> list[float]:
-    values = []
-    for row, cell in enumerate(cells, 1):
-        if _NUMBER.fullmatch(cell):
-            values.append(float(cell.replace(",", ".")))
-        elif cell.lower() in _MISSING:
-            values.append(math.nan)
+def _time_cells(column: pd.Series) -> Cells | list[str]:
+    if column.dtype.kind in "iuf":
+        return Cells(column.to_numpy())
+    return [_plain(str(cell).strip()) for cell in column.fillna("")]
+
+
+def _numbers(heading: str, cells: Any) -> np.ndarray:
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf":
+        return cells.astype(np.float64, copy=False)
+    values = np.empty(len(cells))
+    for row, given in enumerate(cells):
+        cell = str(given).strip().rstrip("\x1a").translate(TO_ASCII)
+        if NUMBER.fullmatch(cell):
+            values[row] = float(cell.replace(",", "."))
+        elif cell.lower() in MISSING:
+            values[row] = math.nan
         else:
-            raise ValueError(
-                f"data row {row} of column {heading!r} holds {cell[:30]!r}, which is not a number; "
-                "correct it, or empty the cell to mark it missing"
+            raise Unusable(
+                f"data row {row + 1} of column {heading!r} holds {cell[:30]!r}, which is not a "
+                "number; correct it, or empty the cell to mark it missing"
             )
     return values

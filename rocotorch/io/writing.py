@@ -1,15 +1,13 @@
 """Writing arrays in the kind of format that the input had, in floating point so nothing clips."""
 
 import csv
+import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import scipy.io
-import soundfile
-import tifffile
-from PIL import Image
 
 from rocotorch.io.recording import Recording
 
@@ -17,54 +15,83 @@ SIGNAL_SUFFIXES = {
     "npy": ".npy",
     "npz": ".npz",
     "mat": ".mat",
+    "hdf5": ".h5",
     "table": ".csv",
+    "matrix": ".csv",
     "wav": ".wav",
     "tiff": ".tif",
     "picture": ".tif",
+    "fits": ".fits",
 }
 _NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
 
 
 def write_signal(path: Path, signal: np.ndarray, source: Recording) -> None:
     """Write `signal`, shaped as `source.values`, in the format of `SIGNAL_SUFFIXES`."""
+    # libsndfile and HDF5 fail badly on a full disk, so they write to memory first.
+    memory = io.BytesIO()
     match source.kind:
         case "npy":
             np.save(path, signal)
         case "npz":
             np.savez(path, signal=signal)
-        case "mat":
-            scipy.io.savemat(path, {"signal": signal}, oned_as="column")
-        case "wav":
-            subtype = "DOUBLE" if signal.dtype == np.float64 else "FLOAT"
-            soundfile.write(path, signal.T, source.rate, subtype)
+        case "matrix":
+            np.savetxt(path, signal, "%.17g", ",")
         case "table":
-            _write_table(path, np.atleast_2d(signal), source)
+            names = [f"signal_{name}" if name.isdigit() else name for name in source.names]
+            columns = list(zip(names, np.atleast_2d(signal).tolist(), strict=True))
+            if source.time:
+                columns.insert(
+                    0, ("time" if source.time[0].isdigit() else source.time[0], source.time[1])
+                )
+            _write_columns(path, columns)
+        case "mat":
+            import scipy.io
+
+            scipy.io.savemat(path, {"signal": signal.reshape(source.metadata["shape"])})
+        case "hdf5":
+            import h5py
+
+            with h5py.File(memory, "w") as file:
+                file["signal"] = signal
+            path.write_bytes(memory.getbuffer())
+        case "wav":
+            import soundfile
+
+            subtype = "DOUBLE" if signal.dtype == np.float64 else "FLOAT"
+            soundfile.write(memory, signal.T, source.rate, subtype, format="WAV")
+            path.write_bytes(memory.getbuffer())
+        case "fits":
+            from rocotorch.io.fits import write_fits
+
+            write_fits(path, signal, source)
         case _:
-            rgb = source.channel_axis is not None and signal.shape[-1] == 3
-            tifffile.imwrite(path, signal, photometric="rgb" if rgb else "minisblack")
+            from rocotorch.io.images import write_tiff
+
+            write_tiff(path, signal, source)
 
 
-def _write_table(path: Path, columns: np.ndarray, source: Recording) -> None:
-    headings = [f"signal_{name}" if name.isdigit() else _as_text(name) for name in source.names]
-    cells: list[Sequence[object]] = list(columns.tolist())
-    if source.time:
-        heading, times = source.time
-        headings.insert(0, "time" if heading.isdigit() else _as_text(heading))
-        cells.insert(0, [_as_text(cell) for cell in times])
+def write_events(path: Path, events: Mapping[str, np.ndarray]) -> None:
+    _write_columns(path, [(name, column.tolist()) for name, column in events.items()])
+
+
+def _write_columns(path: Path, columns: list[tuple[str, Iterable[Any]]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(headings)
-        writer.writerows(zip(*cells, strict=True))
+        writer.writerow(_as_text(heading) for heading, _ in columns)
+        writer.writerows(zip(*[map(_as_text, cells) for _, cells in columns], strict=True))
 
 
-def _as_text(cell: str) -> str:
+def _as_text(cell: Any) -> Any:
     """Keep a spreadsheet from running the cell as a formula."""
-    risky = cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not _NUMBER.fullmatch(cell)
-    return f"'{cell}" if risky else cell
+    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if risky and not _NUMBER.fullmatch(cell) else cell
 
 
 def write_preview(path: Path, signal: np.ndarray, source: Recording) -> None:
     """A PNG to look at, clipped to the input's range from black to white."""
+    from PIL import Image
+
     deep = source.white > 255 and signal.ndim == 2
     top, dtype = (65535, np.uint16) if deep else (255, np.uint8)
     pixels = np.clip(signal * (top / source.white), 0, top).round().astype(dtype)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 import torch.utils.checkpoint
@@ -18,7 +19,8 @@ from rocotorch.nn.edges import differenced, integrated
 from rocotorch.nn.priors import misfit, wiener_filter
 from rocotorch.operators import Geometry, blur, crop, extend, filtered, transfer
 from rocotorch.proximal import Factors, nonzero, per_sample, rescaled, signed, unit
-from rocotorch.result import FitWarning, Result
+from rocotorch.result import Result
+from rocotorch.status import FitWarning, Status
 
 _START_DAMPING = 0.05  # a guessed kernel is wrong by about this share of its energy
 _SETTLED = 1e-4  # of ‖y‖: a smaller change in the fit is lost in single precision's sums
@@ -148,6 +150,10 @@ class Stack(nn.Module):
             residual=(error / nonzero(size)).to(signal.dtype),
             iterations=torch.full_like(size, len(path) - 1, dtype=torch.int64),
             converged=change <= _SETTLED * size,
+            reliable=torch.zeros_like(size, dtype=torch.bool),
+            status=np.full(y.shape[0], Status.UNCHECKED),
+            outliers=torch.zeros_like(y, dtype=torch.bool),
+            channel_axis=1,
         )
 
     def _observe(self, y: Tensor) -> _Input:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from rocotorch import checks
@@ -20,6 +21,7 @@ from rocotorch.operators import Fourier, crop, extend, last_axes, power
 from rocotorch.proximal import Factors, per_sample
 
 _CLEANING_SCALE = 0.15  # of the signal's deviation; at 1, the optimiser's jitter drowns the gain
+_SHUT = 4  # an untrained step would spoil an initializer's kernel, so its gate starts nearly shut
 _TAP_SCALE = 10  # brings the taps of a shake to about one, as a CNN likes them
 _FAINT_TAP = 1e-3  # the width of the corner at zero; through it, a lost tap can be learned back
 
@@ -41,6 +43,8 @@ class FactorPrior(nn.Module):
         ndim: Axes of the kernel: 1, 2 or 3.
         width: Feature channels for the signal. All layers of a network need the same widths.
         kernel_width: Feature channels for the kernel.
+        guess_kernel: In the first layer, guess the kernel afresh. Set it to False behind an
+            initializer.
         seed: For the initial weights.
 
     Example:
@@ -51,7 +55,12 @@ class FactorPrior(nn.Module):
     """
 
     def __init__(
-        self, ndim: int = 2, width: int = 48, kernel_width: int = 32, seed: int = 0
+        self,
+        ndim: int = 2,
+        width: int = 48,
+        kernel_width: int = 32,
+        guess_kernel: bool = True,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         if ndim not in CONVOLUTIONS:
@@ -60,12 +69,13 @@ class FactorPrior(nn.Module):
         checks.count("kernel_width", kernel_width)
         self.ndim, self.kernel_width = ndim, kernel_width
         self.config = {"ndim": ndim, "width": width, "kernel_width": kernel_width}
+        self.config["guess_kernel"] = self.guess_kernel = guess_kernel
         make, conv = Seeded(seed), CONVOLUTIONS[ndim]
 
         def block(channels: int) -> nn.Module:
             return nn.Sequential(
                 make(conv, channels, channels, 3, padding=1),
-                nn.ReLU(),
+                nn.LeakyReLU(0.1),
                 make(conv, channels, channels, 3, padding=1, gain=0.3),
             )
 
@@ -116,7 +126,9 @@ class FactorPrior(nn.Module):
 
         with full_precision(signal):
             step = self._kernel_step(Factors(signal, kernel), certainty, data, fourier)
-            lags = _edge_statistics(crop(factors.signal, geometry), fourier)
+            # The logarithm's gradient is spiky enough to drown the rest in training.
+            blurred = factors.signal.detach() if self.training else factors.signal
+            lags = _edge_statistics(crop(blurred, geometry), fourier)
             central = lags[
                 last_axes(slice(k - 1 - k // 2, 2 * k - 1 - k // 2) for k in step.shape[1:])
             ]
@@ -128,11 +140,14 @@ class FactorPrior(nn.Module):
         summary = torch.cat([_mean(features, batch).to(level), level], 1)
         context = self._everywhere(in_own_type(self.kernel_context, summary))
         tap_features = tap_features + self.kernel_block(tap_features + context)
+        tap_features = F.rms_norm(tap_features, tap_features.shape[1:], eps=1e-4)
         gate, offset = self.kernel_decode(tap_features).to(kernel.dtype).unbind(1)
-        if memory is None:  # from an impulse, training settles on leaving the kernel as it is
-            kernel = (4 * offset + gate).flatten(1).softmax(1).view_as(kernel)
+        if memory is None and self.guess_kernel:
+            # From an impulse, training would settle on leaving the kernel as it is.
+            kernel = (2 * offset + gate).flatten(1).softmax(1).view_as(kernel)
         else:
-            kernel = positive(kernel + 2 * gate.sigmoid() * step) * (4 * (offset / 4).tanh()).exp()
+            gate = gate if self.guess_kernel else 3 * gate - _SHUT
+            kernel = positive(kernel + 2 * gate.sigmoid() * step) * (3 * (offset / 6).tanh()).exp()
         kernel = kernel / per_sample(kernel.flatten(1).sum(1), kernel)
         return Factors(signal, kernel), Features(features, tap_features)
 

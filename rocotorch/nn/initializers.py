@@ -3,14 +3,12 @@
 import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from rocotorch import checks
+from rocotorch.common_factor import common_factor, quiet_level
+from rocotorch.nn import ops
 from rocotorch.nn.blocks import CONVOLUTIONS, Seeded, one_channel_each
-
-_ZERO = 2e-6  # of the peak: float32 rounding, with room for an FFT
-_NULL = 1e-11  # of the largest eigenvalue: the square of that rounding, with room
 
 
 class KernelNet(nn.Module):
@@ -67,16 +65,50 @@ class KernelNet(nn.Module):
         return taps.unflatten(1, self.kernel_size)
 
 
-class CommonFactor(nn.Module):
-    """Read a kernel along the last axis off noise-free data with an empty background.
+class EdgeKernel(nn.Module):
+    """Find a photograph's kernel from its edges, coarse to fine, as `preset="photo"` does.
 
-    A stretch of y with a zero on each side is a whole convolution, so as a polynomial it is a
-    multiple of h. The kernel is the one whose shifts are orthogonal to all that such stretches
-    are orthogonal to. Nothing is learned and no gradient flows. Data without such stretches,
-    noisy data included, gives the identity kernel. The sign suits a non-negative signal.
+    Nothing is learned and no gradient flows. It runs in PyTorch on the input's device. The kernel
+    is non-negative and sums to one, and it falls back toward an impulse where the evidence is weak.
+
+    Args:
+        kernel_size: Taps per axis.
+
+    Shape:
+        `(B, C, *space)` in, and `(B, *kernel_size)` out.
+
+    Example:
+        >>> EdgeKernel((5, 5))(torch.rand(2, 3, 32, 32)).shape
+        torch.Size([2, 5, 5])
+    """
+
+    def __init__(self, kernel_size: checks.Size) -> None:
+        super().__init__()
+        self.kernel_size = checks.kernel_size(kernel_size)
+        self.config = {"kernel_size": self.kernel_size}
+
+    def forward(self, y: Tensor) -> Tensor:
+        return ops.edge_kernel(y.detach(), list(self.kernel_size))
+
+
+class CommonFactor(nn.Module):
+    """Read a kernel along the last axis off data with an empty background, noisy or not.
+
+    A stretch of y between quiet gaps is a whole convolution, so as a polynomial it is a multiple of
+    h, and h is the stretches' approximate common factor. Nothing is learned and no gradient flows.
+    Data without such stretches gives the identity kernel. The sign suits a non-negative signal.
 
     Args:
         kernel_size: Taps per axis, 1 on every axis but the last.
+
+    Shape:
+        `(B, C, *space)` in, and `(B, *kernel_size)` out.
+
+    Example:
+        >>> y = torch.zeros(1, 1, 40)
+        >>> y[..., 20:23] = torch.tensor([1, 2, 2])
+        >>> CommonFactor(3)(y).round(decimals=2)
+        tensor([[0.3300, 0.6700, 0.6700]])
     """
 
     def __init__(self, kernel_size: checks.Size) -> None:
@@ -91,20 +123,8 @@ class CommonFactor(nn.Module):
 
     def forward(self, y: Tensor) -> Tensor:
         taps = self.kernel_size[-1]
-        length = 3 * taps
         rows = y.detach().double().reshape(y.shape[0], -1, y.shape[-1])
         rows = rows / rows.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
-        # Replicating keeps a stretch that runs off the edge from looking whole.
-        windows = F.pad(rows, [length, length], mode="replicate").unfold(2, length + 2, 1)
-        whole = (windows[..., :1].abs() < _ZERO) & (windows[..., -1:].abs() < _ZERO)
-        stretches = (windows[..., 1:-1] * whole).flatten(1, 2)
-
-        values, vectors = torch.linalg.eigh(stretches.mT @ stretches)
-        null = vectors * (values < _NULL * values[:, -1:]).unsqueeze(1)
-        shifts = null[..., :taps].mT.unfold(2, taps, 1).flatten(1, 2)
-        # Among kernels that fit equally well, prefer the one nearest the centre.
-        distance = torch.arange(taps, dtype=rows.dtype, device=y.device) - taps // 2
-        cost = shifts.mT @ shifts + torch.diag(1e-10 * distance.square())
-        kernel = torch.linalg.eigh(cost).eigenvectors[..., 0]
+        kernel = common_factor(rows, taps, quiet_level(rows), 3 * taps)[0]
         flipped = kernel.sum(1, keepdim=True) * rows.sum((1, 2)).unsqueeze(1) < 0
         return torch.where(flipped, -kernel, kernel).to(y.dtype).unflatten(1, self.kernel_size)

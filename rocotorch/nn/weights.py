@@ -16,17 +16,23 @@ from torch import Tensor, nn
 from rocotorch import checks
 from rocotorch.files import PathLike, atomic
 from rocotorch.nn.admm_layer import ADMMLayer
+from rocotorch.nn.deconvolve import Deconvolve
 from rocotorch.nn.factor_prior import FactorPrior
-from rocotorch.nn.initializers import CommonFactor, KernelNet
+from rocotorch.nn.initializers import CommonFactor, EdgeKernel, KernelNet
 from rocotorch.nn.layers import ROCO, UnrolledROCO
 from rocotorch.nn.priors import ConvPrior
 
 FORMAT_VERSION = 2  # it adds classes and arguments to format 1, whose files read as they are
-PRETRAINED = ("mnist-motion", "mnist-paper", "mnist-rho")
+PRETRAINED = ("photo", "mnist", "mnist-motion", "mnist-paper", "mnist-rho")
+# The peaks of input that these networks, which have no standardisation, still improve.
+_PEAK_RANGES = {"mnist-motion": (0.25, 1.5), "mnist-paper": (0.1, 4), "mnist-rho": (0.1, 4)}
 _COMPILED = "_orig_mod"  # where torch.compile keeps the module that it wraps
 _OURS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (ADMMLayer, ROCO, UnrolledROCO, KernelNet, CommonFactor, ConvPrior, FactorPrior)
+    for kind in (
+        *(Deconvolve, ADMMLayer, ROCO, UnrolledROCO),
+        *(KernelNet, CommonFactor, EdgeKernel, ConvPrior, FactorPrior),
+    )
 }
 
 
@@ -44,6 +50,14 @@ def _blueprint(module: Any) -> dict[str, Any] | None:
     if type(module) not in _OURS.values():
         parts: dict[str, Any] = {name: _blueprint(child) for name, child in module.named_children()}
         return {"foreign": type(module).__qualname__, "parts": parts}
+    if isinstance(module, Deconvolve):  # its kernels' values are among the weights
+        kernels = {name: getattr(module, name) for name in ("kernel", "initial_kernel")}
+        parts = {
+            name: {"shape": list(value.shape), "trained": isinstance(value, nn.Parameter)}
+            for name, value in kernels.items()
+            if value is not None
+        }
+        return {"class": "Deconvolve", "arguments": module.config, "parts": parts}
     parts = {}
     for name in ("prior", "shrinkage"):
         if isinstance(module, (ADMMLayer, ROCO)):
@@ -61,6 +75,9 @@ def _build(blueprint: Any) -> Any:
         return None
     if isinstance(blueprint, list):
         return [_build(item) for item in blueprint]
+    if "shape" in blueprint:
+        blank = torch.ones(blueprint["shape"])
+        return nn.Parameter(blank) if blueprint["trained"] else blank
     if "foreign" in blueprint:
         raise ValueError(
             f"it holds your own module {blueprint['foreign']}, whose code is not stored; "
@@ -195,12 +212,20 @@ def _read_checkpoint(path: PathLike) -> tuple[str, dict[str, Tensor]]:
 
 
 def pretrained(name: str) -> UnrolledROCO:
-    """A network that ships in the package: `"mnist-motion"`, `"mnist-paper"` or `"mnist-rho"`.
+    """A network that ships in the package.
+
+    Args:
+        name: `"photo"` takes grey or colour photographs under shake of up to 15×15, and `"mnist"`
+            takes digits under shake of up to 9×9; both at any scale, offset and size.
+            `"mnist-motion"`, `"mnist-paper"` and `"mnist-rho"` take digits in [0, 1], under the
+            one family of circular blurs that each was trained on.
 
     Example:
-        >>> pretrained("mnist-motion")(torch.rand(2, 1, 28, 28)).shape
+        >>> pretrained("mnist")(torch.rand(2, 1, 28, 28)).shape
         torch.Size([2, 1, 28, 28])
     """
     checks.choice("pretrained network", name, PRETRAINED)
     with resources.as_file(resources.files("rocotorch") / "assets" / f"{name}.safetensors") as path:
-        return load(path)
+        network = load(path)
+    network.peak_range = network.config["peak_range"] = _PEAK_RANGES.get(name)
+    return network

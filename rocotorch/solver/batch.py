@@ -14,7 +14,10 @@ from rocotorch.arrays import as_tensor
 class Batch:
     """The data as `(B, C, *space)`, in single precision or more: `y`, and `host` in NumPy."""
 
-    def __init__(self, values: Any, kernel_size: tuple[int, ...], channel_axis: int | None) -> None:
+    def __init__(
+        self, values: Any, kernel_size: tuple[int, ...], channel_axis: int | None, any_size: bool
+    ) -> None:
+        """With `any_size`, the kernel may be longer than the data."""
         self.gives_tensors = isinstance(values, Tensor)
         y = as_tensor(values, "y").detach()
         self.dtype, self.device, self.ndim = y.dtype, y.device, len(kernel_size)
@@ -22,7 +25,7 @@ class Batch:
         if channel_axis is not None:
             self._check_channel_axis(channel_axis, y.shape)
             y = y.movedim(channel_axis, -self.ndim - 1)
-        checks.kernel_fits(kernel_size, y.shape)
+        checks.kernel_fits(kernel_size, y.shape, any_size)
         if channel_axis is None:
             y = y.unsqueeze(-self.ndim - 1)
         self.problems = tuple(y.shape[: -self.ndim - 1])
@@ -44,8 +47,10 @@ class Batch:
                 f"{self.ndim} that kernel_size spans; y has shape {tuple(shape)}"
             )
 
-    def kernels(self, values: Any, name: str, kernel_size: tuple[int, ...]) -> np.ndarray:
-        """One kernel for each problem, from one for all or one each."""
+    def kernels(self, values: Any, name: str, kernel_size: tuple[int, ...]) -> Any:
+        """One kernel for each problem, from one for all or one each; or None for each."""
+        if values is None:
+            return [None] * len(self.y)
         kernel = as_tensor(values, name).detach().cpu().double().numpy()
         if kernel.shape not in (kernel_size, (*self.problems, *kernel_size)):
             raise ValueError(
@@ -61,20 +66,23 @@ class Batch:
         """`(B, C, *space)` values, back in the user's shape and kind."""
         channels = len(self.problems)
         if self.channel_axis is None:
-            return self.per_problem(values[:, 0])
+            return self.per_problem(np.ascontiguousarray(values[:, 0]))
         whole = np.moveaxis(self._unbatched(values), channels, self.channel_axis)
         return self._given(np.ascontiguousarray(whole))
 
     def per_problem(self, values: np.ndarray) -> Any:
-        return self._given(self._unbatched(values))
+        shaped = self._unbatched(values)
+        return shaped[()] if values.dtype == object else self._given(shaped)
 
     def _unbatched(self, values: np.ndarray) -> np.ndarray:
         return values.reshape((*self.problems, *values.shape[1:]))
 
     def _given(self, values: np.ndarray) -> Any:
-        tensor = torch.from_numpy(values)
-        if tensor.is_floating_point():
+        if values.dtype.kind == "f" and not (
+            self.dtype == torch.float64 and values.dtype == np.float64
+        ):
             if not max(values.max(), -values.min()) <= torch.finfo(self.dtype).max:
                 raise OverflowError(f"the result overflows {self.dtype}; pass y in a wider type")
-            tensor = tensor.to(self.dtype)
-        return tensor.to(self.device) if self.gives_tensors else tensor.numpy()[()]
+            tensor = torch.from_numpy(values).to(self.dtype)
+            return tensor.to(self.device) if self.gives_tensors else tensor.numpy()[()]
+        return torch.from_numpy(values).to(self.device) if self.gives_tensors else values[()]

@@ -1,23 +1,14 @@
-"""The solver's options, their checks, and the presets."""
+"""The solver's options, and their checks."""
 
-from dataclasses import dataclass
+import difflib
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 from rocotorch import checks
+from rocotorch.arrays import as_tensor
+from rocotorch.choices import BASELINES, KERNEL_PRIORS, METHODS, PRESETS, PRIORS
 from rocotorch.operators import Geometry
-
-BASELINE_METHODS = ("adm", "iadm", "homotopy-adm", "homotopy-iadm")
-METHODS = ("roco", "paper", *BASELINE_METHODS)
-BASELINES = (None, "constant", "smooth")
-PRIORS = ("sparse", "edges")
-
-_POSITIVE = {"nonnegative": True, "nonnegative_kernel": True}
-PRESETS: dict[str, dict[str, Any]] = {
-    "spikes": {"baseline": "smooth"},
-    "calcium": {**_POSITIVE, "baseline": "smooth", "origin": "start"},
-    "points": {**_POSITIVE, "baseline": "smooth"},
-    "photo": {"nonnegative_kernel": True, "prior": "edges"},
-}
 
 
 @dataclass(frozen=True)
@@ -33,6 +24,7 @@ class Options:
     noise: Any = "auto"
     baseline: str | None = None
     prior: str = "sparse"
+    kernel_prior: str = "free"
     rho: float | None = None
     max_iter: int | None = None
     tol: float = 1e-6
@@ -44,6 +36,7 @@ class Options:
         checks.choice("method", self.method, METHODS)
         checks.choice("baseline", self.baseline, BASELINES)
         checks.choice("prior", self.prior, PRIORS)
+        checks.choice("kernel_prior", self.kernel_prior, KERNEL_PRIORS)
         checks.flag("nonnegative", self.nonnegative)
         checks.flag("nonnegative_kernel", self.nonnegative_kernel)
         checks.noise(self.noise)
@@ -62,12 +55,29 @@ class Options:
                 "edge prior or restarts; drop those options or the preset, or use method='roco'"
             )
 
-    @property
+    @cached_property
     def geometry(self) -> Geometry:
         return Geometry(self.kernel_size, self.boundary, self.origin)
 
 
-def with_preset(preset: str | None, given: dict[str, Any]) -> dict[str, Any]:
-    """The preset's options, overridden by those given."""
+def resolve(
+    kernel_size: Any, preset: str | None, kernel: Any, initial_kernel: Any, given: dict[str, Any]
+) -> Options:
+    """The preset's options, overridden by those `given`. A kernel can stand in for its size."""
     checks.choice("preset", preset, (None, *PRESETS))
-    return (PRESETS[preset] if preset else {}) | given
+    names = [field.name for field in fields(Options)][1:]
+    for name in given.keys() - set(names):
+        close = difflib.get_close_matches(name, [*names, "preset", "kernel_size", "channel_axis"])
+        hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(names)}"
+        raise TypeError(f"deconvolve has no option {name!r}; {hint}")
+    if kernel is not None and initial_kernel is not None:
+        raise ValueError("kernel is known and initial_kernel is a guess; pass only one of them")
+    guide = initial_kernel if kernel is None else kernel
+    if kernel_size is None:
+        if guide is None:
+            raise TypeError("give kernel_size, such as 10 or (9, 9), or a known kernel")
+        kernel_size = tuple(as_tensor(guide, "kernel").shape)
+    options = Options(checks.kernel_size(kernel_size), **PRESETS.get(preset or "", {}) | given)
+    if guide is not None and options.method != "roco":
+        raise ValueError(f"method={options.method!r} takes no kernel; use method='roco'")
+    return options

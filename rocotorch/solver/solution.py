@@ -4,20 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rocotorch.operators import crop
 from rocotorch.solver.options import Options
+from rocotorch.status import Status
 
 
 class Solution(NamedTuple):
     """One problem's answer, in the data's own units."""
 
-    signal: np.ndarray  # (C, *space)
+    signal: np.ndarray  # (C, *grid); or (C, *space), where its margins were not kept
     kernel: np.ndarray
-    reconstruction: np.ndarray
+    reconstruction: np.ndarray  # (C, *space)
     baseline: np.ndarray
     noise: float
     iterations: int
     converged: bool
-    truncated: bool = False  # the kernel seems to go on past its window
+    status: Status = Status.OK
+    outliers: np.ndarray | bool = False
+    # The least-squares problem that it solves, for the gradient.
+    weight: np.ndarray | None = None  # of each sample, if they differ; zero for those left out
+    ridge: float = 0.0  # on the signal, as a share of the kernel's energy
+    held_kernel: bool = False
 
 
 class Solutions(NamedTuple):
@@ -30,17 +37,38 @@ class Solutions(NamedTuple):
     noise: np.ndarray
     iterations: np.ndarray
     converged: np.ndarray
-    truncated: np.ndarray
+    status: np.ndarray
+    outliers: np.ndarray
+    weight: np.ndarray  # of arrays and Nones
+    ridge: np.ndarray
+    held_kernel: np.ndarray
 
     @classmethod
-    def empty(cls, y: np.ndarray, kernel_size: tuple[int, ...]) -> "Solutions":
-        signal, fit, baseline = (np.zeros(y.shape, y.dtype) for _ in range(3))
-        scalars = [np.zeros(len(y), kind) for kind in (float, np.int64, bool, bool)]
-        return cls(signal, np.zeros((len(y), *kernel_size)), fit, baseline, *scalars)
+    def empty(cls, y: np.ndarray, options: Options) -> "Solutions":
+        count = len(y)
+        return cls(
+            signal=np.zeros((*y.shape[:2], *options.geometry.grid(y.shape[2:])), y.dtype),
+            kernel=np.zeros((count, *options.kernel_size)),
+            reconstruction=np.zeros(y.shape, y.dtype),
+            baseline=np.zeros(y.shape, y.dtype),
+            noise=np.zeros(count),
+            iterations=np.zeros(count, np.int64),
+            converged=np.zeros(count, bool),
+            status=np.full(count, Status.OK),
+            outliers=np.zeros(y.shape, bool),
+            weight=np.full(count, None),
+            ridge=np.zeros(count),
+            held_kernel=np.zeros(count, bool),
+        )
 
-    def put(self, index: int, solution: Solution) -> None:
-        for field, value in zip(self, solution, strict=True):
+    def put(self, index: int, solution: Solution, options: Options) -> None:
+        whole = solution.signal.shape == self.signal.shape[1:]
+        (self.signal if whole else crop(self.signal, options.geometry))[index] = solution.signal
+        for field, value in zip(self[1:], solution[1:], strict=True):
             field[index] = value
+        if not solution.converged and options.tol > 0:
+            exact = options.method == "roco" and options.prior == "sparse" and options.noise == 0
+            self.status[index] = Status.NOT_EXACT if exact else Status.NOT_CONVERGED
 
     def fix_scale_and_sign(self, options: Options) -> None:
         """Settle the factor that x and h could trade."""
@@ -52,18 +80,21 @@ class Solutions(NamedTuple):
         taps /= gain[:, None]
         self.signal.reshape(len(gain), -1)[...] *= gain[:, None]
 
-    def misfits(self, y: np.ndarray, has_baseline: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The relative residual, and the unfitted share of the energy above the baseline."""
-        y = y.reshape(len(y), -1)
-        unit, missing = np.maximum(np.fmax.reduce(y, 1), -np.fmin.reduce(y, 1)), np.isnan(y)
+    def residual(self, y: np.ndarray) -> np.ndarray:
+        """‖y − reconstruction‖ / ‖y‖ for each problem, over the samples that were fitted."""
+        missing = np.isnan(y)
+        for row, weight in zip(missing, self.weight, strict=True):
+            if weight is not None:
+                row |= weight == 0
+        y, missing = y.reshape(len(y), -1), missing.reshape(len(y), -1)
+        scratch = np.where(missing, 0, y)
+        unit = np.maximum(scratch.max(1), -scratch.min(1))
         unit[unit == 0] = 1
-        scratch = np.empty_like(y)
 
-        def energy(less: np.ndarray | float) -> np.ndarray:
-            np.divide(np.subtract(y, less, out=scratch), unit[:, None], out=scratch)
+        def norm(less: np.ndarray | float) -> np.ndarray:
+            np.subtract(y, less, out=scratch)
             scratch[missing] = 0
-            return np.einsum("ij,ij->i", scratch, scratch, dtype=np.float64)
+            np.divide(scratch, unit[:, None], out=scratch)
+            return np.sqrt(np.einsum("ij,ij->i", scratch, scratch, dtype=np.float64))
 
-        total, error = energy(0.0), energy(self.reconstruction.reshape(y.shape))
-        events = energy(self.baseline.reshape(y.shape)) if has_baseline else total
-        return np.sqrt(error / np.maximum(total, 1)), error / (events + 1e-10 * total + 1e-300)
+        return norm(self.reconstruction.reshape(y.shape)) / np.maximum(norm(0.0), 1)

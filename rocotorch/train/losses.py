@@ -6,7 +6,7 @@ from torch import Tensor
 from rocotorch import metrics
 
 
-def psnr_loss(estimate: Tensor, sharp: Tensor, ceiling: float = 38) -> Tensor:
+def psnr_loss(estimate: Tensor, sharp: Tensor, ceiling: float = 42) -> Tensor:
     """Minus the mean PSNR of `(B, C, *space)` estimates, with no shift allowed.
 
     It levels off at `ceiling` dB, or the samples that were sharp anyway would take over the gradient.

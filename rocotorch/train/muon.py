@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315), 5  # Jordan's coefficients, and the steps that they need
-_UPDATE_RMS = 0.6  # in learning rates; an orthogonal step can be thrice as long as Adam's usual one
+_UPDATE_RMS = 0.2  # in learning rates, as is usual for Adam; at 0.6 the shipped networks' units die
 _SMALLEST_MATRIX = 16  # rows and columns; thinner weights are input and output layers
 
 

@@ -25,7 +25,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def test_the_demo_scores_digits_and_never_overwrites(capsys):
     assert main(["demo", "--count", "2"]) == main(["demo", "--count", "1"]) == 0
-    assert capsys.readouterr().out.count(" dB") == 6
+    assert capsys.readouterr().out.count(" dB") == 10
     assert len(list(Path().glob("*.png"))) == 2
     assert main(["demo", "-o", "rocotorch-demo.png"]) == 1
 

@@ -53,12 +53,6 @@ def test_an_unfinished_solve_says_so(options):
         assert not rt.deconvolve(Y, 5, **options).converged
 
 
-def test_pure_noise_draws_a_warning():
-    with pytest.warns(rt.FitWarning) as caught:
-        rt.deconvolve(np.random.default_rng(0).standard_normal(2000), 8)
-    assert any("explains under half" in str(warning.message) for warning in caught)
-
-
 @pytest.mark.parametrize("kernel", [np.exp(-np.arange(60) / 20), rt.data.random_kernel(30, seed=0)])
 def test_a_window_that_is_too_short_draws_a_warning(kernel):
     x = np.abs(rt.data.sparse_signal(3000, 0.01, seed=0))

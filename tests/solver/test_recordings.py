@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rocotorch as rt
+from rocotorch.choices import PRESETS
 from rocotorch.data import add_noise, sparse_signal, synthetic
 from rocotorch.metrics import kernel_cosine, kernel_error
-from rocotorch.solver.options import PRESETS
-from rocotorch.solver.sparse import solve as sparse
+from rocotorch.solver.sparse import known_kernel
 
 
 @pytest.mark.parametrize("snr", [10, 20, 30])
@@ -88,8 +88,8 @@ def test_the_points_preset():
 @pytest.mark.parametrize("boundary", ["open", "circular"])
 @pytest.mark.parametrize("baseline", [None, "constant", "smooth"])
 def test_tiles_leave_no_seams(monkeypatch, boundary, baseline):
-    monkeypatch.setattr(sparse, "_LARGEST_WHOLE", 9000)
-    monkeypatch.setattr(sparse, "_TILE", 1000)
+    monkeypatch.setattr(known_kernel, "LARGEST_WHOLE", 9000)
+    monkeypatch.setattr(known_kernel, "_TILE", 1000)
     y, x, h = synthetic(12_000, 8, 0.03, snr=50, boundary=boundary, seed=0)
     level = 3 * (baseline is not None)
     result = rt.deconvolve(y + level, 8, boundary=boundary, baseline=baseline)

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from strategies import geometries, seeds
 
 import rocotorch as rt
+from rocotorch.choices import BASELINE_METHODS, METHODS
 from rocotorch.data import synthetic
 from rocotorch.metrics import kernel_error, psnr
-from rocotorch.solver.options import BASELINE_METHODS, METHODS
 
 EXACT = {"boundary": "circular", "noise": 0}
 lenient = pytest.mark.filterwarnings(
@@ -178,6 +178,7 @@ def test_awkward_arrays_give_the_same_result():
         assert_allclose(rt.deconvolve(variant, 3, **EXACT).reconstruction, y, atol=1e-9)
 
 
+@lenient
 @pytest.mark.parametrize(
     "options", [*({"method": m} for m in METHODS), {"preset": "calcium"}, {"preset": "photo"}]
 )

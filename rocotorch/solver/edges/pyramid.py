@@ -1,75 +1,152 @@
-"""Estimating a non-negative kernel from an image's edges, coarse to fine.
+"""Estimating a non-negative kernel from a picture's edges, coarse to fine."""
 
-ROCO runs on the gradients while the kernel is small. At every scale a factored refinement then
-alternates between the image's salient edges and the kernel that blurs them into the data.
-"""
-
+import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from scipy import ndimage
 from torch import Tensor
 
-from rocotorch.operators import Geometry
-from rocotorch.solver import tiling
-from rocotorch.solver.edges.canvas import Canvas, gradients
-from rocotorch.solver.edges.refine import by_edges, refitted
-from rocotorch.solver.edges.restore import restore
-from rocotorch.solver.options import Options
-from rocotorch.solver.sparse.problem import Problem
-from rocotorch.solver.sparse.shifts import profiles
-from rocotorch.solver.sparse.starts import impulse
+from rocotorch.operators import Geometry, last_axes, power
+from rocotorch.proximal import nonzero, per_sample
+from rocotorch.solver.edges import taps
+from rocotorch.solver.edges.grid import PaddedData
+from rocotorch.solver.edges.kernel_fit import KernelFit
+from rocotorch.solver.edges.restore import sparse_gradient_fit
+from rocotorch.solver.edges.salient import salient_edges
+from rocotorch.solver.edges.statistics import level_and_contrast, noise_level, sharpness
 from rocotorch.solver.workers import WorkerPool
 
-REGIONS = 3
+REGIONS = 3  # of a large picture; more take longer and give the same kernel
 _REGION = 2**16  # samples, at least
-_ZOOM = 2**0.5
-_COARSEST_KERNEL = 4.5
-_ROOM = 1.3  # a wider window while searching, so that a lopsided kernel is not cut
-_MOST_LIFTED_TAPS = 49
-_EDGE_COST = 0.15  # of one edge pixel, in squared heights of a strong slope
-_FINEST_MIRRORED = 0.6
-_THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3
+_FRAME = 0.01  # of each side: pictures often have a sharp rim, which would mislead the kernel
+_ZOOM = 2**0.5  # a larger step leaves the last scale's kernel outside the next one's basin
+_COARSEST_KERNEL = 5.5  # taps across; up to here, an impulse is a good enough start
+_ROOM = 1.15  # a wider window while searching spares a lopsided kernel, but admits more noise
+_WIDEST = 0.34  # of the picture's side: a wider kernel leaves too little to be judged by
+_ROUNDS = 6  # at each scale; 3 lose a dB, and 8 gain nothing
+_FINEST_MIRRORED = 0.6  # by this scale the edges have told a kernel from its mirror image
+# Noisiness is the noise over a tenth of a strong slope. It scales all that guards against noise.
+# These were fitted on Berkeley training crops, and the floors on real shaken photographs.
+_NOISY, _NOISIEST = 0.5, 1.3  # from the first on, the spectrum helps; past the second, priors harm
+_CLEANEST = 0.35  # real pictures depart from the model by at least this much noisiness
+_EDGE_PRICE = 0.28  # of one edge pixel, in squared strong slopes, at a noisiness of one
+_FIRST_PRICE = 4  # times that: starting a clean scale from few edges gets away from an impulse
+_RIDGE, _LEAST_RIDGE = 0.013, 0.01  # less lets a kernel collapse, and more thickens it
+_FAINT, _SPECK, _LEAST_PRUNING = 0.04, 0.14, 0.55  # see taps.pruned; more cuts off a faint arm
+_EDGE_GAIN = 0.2  # by which the ℓ0 fit underestimates edges in noise
+_THINNING_ROUNDS, _THINNING_WEIGHT = 2, 1e-3  # more rounds begin to break the path into dots
+_SOFTNESSES = (0, 0.6)  # pixels: the deviations of the blur that a photograph may have of its own
+
+
+class KernelEstimate(NamedTuple):
+    kernel: Tensor  # (B, *kernel_size)
+    cut_off: Tensor  # (B,): the share of it that lay outside the window
+    evidence: Tensor  # (B,): for it against no blur, in nats for each sample
+    samples: Tensor  # (B,): that the evidence rests on
+    sharpness: Tensor  # (B,): of the picture itself
+    unexplained: Tensor  # (B,): what its edges leave, over what an impulse's do; 0 in noise
 
 
 def estimate(
-    y: Tensor, noise: float, options: Options, pool: WorkerPool, initial: np.ndarray | None
-) -> tuple[np.ndarray, float]:
-    """The kernel of `(C, *space)` data of unit contrast, and the share of it that was cut off."""
+    y: Tensor,
+    geometry: Geometry,
+    noise: float | str,
+    pool: WorkerPool,
+    initial: Tensor | None = None,
+) -> KernelEstimate:
+    """The kernels of `(B, C, *space)` pictures, each with its centroid at lag zero."""
+    rims = [0 if geometry.circular else int(_FRAME * n) for n in y.shape[2:]]
+    grey = y[last_axes(slice(rim, -rim or None) for rim in rims)].mean(1, keepdim=True)
+    level, contrast = level_and_contrast(grey)
+    deviation = (noise_level(grey, noise) / contrast.flatten()).float()
+    grey = ((grey - level) / contrast).float()
+
+    reach = [min(k, _WIDEST * n) for k, n in zip(geometry.kernel_size, y.shape[2:], strict=True)]
     scales = [1.0]
-    while initial is None and max(options.kernel_size) * scales[0] > _COARSEST_KERNEL:
+    while initial is None and max(reach) * scales[0] > _COARSEST_KERNEL:
         scales.insert(0, scales[0] / _ZOOM)
-    kernel = np.ones([1] * (y.ndim - 1)) if initial is None else initial
-    for scale in scales:
-        small = _shrunk(y, [max(round(n * scale), 1) for n in y.shape[1:]])
-        sizes = tuple(
-            min(math.ceil(k * scale * _ROOM) | 1, n) if k > 1 else 1
-            for k, n in zip(options.kernel_size, small.shape[1:], strict=True)
-        )
-        geometry, region = Geometry(sizes, options.boundary), region_shape(small.shape[1:], sizes)
-        if small.numel() > REGIONS * math.prod(region):
-            blocks = tiling.excerpt(small.numpy(), region, REGIONS * math.prod(region), _edginess)
-            small, geometry = torch.from_numpy(blocks).to(y), Geometry(sizes, "open")
-        kernel = _enlarged(kernel, geometry, 1 if scale == scales[0] else _ZOOM)
-        differences = gradients(small, geometry)
-        if geometry.taps <= _MOST_LIFTED_TAPS and initial is None:
-            kernel = _by_roco(differences, kernel, geometry, options.rho, pool)
-        image, slopes = Canvas(small, geometry), Canvas(differences, geometry)
-        cost = _EDGE_COST * _strong_slope(slopes) ** 2 + 4 * (noise * scale) ** 2
+    levels = list(pool.map(lambda scale: _at_scale(grey, scale, reach, geometry.boundary), scales))
+    noisiness = (10 * deviation / _strong_slope(levels[-1])).clamp(_CLEANEST, _NOISIEST)
+
+    kernel = grey.new_ones(len(y), *[1] * geometry.ndim) if initial is None else initial.float()
+    for scale, data in zip(scales, levels, strict=True):
+        kernel = taps.resampled(kernel, data.kernel_size, 1 if scale == scales[0] else _ZOOM)
         # The mirrored kernel has the same power spectrum, and coarse scales can mistake the two.
-        starts = [kernel, np.flip(kernel).copy()] if scale < _FINEST_MIRRORED else [kernel]
-        fits = [by_edges(image, slopes, start, cost, pool) for start in starts]
-        kernel = min(fits, key=lambda fit: fit[1])[0]
+        mirrored = [kernel.flip(geometry.axes)] if scales[0] < scale < _FINEST_MIRRORED else []
+        fits = [_refined(data, h, deviation * scale, noisiness, pool) for h in (kernel, *mirrored)]
+        kernel = torch.where(per_sample(fits[0][1] <= fits[-1][1], kernel), fits[0][0], fits[-1][0])
         pool.advance(0.4 * scale**geometry.ndim)
 
-    # Real edges are a little soft, and the steps fitted above leave that softness in the kernel.
+    fit, clean = KernelFit(levels[-1], deviation), noisiness < _NOISY
+    unexplained = torch.zeros_like(deviation)
+    if clean.any():
+        kernel = _thinned(fit, kernel, deviation, pool).where(per_sample(clean, kernel), kernel)
+        price, start = _price(fit.data, deviation, noisiness), fit.data.filled()
+        ours, plain = (
+            fit.misfit(fit.spectra(salient_edges(fit.data, start, h, price)[0], h))
+            for h in (kernel, taps.centred_impulse(fit.data.kernel_size, kernel))
+        )
+        unexplained = clean * ours / (plain + 1e-20)
+    softness = [(-(width**2) * fit.roughness).exp() for width in _SOFTNESSES]
+    gain = power(fit.fourier.response(kernel))
+    costs = fit.costs([*softness, *[gain * soft for soft in softness]]).view(len(y), 2, -1).amin(2)
+    return KernelEstimate(
+        *taps.cropped(kernel, geometry.kernel_size),
+        evidence=costs[:, 0] - costs[:, 1],
+        samples=fit.samples.flatten(),
+        sharpness=sharpness(fit.data, deviation),
+        unexplained=unexplained,
+    )
+
+
+def _price(data: PaddedData, noise: Tensor, noisiness: Tensor) -> Tensor:
+    """That of one edge pixel."""
+    price = _EDGE_PRICE * noisiness.sqrt() * _strong_slope(data).square() + 4 * noise.square()
+    return per_sample(price, data.y)
+
+
+def _refined(
+    data: PaddedData, kernel: Tensor, noise: Tensor, noisiness: Tensor, pool: WorkerPool
+) -> tuple[Tensor, Tensor]:
+    """Alternate the edges and the kernel. Returns the kernel, and what the last edges left unfitted.
+
+    Least squares moves far, but in noise it drifts toward an impulse. The likelihood holds it back.
+    """
+    fit, target, price = KernelFit(data, noise), data.filled(), _price(data, noise, noisiness)
+    caution, noisy = per_sample(noisiness, target), noisiness >= _NOISY
+    first_price = per_sample(torch.where(noisy, 1, _FIRST_PRICE), target)
+    ridge, pruning = (
+        (_RIDGE * caution.square()).clamp_min(_LEAST_RIDGE),
+        noisiness.clamp_min(_LEAST_PRUNING),
+    )
+    for turn in range(_ROUNDS):
+        pool.check()
+        falling = first_price ** (1 - turn / (_ROUNDS - 1))
+        slopes, target = salient_edges(data, target, kernel, falling * price)
+        spectra = fit.spectra(slopes.mul_(1 + _EDGE_GAIN * caution), kernel)
+        by_likelihood = noisy & bool(turn % 2)
+        found = kernel if by_likelihood.all() else fit.least_squares(spectra, ridge)
+        if by_likelihood.any():
+            found = fit.likeliest(spectra, caution.square()).where(per_sample(noisy, found), found)
+        found = taps.pruned(found, _FAINT * pruning, _SPECK * pruning, kernel)
+        kernel = taps.resampled(found, data.kernel_size)
+    return kernel, fit.misfit(spectra)
+
+
+def _thinned(fit: KernelFit, kernel: Tensor, noise: Tensor, pool: WorkerPool) -> Tensor:
+    """Real edges are a little soft, and fitting steps to them leaves that softness in the kernel."""
+    data, weight, least = fit.data, _THINNING_WEIGHT + noise**1.4, torch.full_like(noise, _CLEANEST)
+    start = data.filled()
     for _ in range(_THINNING_ROUNDS):
-        sharp = restore(image, torch.tensor(kernel).to(y), _THINNING_WEIGHT + noise**1.4, 6, pool)
-        kernel = refitted(slopes, image.differences * sharp, kernel, ridge=0)
-    return _cropped(kernel, options.kernel_size)
+        sharp = sparse_gradient_fit(data, start, kernel, weight, 4, pool.check)[0]
+        found = fit.least_squares(fit.spectra(data.gradient(sharp), kernel), noise.new_zeros(()))
+        found = taps.pruned(found, _FAINT * least, _SPECK * least, kernel)
+        kernel = taps.resampled(found, data.kernel_size)
+    return kernel
 
 
 def region_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, ...]:
@@ -77,56 +154,45 @@ def region_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int,
     return tuple(min(n, max(least, 5 * k)) for n, k in zip(space, kernel_size, strict=True))
 
 
-def _edginess(block: np.ndarray) -> float:
-    """High where there are strong edges across every axis."""
-    coarse = block[(slice(None, None, 4),) * block.ndim]
-    return min(float(np.nansum(np.diff(coarse, axis=a) ** 2)) for a in range(block.ndim))
+def _at_scale(y: Tensor, scale: float, reach: Sequence[float], boundary: str) -> PaddedData:
+    """The picture shrunk; or, if that is still large, its regions that are richest in edges."""
+    small = _shrunk(y, [max(round(n * scale), 1) for n in y.shape[2:]])
+    space = small.shape[2:]
+    sizes = tuple(
+        min(math.ceil(k * scale * _ROOM) | 1, n - 1 | 1) if k > 1 else 1
+        for k, n in zip(reach, space, strict=True)
+    )
+    region = region_shape(space, sizes)
+    if math.prod(space) <= REGIONS * math.prod(region):
+        return PaddedData(small, Geometry(sizes, boundary))
+    spans = [
+        [slice(c, c + side) for c in np.linspace(0, n - side, math.ceil(n / side)).astype(int)]
+        for n, side in zip(space, region, strict=True)
+    ]
+    blocks = torch.cat([small[last_axes(window)] for window in itertools.product(*spans)], 1)
+    coarse = blocks[last_axes([slice(None, None, 4)] * len(space))]
+    energies = [coarse.diff(1, axis).square().flatten(2).nansum(2) for axis in range(2, y.ndim)]
+    best = torch.stack(energies).amin(0).topk(REGIONS).indices  # edges across every axis
+    return PaddedData(blocks[torch.arange(len(y)).unsqueeze(1), best], Geometry(sizes, "open"))
 
 
-def _strong_slope(slopes: Canvas) -> float:
-    """The mean of the steepest fiftieth."""
-    sizes = slopes.y.abs().numpy().ravel()
-    count = int(slopes.seen.sum()) // 50 + 1
-    return float(np.partition(sizes, -count)[-count:].mean()) or 1.0
-
-
-def _by_roco(
-    slopes: Tensor, kernel: np.ndarray, geometry: Geometry, rho: float | None, pool: WorkerPool
-) -> np.ndarray:
-    lifted = Options(kernel.shape, boundary=geometry.boundary, nonnegative_kernel=True, rho=rho)
-    taps = Problem(slopes.double().numpy(), 1e-7, lifted, pool).roco(kernel)[0].kernel
-    return taps.reshape(kernel.shape) / taps.sum()
+def _strong_slope(data: PaddedData) -> Tensor:
+    """`(B,)`: the mean of the steepest fiftieth."""
+    sizes = data.slopes.abs().movedim(1, 0).flatten(1)
+    count = (len(data.axes) * data.slopes_seen.flatten(1).sum(1, keepdim=True)) // 50 + 1
+    steepest = sizes.topk(sizes.shape[1] // 50 + 1).values
+    counted = torch.arange(steepest.shape[1], device=sizes.device) < count
+    return nonzero((counted * steepest).sum(1) / count.squeeze(1))
 
 
 def _shrunk(y: Tensor, space: list[int]) -> Tensor:
-    for axis, length in enumerate(space, 1):
+    """Resampled to `space`. A sample is missing if most of those that it averages are."""
+    known = ~y.isnan()
+    y = y if known.all() else torch.cat([y.nan_to_num(), known.to(y.dtype)], 1)
+    for axis, length in reversed(list(enumerate(space, 2))):
         if length != y.shape[axis]:
             lines = y.movedim(axis, -1)
             rows = lines.reshape(1, 1, -1, lines.shape[-1])
-            known = torch.cat([rows.nan_to_num(), (~rows.isnan()).to(rows)])
-            total, weight = F.interpolate(
-                known, (rows.shape[2], length), mode="bilinear", antialias=True
-            )
-            y = (total / weight).reshape(*lines.shape[:-1], length).movedim(-1, axis)
-    return y
-
-
-def _enlarged(kernel: np.ndarray, geometry: Geometry, zoom: float) -> np.ndarray:
-    """The kernel on a finer grid, with its centroid at lag zero so that the image stays put."""
-    offset = np.array(ndimage.center_of_mass(kernel)) - np.array(geometry.lag_zero) / zoom
-    steps = np.eye(kernel.ndim) / zoom
-    large = ndimage.affine_transform(
-        kernel, steps, offset, geometry.kernel_size, order=1, mode="grid-constant"
-    )
-    return large / large.sum() if large.any() else impulse(geometry)
-
-
-def _cropped(kernel: np.ndarray, sizes: tuple[int, ...]) -> tuple[np.ndarray, float]:
-    """The window that holds the most of the kernel, as near to centred on it as may be."""
-    for axis, size in enumerate(sizes):
-        mass = profiles(kernel)[axis]
-        held = np.convolve(mass, np.ones(size), "valid")
-        centroid = mass @ np.arange(len(mass)) / mass.sum()
-        first = (held - 0.005 * np.abs(np.arange(len(held)) + size // 2 - centroid)).argmax()
-        kernel = kernel.take(range(first, first + size), axis)
-    return kernel / kernel.sum(), 1 - kernel.sum()
+            rows = F.interpolate(rows, (rows.shape[2], length), mode="bilinear", antialias=True)
+            y = rows.reshape(*lines.shape[:-1], length).movedim(-1, axis)
+    return y if y.shape[1] == 1 else torch.where(y[:, 1:] > 0.5, y[:, :1] / y[:, 1:], torch.nan)

@@ -1,51 +1,175 @@
-"""The non-blind solve: ADMM for sparse first and second differences, with unseen margins.
+"""The non-blind solve, in PyTorch: differentiable, batched, on any device.
 
-Values are in units of the image's contrast.
+It is ADMM for sparse first and second differences, in which unseen samples are unknowns.
 """
 
-import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from rocotorch.operators import power
-from rocotorch.solver.edges.canvas import Canvas
+from rocotorch.operators import Geometry, last_axes, power
+from rocotorch.proximal import per_sample
+from rocotorch.solver import tiling
+from rocotorch.solver.edges.grid import PaddedData
+from rocotorch.solver.edges.statistics import level_and_contrast, noise_level
+from rocotorch.solver.options import Options
 from rocotorch.solver.workers import WorkerPool
 
+# Heights are in units of the picture's contrast.
 _CURVATURE = 0.5  # the second differences' weight; they keep shading from turning into steps
-_THRESHOLD = 0.05
-_KNEE = 0.25  # an edge this high is shrunk half as much, as under a log penalty
+_THRESHOLD = 0.05  # of the shrinkage; it sets the speed of convergence, and not the answer
+_KNEE = 0.15  # an edge this high is shrunk half as much, as under a log penalty
+_RELAXATION = 1.7  # over-relaxed, ADMM needs about half the iterations
+_ITERATIONS = 12  # on photographs, 100 add under 0.1 dB
+_TILE = 2**16  # samples; the working set of such a tile stays in the processor's cache
+_MODEL_ERROR = 2.5e-4  # the weight that a noise-free photograph still needs
+_SETTLED = 5e-3  # under a grey level or two of change in the last iteration, on average
+
+
+class Restoration(NamedTuple):
+    signal: Tensor  # (B, C, *space)
+    fit: Tensor  # the same shape
+    noise: Tensor  # (B,)
+    converged: Tensor  # (B,)
+
+
+def iterations(options: Options) -> int:
+    """Steps in 1D are far apart, and what happens at one takes long to reach the next."""
+    return options.max_iter or _ITERATIONS * (1 if options.geometry.ndim > 1 else 25)
 
 
 def restore(
-    canvas: Canvas, kernel: Tensor, weight: float, iterations: int, pool: WorkerPool
-) -> Tensor:
-    """The spectrum of the x that minimises ½‖seen·(y − x ∗ h)‖² + weight·penalty(x)."""
-    blur, first = canvas.response(kernel), canvas.differences
-    second = [
-        _CURVATURE * (1 if i == j else 2**0.5) * first[i].conj() * first[j]
-        for i, j in itertools.combinations_with_replacement(range(len(first)), 2)
-    ]
-    filters = torch.cat([first, torch.stack(second)])
-    stiffness = weight / _THRESHOLD
-    give = min(max(20 * stiffness, 0.003), 1)
-    normal = give * power(blur) + stiffness * power(filters).sum(0) + 1e-20
-    from_data, from_slopes = give * blur.conj() / normal, stiffness * filters.conj() / normal
+    y: Tensor,
+    kernel: Tensor,
+    options: Options,
+    trust: Tensor | None,
+    clipped: Tensor,
+    pool: WorkerPool | None,
+) -> Restoration:
+    """Deblur `(B, C, *space)` data, with NaN where missing, by `(B, *kernel_size)` kernels.
 
-    spectrum = canvas.fft(canvas.filled())
-    data_dual, duals = torch.zeros(()), torch.zeros(())
-    for _ in range(iterations):
-        pool.check()
-        slopes = canvas.ifft(filters * spectrum).add_(duals)
-        duals = torch.cat([_clipped(group) for group in slopes.split([len(first), len(second)])])
-        predicted = canvas.ifft(blur * spectrum).add_(data_dual)
-        data_dual = canvas.seen * (predicted - canvas.y) / (1 + give)
-        spectrum = from_data * canvas.fft(predicted.sub_(data_dual, alpha=2))
-        spectrum += (from_slopes * canvas.fft(slopes.sub_(duals, alpha=2))).sum(0)
-    return spectrum
+    Estimated kernels come with a `trust` between 0 and 1. Their
+    answer is that share of the way from the input. A `clipped` sample is only a lower bound.
+    """
+    geometry, gain = options.geometry, per_sample(kernel.flatten(1).sum(1), y)
+    level, contrast = level_and_contrast(y)
+    noise = noise_level(y, options.noise)
+    error = _MODEL_ERROR * (0.01 if options.noise == 0 else 1)
+    weight = (noise / contrast.flatten() + 1e-12) ** 1.4 + error
+    taps, check = kernel / gain[:, 0], pool.check if pool else None
+    white = per_sample(torch.where(clipped, y, torch.inf).flatten(1).amin(1), y)
+
+    def solve(part: Tensor, bounds: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
+        scaled = ((part.nan_to_num() - level) / contrast).where(~part.isnan(), torch.nan)
+        data, inside = PaddedData(scaled, geometry, bounds), last_axes(map(slice, part.shape[2:]))
+        start = data.filled()
+        x, before = sparse_gradient_fit(data, start, taps, weight, iterations(options), check)
+        change = (x - before)[inside].detach().abs().flatten(1).mean(1)
+        if trust is not None:
+            x = x.lerp(start, data.seen * (1 - per_sample(trust, x)))
+        fit = data.fourier.filter(x, data.fourier.response(taps))
+        x, fit = (level + contrast * values[inside] for values in (x, fit))
+        return x.minimum(white) / gain, fit, change
+
+    margins = [size + 8 for size in geometry.kernel_size]
+    sides = [max(round(_TILE ** (1 / geometry.ndim)), 10 * margin) for margin in margins]
+    if math.prod(y.shape[2:]) <= 2 * math.prod(sides):
+        signal, fit, change = solve(y, clipped, geometry)
+    else:
+        cover = tiling.tiles(y.shape[2:], sides, margins, geometry.circular)
+        cropped = Geometry(geometry.kernel_size, "open", geometry.origin)
+
+        def solve_tile(tile: tiling.Tile) -> tuple[Tensor, Tensor, Tensor]:
+            parts = [y, clipped]
+            for axis, indices in zip(geometry.axes, tile.indices, strict=True):
+                parts = [
+                    p.index_select(axis, torch.as_tensor(indices, device=y.device)) for p in parts
+                ]
+            return solve(parts[0], parts[1], cropped)
+
+        signal, fit, change = torch.empty_like(y), torch.empty_like(y), torch.zeros_like(noise)
+        for tile, parts in zip(cover, (pool.map if pool else map)(solve_tile, cover), strict=True):
+            signal[last_axes(tile.core)] = parts[0][last_axes(tile.inner)]
+            fit[last_axes(tile.core)] = parts[1][last_axes(tile.inner)]
+            change = change + parts[2] / len(cover)
+            if pool:
+                pool.advance(1 / len(cover))
+    if trust is not None:
+        change = change * trust
+    return Restoration(
+        signal.relu() if options.nonnegative else signal, fit, noise, change < _SETTLED
+    )
 
 
-def _clipped(group: Tensor) -> Tensor:
-    """What shrinkage takes from a pixel's differences. Its channels shrink together."""
-    size = group.square().sum(0).mean(0).sqrt()
-    return group * (_THRESHOLD / ((1 + size / _KNEE) * size)).clamp_max(1)
+def sparse_gradient_fit(
+    data: PaddedData,
+    x: Tensor,
+    kernel: Tensor,
+    weight: Tensor,
+    steps: int,
+    check: Callable[[], None] | None,
+) -> tuple[Tensor, Tensor]:
+    """Minimise ½‖seen·(y − x ∗ h)‖² + weight·penalty(x), starting from `x`.
+
+    Returns the last iterate and the one before it.
+    """
+    y, fourier, axes, roughness = data.y, data.fourier, data.axes, data.roughness
+    blur = fourier.response(kernel)
+    rho = per_sample(weight, y) / _THRESHOLD
+    data_rho = (20 * rho).clamp(0.003, 1)
+    normal = data_rho * power(blur) + rho * (roughness + (_CURVATURE * roughness).square()) + 1e-20
+    from_data, from_slopes = blur.conj() * (data_rho / normal), rho / normal
+    pull = data.seen / (1 + data_rho)
+    unbounded = 1e6 * (1 - data.clipped)  # a clipped sample may pull the fit up, but never down
+
+    # Each split variable is held as z + u, from which its proximal step gives both z and u.
+    spectrum, before = fourier.forward(x), x
+    shifted: list[Tensor] = []
+    split: list[Tensor] = []
+    for step in range(steps):
+        if check:
+            check()
+        fresh = [fourier.inverse(blur * spectrum), *_differences(x, axes)]
+        moves = zip(shifted, fresh, split, strict=True)
+        shifted = [v.add(new - z, alpha=_RELAXATION) for v, new, z in moves] if step else fresh
+        first, second = shifted[1 : 1 + len(axes)], shifted[1 + len(axes) :]
+        fit = shifted[0].lerp(y, pull).maximum(shifted[0] - unbounded)
+        split = [fit, *_shrunk(first), *_shrunk(second)]
+        targets = [v.lerp(z, 2) for v, z in zip(shifted, split, strict=True)]  # z − u
+        spectrum = from_data * fourier.forward(targets[0])
+        spectrum = spectrum + from_slopes * fourier.forward(_differences_adjoint(targets[1:], data))
+        before, x = x, fourier.inverse(spectrum)
+    return x, before
+
+
+def _pairs(axes: tuple[int, ...]) -> list[tuple[int, int, float]]:
+    """The distinct second differences, each with its weight in the Hessian's norm."""
+    count = range(len(axes))
+    return [(i, j, _CURVATURE * (1 if i == j else 2**0.5)) for i in count for j in count[i:]]
+
+
+def _differences(x: Tensor, axes: tuple[int, ...]) -> list[Tensor]:
+    """The first differences along each axis, and then the second ones."""
+    first = [x - x.roll(1, axis) for axis in axes]
+    return first + [(first[i] - first[i].roll(-1, axes[j])) * c for i, j, c in _pairs(axes)]
+
+
+def _differences_adjoint(parts: list[Tensor], data: PaddedData) -> Tensor:
+    axes = data.axes
+    first = parts[: len(axes)]
+    for part, (i, j, c) in zip(parts[len(axes) :], _pairs(axes), strict=True):
+        first[i] = first[i].add(part - part.roll(1, axes[j]), alpha=c)
+    return data.gradient_adjoint(first)
+
+
+def _shrunk(group: list[Tensor]) -> list[Tensor]:
+    """Shrink each pixel's differences as one vector. Its channels shrink together too."""
+    energy = group[0].square()
+    for part in group[1:]:
+        energy = energy.addcmul(part, part)
+    size = (energy.mean(1, keepdim=True) + 1e-12).sqrt()
+    keep = (1 - _THRESHOLD / size.addcmul(size, size, value=1 / _KNEE)).relu()
+    return [keep * part for part in group]

@@ -1,30 +1,38 @@
-"""One problem under the edge prior: the kernel from its liveliest regions, then x in tiles."""
+"""One problem under the edge prior. The numbered steps are those of docs/method.md."""
 
 import math
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
+from torch import Tensor
 
-from rocotorch.operators import last_axes
-from rocotorch.solver import tiling
-from rocotorch.solver.edges import pyramid
-from rocotorch.solver.edges.canvas import Canvas, gradients
-from rocotorch.solver.edges.restore import restore
-from rocotorch.solver.edges.survey import level_and_contrast, noise_level, without_rim
+from rocotorch.solver import screening
+from rocotorch.solver.edges import pyramid, steps, verdict
+from rocotorch.solver.edges.restore import iterations, restore
+from rocotorch.solver.edges.statistics import level_and_contrast, sharp_rim
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.sparse import solve as sparse
 from rocotorch.solver.sparse.shifts import moved, profiles
 from rocotorch.solver.sparse.starts import impulse
 from rocotorch.solver.workers import WorkerPool
+from rocotorch.status import Status
 
-_ITERATIONS = 20
-_FRAME = 0.01  # of each side: pictures often have a sharp rim, which would mislead the kernel
-_TILE = 2**18
-_MODEL_ERROR = 2.5e-4  # the weight that a noise-free photograph still needs
-_MOST_CUT_OFF = 0.08
+# What each sample is to the restoration.
+FITTED, CLIPPED, MARGIN, RIM, OUTLIER = range(5)
+_GLITCH_HEIGHT = 0.3  # of the contrast; lower ones do not ring
+_GLITCH_SHARPNESS = 8  # no blurred detail is this much above its surroundings
+_MOST_CLIPPED = 0.2  # of the picture: beyond this it is white paper, whose edges are needed
+
+
+class Blur(NamedTuple):
+    """All that is decided about a picture without a gradient."""
+
+    kernel: np.ndarray
+    trust: float  # the share of the way from the input to the restoration
+    roles: np.ndarray  # of the samples
+    status: Status
 
 
 def run_bytes(shape: tuple[int, ...], options: Options) -> int:
@@ -34,109 +42,107 @@ def run_bytes(shape: tuple[int, ...], options: Options) -> int:
     return 300 * pyramid.REGIONS * math.prod(pyramid.region_shape(shape[1:], options.kernel_size))
 
 
-def solve_blind(
-    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, initial: np.ndarray | None
-) -> Solution:
-    if options.geometry.ndim == 1:  # steps are exactly sparse after differencing
-        slopes = _slopes(y, options)
-        steps = sparse.solve_blind(slopes, precision, _for_slopes(options), pool, initial)
-        solution = solve_known(y, precision, options, pool, steps.kernel)
-        return solution._replace(truncated=steps.truncated)
-    rims = [
-        0 if options.geometry.circular else min(int(_FRAME * n), (n - k) // 2)
-        for n, k in zip(y.shape[1:], options.kernel_size, strict=True)
-    ]
-    inside = [slice(rim, n - rim) for rim, n in zip(rims, y.shape[1:], strict=True)]
-    grey = y[last_axes(inside)].mean(0, keepdims=True)
-    level, contrast = level_and_contrast(grey)
-    noise = noise_level(grey, options) / contrast
-    scaled = torch.tensor((grey - level) / contrast, dtype=torch.float32)
-    guess = None if initial is None else np.abs(initial)
-    kernel, cut_off = pyramid.estimate(scaled, noise, options, pool.part(0.4), guess)
-    if not (np.abs(grey - level) > 0).any() or _is_own_softness(kernel):
-        kernel = impulse(options.geometry)
-    if options.origin == "start":
-        kernel = moved(kernel, [-int(np.argmax(mass > 0)) for mass in profiles(kernel)])
-    if kernel.max() < 1 and not options.geometry.circular:
-        y = without_rim(y)
-    solution = solve_known(y, precision, options, pool.part(0.6), kernel, doubt=2)
-    return solution._replace(truncated=cut_off > _MOST_CUT_OFF)
-
-
-def solve_known(
+def solve(
     y: np.ndarray,
     precision: float,
     options: Options,
     pool: WorkerPool,
-    kernel: np.ndarray,
-    doubt: float = 1,
+    known: np.ndarray | None,
+    initial: np.ndarray | None,
 ) -> Solution:
-    """Solve for x alone. An estimated kernel deserves more `doubt`, and so more smoothing."""
-    geometry, gain = options.geometry, kernel.sum()
-    if abs(gain) < 1e-6 * np.abs(kernel).sum():
-        raise ValueError(
-            "the kernel sums to zero, so y says nothing of x's levels; use prior='sparse'"
+    """Deblur `(C, *space)` data, by a `known` kernel or by one that is found."""
+    blur = find_blur(y, precision, options, pool.part(0.4), known, initial)
+    if options.geometry.ndim == 1 and (
+        exact := steps.exact(y, precision, options, pool, blur.kernel)
+    ):
+        return exact._replace(status=blur.status)
+
+    # 5. Restore the picture, and go as far toward it as the kernel deserves.
+    data, roles = torch.from_numpy(y)[None], torch.from_numpy(blur.roles)[None]
+    kernel, trust = data.new_tensor(blur.kernel)[None], data.new_tensor([blur.trust])
+    with torch.no_grad():
+        signal, fit, noise, converged = restored(
+            data, kernel, roles, trust if known is None else None, options, pool.part(0.6)
         )
-    if geometry.ndim == 1 and (exact := _exact_steps(y, precision, options, pool, kernel)):
-        return exact
-    level, contrast = level_and_contrast(y)
-    noise = noise_level(y, options)
-    weight = (noise / contrast) ** 1.4 + doubt * _MODEL_ERROR * (0.01 if options.noise == 0 else 1)
-    iterations = options.max_iter or _ITERATIONS * (1 if geometry.ndim > 1 else 20)
-    taps = torch.tensor(kernel / gain, dtype=torch.float32)
+    return Solution(
+        signal=signal[0].numpy(),
+        kernel=blur.kernel,
+        reconstruction=fit[0].numpy(),
+        baseline=np.zeros(()),
+        noise=float(noise),
+        iterations=iterations(options),
+        converged=bool(converged),
+        status=blur.status,
+        outliers=blur.roles == OUTLIER,
+        weight=blur.roles == FITTED if blur.roles.any() else None,
+    )
 
-    margins = [2 * size + 8 for size in geometry.kernel_size]
-    sides = [max(round(_TILE ** (1 / geometry.ndim)), 4 * margin) for margin in margins]
-    if y[0].size <= 2 * math.prod(sides):
-        sides, margins = list(y.shape[1:]), [0] * geometry.ndim
-    else:
-        geometry = replace(geometry, boundary="open")
-    cover = tiling.tiles(y.shape[1:], sides, margins, options.geometry.circular)
-    signal, fit = np.empty_like(y), np.empty_like(y)
-    for core, indices, inner in cover:
-        part = (y[last_axes(np.ix_(*indices))] - level) / contrast
-        canvas = Canvas(torch.tensor(part, dtype=torch.float32), geometry)
-        spectrum = restore(canvas, taps, weight, iterations, pool)
-        for whole, values in ((signal, spectrum), (fit, spectrum * canvas.response(taps))):
-            whole[last_axes(core)] = (
-                canvas.ifft(values)[last_axes(inner)].numpy() * contrast + level
+
+def find_blur(
+    y: np.ndarray,
+    precision: float,
+    options: Options,
+    pool: WorkerPool,
+    known: np.ndarray | None,
+    initial: np.ndarray | None,
+) -> Blur:
+    """Steps 1 to 4, on `(C, *space)` data."""
+    # 1. Set aside what no blur made.
+    roles = _roles(y, options)
+    if known is not None:
+        if abs(known.sum()) < 1e-6 * np.abs(known).sum():
+            raise ValueError(
+                "the kernel sums to zero, so y says nothing of x's levels; use prior='sparse'"
             )
-        pool.advance(1 / len(cover))
-    signal /= gain
-    if options.nonnegative:
-        np.maximum(signal, 0, out=signal)
-    converged = iterations >= _ITERATIONS // 2
-    return Solution(signal, kernel, fit, np.zeros(()), noise, iterations, converged)
+        sharp = np.count_nonzero(known) == 1
+        return Blur(known, 1.0, roles * (roles == MARGIN) if sharp else roles, Status.OK)
+    paper = np.count_nonzero(roles == CLIPPED) > _MOST_CLIPPED * y.size
+    usable = np.where(roles > (CLIPPED if paper else FITTED), np.nan, y) if roles.any() else y
+    if options.geometry.ndim == 1:
+        found = steps.blind(usable, precision, options, pool, initial)
+        return Blur(found.kernel, 1.0, roles, found.status)
+
+    if not np.fmax.reduce(usable, None) > np.fmin.reduce(usable, None):
+        return Blur(impulse(options.geometry), 0.0, np.zeros_like(roles), Status.NO_SIGNAL)
+
+    # 2 and 3. Alternate edges and kernel from coarse to fine, and then thin the kernel.
+    picture = torch.from_numpy(usable)[None]
+    guess = None if initial is None else torch.from_numpy(np.abs(initial))[None]
+    estimate = pyramid.estimate(picture, options.geometry, options.noise, pool, guess)
+
+    # 4. Weigh the evidence for that kernel against no blur.
+    trust, status = verdict.judge(picture, estimate)
+    if trust == 0:
+        return Blur(impulse(options.geometry), 0.0, np.zeros_like(roles), status)
+    kernel = estimate.kernel[0].double().numpy()
+    if options.origin == "start":
+        kernel = moved(kernel, [-int(np.argmax(mass > 0)) for mass in profiles(kernel)])
+    return Blur(kernel / kernel.sum(), trust, roles, status)
 
 
-def _is_own_softness(kernel: np.ndarray) -> bool:
-    """Whether it is no more than the soft edges of any sharp photograph, which are left alone."""
-    around_peak = ndimage.maximum_filter(kernel, 3) == kernel.max()
-    return bool(kernel.max() > 0.4 and kernel[around_peak].sum() > 0.95)
+def restored(
+    y: Tensor,
+    kernel: Tensor,
+    roles: Tensor,
+    trust: Tensor | None,
+    options: Options,
+    pool: WorkerPool | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """`restore` for a batch with these `roles`. Margins come back as they were."""
+    usable = y.where(roles <= CLIPPED, torch.nan)
+    signal, *rest = restore(usable, kernel, options, trust, roles == CLIPPED, pool)
+    gain = kernel.flatten(1).sum(1).view(-1, *[1] * (y.ndim - 1))
+    return signal.where(roles != MARGIN, y.nan_to_num() / gain), *rest  # type: ignore[return-value]
 
 
-def _slopes(y: np.ndarray, options: Options) -> np.ndarray:
-    return gradients(torch.tensor(y, dtype=torch.float64), options.geometry).numpy()
-
-
-def _for_slopes(options: Options) -> Options:
-    noise = options.noise if options.noise == "auto" else options.noise * 2**0.5
-    return replace(options, prior="sparse", nonnegative=False, noise=noise)
-
-
-def _exact_steps(
-    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
-) -> Solution | None:
-    """Add up the steps, if they explain the data's differences exactly."""
-    slopes = _slopes(y, options)
-    steps = sparse.solve_known(slopes, precision, _for_slopes(options), pool, kernel)
-    fit = steps.reconstruction.cumsum(1)
-    fit += np.nanmean(y - fit, axis=1, keepdims=True)
-    if np.nanmax(np.abs(y - fit)) > max(30 * precision, 1e-6) * np.nanmax(np.abs(y)):
-        return None
-    signal, taps = steps.signal.cumsum(1), len(kernel)
-    before = taps - 1 - options.geometry.lag_zero[0]
-    for row, fitted in zip(signal, fit, strict=True):
-        inside = fitted[before : before + len(row) - taps + 1]
-        row += np.median(inside - np.convolve(row, kernel, "valid")) / kernel.sum()
-    return steps._replace(signal=signal, reconstruction=fit)
+def _roles(y: np.ndarray, options: Options) -> np.ndarray:
+    roles = np.zeros(y.shape, np.uint8)
+    if options.noise == 0 or options.geometry.ndim == 1:  # level stretches are the signal there
+        return roles
+    contrast = float(level_and_contrast(torch.from_numpy(y)[None])[1])
+    roles[screening.glitches(y, _GLITCH_HEIGHT * contrast, _GLITCH_SHARPNESS)] = OUTLIER
+    if not options.geometry.circular:
+        roles[sharp_rim(y)] = RIM
+        roles[:, screening.margins(y).all(0)] = MARGIN
+    roles[screening.clipped(np.where(roles > 0, np.nan, y) if roles.any() else y)] = CLIPPED
+    return roles

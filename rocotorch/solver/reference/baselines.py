@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rocotorch.cpu.atoms import Estimate, correlate
+from rocotorch.cpu.atoms import Estimate, matches
 from rocotorch.cpu.descent import Stage, descend
 from rocotorch.cpu.polish import Outcome
 from rocotorch.operators import crop
@@ -68,9 +68,8 @@ def _descend(problem: Problem, estimate: Estimate) -> tuple[int, bool]:
     last = Stage(_WEIGHT, momentum, float(options.tol), int(options.max_iter or _STEPS), *signs)
     if options.method in _HOMOTOPIES:
         factor, steps, tolerance = _HOMOTOPIES[options.method]
-        early, match = last._replace(steps=min(steps, last.steps)), np.empty_like(estimate.signal)
-        correlate(flat.y, estimate.kernel, flat, match)
-        weight = float(np.abs(match).max())
+        early = last._replace(steps=min(steps, last.steps))
+        weight = float(np.abs(matches(flat.y, estimate.kernel, flat)).max())
         while (weight := weight * factor) > _WEIGHT:
             stage = early._replace(weight=weight, tol=tolerance * weight)
             descend(flat, problem.basis, estimate, stage, stop)

@@ -10,15 +10,14 @@ from rocotorch import iteration
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import layout_for
 from rocotorch.iteration import Formulation, Observation
-from rocotorch.operators import blur, crop
+from rocotorch.operators import blur
 from rocotorch.proximal import Factors
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.sparse.starts import impulse
 from rocotorch.solver.workers import WorkerPool
 
-RHO = 2.0
-ITERATIONS = 1000
+RHO, ITERATIONS = 2.0, 1000  # the paper's
 _WORK_PER_CALL = 2**28  # lifted entries between reports of progress
 
 
@@ -38,7 +37,6 @@ def solve(y: Tensor, options: Options, pool: WorkerPool) -> Solution:
         inverse_data_weight=noise / scale,
         nonnegative=bool(options.nonnegative),
         nonnegative_kernel=bool(options.nonnegative_kernel),
-        exact_projection=True,
     )
     rounding = 8 * torch.finfo(y.dtype).eps * float(y.nan_to_num().norm())
     tol = options.tol and max(options.tol / scale, rounding)
@@ -46,7 +44,7 @@ def solve(y: Tensor, options: Options, pool: WorkerPool) -> Solution:
     (signal, kernel), iterations, converged = run(y, options, settings, float(tol), pool)
     fit = blur(signal, kernel, options.geometry)
     return Solution(
-        signal=scale * crop(signal, options.geometry).cpu().numpy(),
+        signal=scale * signal.cpu().numpy(),
         kernel=kernel.cpu().numpy(),
         reconstruction=scale * fit.cpu().numpy(),
         baseline=np.zeros(y.shape),
@@ -61,14 +59,14 @@ def run_fused(
 ) -> tuple[Factors, int, bool]:
     layout = layout_for(options.geometry, tuple(y.shape))
     flat = layout.flatten(y.numpy())
-    state = fused.start(flat, np.zeros(layout.positions), impulse(options.geometry).ravel())
+    state = fused.start(flat, impulse(options.geometry).ravel())
     most, done, converged = options.max_iter or ITERATIONS, 0, False
     per_call = fused.CHECK_EVERY * math.ceil(
         _WORK_PER_CALL / fused.CHECK_EVERY / state.rank_side.size
     )
     while done < most and not converged:
         ran, converged = fused.iterate(
-            state, flat, settings, min(per_call, most - done), 0, tol, pool.stop
+            state, flat, settings, min(per_call, most - done), 0, tol, pool.stop, True
         )
         done += ran
         pool.check()

@@ -4,16 +4,16 @@ import functools
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 from scipy.sparse.linalg import spsolve
 
 from rocotorch.cpu.atoms import Basis
 from rocotorch.cpu.layout import Layout
 
 NO_BASIS = Basis(np.zeros(1, np.int64), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0))
-_KERNELS_PER_KNOT = 3
-_LEAST_SPACING = 16
-_DEGREE = 2
+_KERNELS_PER_KNOT = 3  # closer knots imitate the kernel, and wider ones miss the drift
+_LEAST_SPACING = 16  # samples, so that each knot rests on enough of them
+_SAMPLES_PER_FUNCTION = 60  # enough for a first guess
+_DEGREE = 2  # the least with no corners
 
 
 def knot_spacing(taps: int) -> int:
@@ -23,6 +23,8 @@ def knot_spacing(taps: int) -> int:
 
 def functions(kind: str, shape: tuple[int, ...], kernel_size: tuple[int, ...]) -> sparse.csr_array:
     """The baseline's basis over `(C, *space)` data, one function to a row."""
+    from scipy.interpolate import BSpline  # slow to import, and most solves have no baseline
+
     factors = [sparse.eye_array(shape[0])]
     for length, taps in zip(shape[1:], kernel_size, strict=True):
         pieces = round(length / knot_spacing(taps))
@@ -43,15 +45,20 @@ def for_polish(rows: sparse.csr_array, layout: Layout, y: np.ndarray) -> Basis:
 
 def first_guess(rows: sparse.csr_array, y: np.ndarray, one_sided: bool) -> np.ndarray:
     """A baseline that ignores the events: a running median, or a low quantile if they are bumps."""
-    channels = np.ma.masked_invalid(y.reshape(len(y), -1))
-    median = np.ma.median(channels, axis=1, keepdims=True).filled(0)
-    values, seen = (channels - median).filled(0).ravel(), ~np.ma.getmaskarray(channels).ravel()
+    median = np.array([np.median(row[row == row]) if (row == row).any() else 0 for row in y])
+    centred = (y.T - median).T.ravel()
+    # A prime stride does not fall into step with the rows of an image.
+    stride = max(
+        s for s in (1, 7, 23, 61) if s == 1 or y.size >= s * _SAMPLES_PER_FUNCTION * rows.shape[0]
+    )
+    sampled, values = rows.tocsc()[:, ::stride].tocsr() if stride > 1 else rows, centred[::stride]
+    seen, values = values == values, np.nan_to_num(values)
     quantile, smallest = 0.25 if one_sided else 0.5, 0.03 * np.abs(values).mean()
-    fit = np.zeros_like(values)
-    for _ in range(8 if smallest else 0):
-        error = values - fit
+    levels = np.zeros(rows.shape[0])
+    for _ in range(8 if smallest else 0):  # iteratively reweighted least squares
+        error = values - sampled.T @ levels
         weight = seen * np.where(error > 0, quantile, 1 - quantile) / (np.abs(error) + smallest)
-        weighted = rows.multiply(weight / weight.mean()).tocsr()
-        normal = weighted @ rows.T + 1e-3 * sparse.eye_array(rows.shape[0])
-        fit = rows.T @ np.atleast_1d(spsolve(normal.tocsc(), weighted @ values))
-    return (fit.reshape(len(y), -1) + median).reshape(y.shape)
+        weighted = sampled.multiply(weight / weight.mean()).tocsr()
+        normal = weighted @ sampled.T + 1e-3 * sparse.eye_array(rows.shape[0])
+        levels = np.atleast_1d(spsolve(normal.tocsc(), weighted @ values))
+    return ((rows.T @ levels).reshape(y.shape).T + median).T

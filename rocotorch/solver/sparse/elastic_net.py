@@ -5,35 +5,27 @@ almost by chance. A non-negative elastic net hedges, which puts it nearer the tr
 """
 
 import numpy as np
+from scipy import fft
 
-from rocotorch.cpu.atoms import correlate
-from rocotorch.solver.sparse.problem import Candidate, Problem
-
-_ALIKE = 0.9  # the cosine between neighbouring atoms
-_CERTAIN = 10.0  # noise deviations by which moving a typical atom must worsen the fit
-_STEPS = 300
+_STEPS = 30  # of ADMM; on recordings, more change no score
+_RHO = 8  # times the geometric mean of the curvature; half or twice converges as well
+_RELAXATION = 1.7
 
 
-def spread_uncertain_atoms(problem: Problem, candidate: Candidate) -> Candidate:
-    """The candidate with its signal hedged, if it is non-negative and its positions are unsure."""
-    signal, kernel, _ = candidate.estimate
-    noise = problem.noise(candidate)
-    if not problem.options.nonnegative or noise == 0 or not signal.any():
-        return candidate
-    box = kernel.reshape(problem.geometry.kernel_size)
-    lines = [np.moveaxis(box, axis, 0) for axis in range(box.ndim)]
-    cosine = max(np.sum(line[1:] * line[:-1]) for line in lines)
-    cost_of_a_move = 2 * (1 - cosine) * np.median(signal[signal > 0]) ** 2
-    if cosine < _ALIKE or cost_of_a_move > (_CERTAIN * noise) ** 2:
-        return candidate
+def elastic_net(
+    y: np.ndarray, response: np.ndarray, passed: np.ndarray, price: float, ridge: float
+) -> np.ndarray:
+    """Minimise ½‖passed·(Y − H X)‖² + price·Σx + ½·ridge·‖x‖² over x ≥ 0.
 
-    ridge = noise**2 / (2 * np.mean(signal**2))
-    length = 1 / (np.abs(kernel).sum() ** 2 + ridge)
-    ahead, match = signal, np.empty_like(signal)
-    for step in range(_STEPS):  # FISTA
-        residual = problem.residual(candidate.estimate._replace(signal=ahead))
-        correlate(residual, kernel, problem.flat, match)
-        previous, signal = signal, np.maximum(ahead + length * (match - noise - ridge * ahead), 0)
-        ahead = signal + step / (step + 3) * (signal - previous)
-        problem.pool.check()
-    return candidate._replace(estimate=candidate.estimate._replace(signal=signal))
+    `y` is `(C, N)` and periodic. `response` and `passed` are half spectra: the kernel's, and the
+    share of each frequency's power that counts.
+    """
+    length, curvature = y.shape[1], passed * np.abs(response) ** 2 + ridge
+    rho = _RHO * np.exp(np.log(curvature + 1e-4).mean())
+    pull = (passed * response.conj() * fft.rfft(y) / (curvature + rho)).astype(np.complex64)
+    keep, cut = (rho / (curvature + rho)).astype(np.float32), np.float32(price / rho)
+    x, shifted = np.zeros((2, *y.shape), np.float32)  # the second is x plus the scaled dual
+    for _ in range(_STEPS):
+        shifted += _RELAXATION * (fft.irfft(pull + keep * fft.rfft(2 * x - shifted), length) - x)
+        x = np.maximum(shifted - cut, 0)
+    return x

@@ -14,23 +14,25 @@ from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import FlatData, layout_for
 from rocotorch.cpu.polish import polish
 from rocotorch.cpu.refit import PolishSettings
-from rocotorch.operators import crop
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solutions
 from rocotorch.solver.sparse.background import NO_BASIS
 from rocotorch.solver.workers import WorkerPool
 
-_LONGEST = 8192
+_LONGEST = 8192  # samples: as many as the search would look at
 _LONGEST_STRETCH = 6  # kernels; beyond this, Euclid's algorithm loses every digit
-_ROUNDS = 30
+_ROUNDS = 30  # with the right kernel, the polish needs about ten
 
 
-def applies(shape: tuple[int, ...], options: Options) -> bool:
+def applies(y: np.ndarray, precision: float, options: Options) -> bool:
     """Whether `(B, C, *space)` data is worth the try. Asking about the iteration turns it off."""
     plain = options.method == "roco" and options.prior == "sparse" and not options.baseline
     untuned = options.tol > 0 and options.max_iter is None and options.rho is None
-    short = len(shape) == 3 and shape[1] == 1 and shape[2] <= _LONGEST
-    return plain and untuned and short and options.noise in (0, "auto")
+    short = y.ndim == 3 and y.shape[1] == 1 and y.shape[2] <= _LONGEST
+    if not (plain and untuned and short and options.noise in (0, "auto")):
+        return False
+    heights = np.abs(y)  # noisy data has no zeros, and need not wait for this to compile
+    return bool((heights <= 8 * precision * heights.max(2, keepdims=True)).sum(2).max() > 1)
 
 
 def solve(
@@ -50,7 +52,7 @@ def solve(
         signals, fits = np.zeros((len(rows), layout.positions)), np.zeros((len(rows), layout.cells))
         outputs = signals, answers.kernel[run], fits, answers.iterations[run]
         _solve_rows(rows, samples, flat, NO_BASIS, settings, *outputs, pool.stop)
-        answers.signal[run, 0] = crop(signals, layout.geometry)
+        answers.signal[run, 0] = signals
         answers.reconstruction[run, 0] = fits[:, layout.data_cells[0, 0] :][:, : y.shape[2]]
 
     # Runs get shorter toward the end, so that the threads finish together.
@@ -105,7 +107,7 @@ def _kernel_by_euclid(
 ) -> bool:
     """Set `kernel` to the greatest common divisor of the two shortest stretches between zeros.
 
-    Each is a multiple of h as a polynomial; see `starts.common_factor`, which is slower and surer.
+    Each is a multiple of h as a polynomial; see `starts.exact_factor`, which is slower and surer.
     """
     taps, last_zero, short, long = len(kernel), -1, row, row
     for i in range(len(row)):

@@ -1,34 +1,39 @@
 """One problem, laid out for the CPU kernels: run ROCO on it, polish, and score the outcome."""
 
+import copy
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from rocotorch.common_factor import rounding_noise
 from rocotorch.cpu import fused
-from rocotorch.cpu.atoms import Estimate, add_baseline, correlate, residual_of, typical_peak
-from rocotorch.cpu.layout import layout_for
+from rocotorch.cpu.atoms import Estimate, matches, residual, typical_peak
+from rocotorch.cpu.layout import FlatData, layout_for
 from rocotorch.cpu.polish import Outcome, polish
 from rocotorch.cpu.refit import PolishSettings
-from rocotorch.operators import crop
+from rocotorch.events import is_blob
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
-from rocotorch.solver.sparse import background
+from rocotorch.solver.sparse import background, weights
 from rocotorch.solver.workers import WorkerPool
 
-_RHO = 2.0
-_ITERATIONS = 100
-_GREEDY_ROUNDS = 12
-_INVERSE_DATA_WEIGHT = (
-    0.15  # even on exact data, a soft constraint finds the right basin more often
-)
+_RHO = 2.0  # the paper's
+_ITERATIONS = 100  # by then ROCO has chosen its basin, and the polish is quicker from there
+_GREEDY_ROUNDS = 12  # enough to overfit; more only fit the noise
 _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
-FIRST_LEVEL = 0.15  # like the inverse_data_weight and 1/ρ, a share of a typical atom's height
-_TRUSTED_SHARE = 0.1
-_MODEL_ERROR = 0.03
-_MOST_OVERFITS = 4
-_RESOLUTION = 2e-7  # the search counts a smaller misfit as none
-_FINAL_TOL = 1e-5
+# These four are shares of a typical atom's height.
+_INVERSE_DATA_WEIGHT = 0.15  # even on exact data, a soft constraint finds the right basin oftener
+FIRST_LEVEL = 0.15  # ROCO's atoms below this are left for the polish to find
+_TRUSTED_SHARE = 0.1  # of the usual threshold: with the right kernel, faint atoms are real
+_MODEL_ERROR = 0.03  # real events differ by this much; fitting that away would bend the kernel
+_MOST_OVERFITS = 4  # a fifth has not been seen to help
+_STAR_FIELD_TOL = 1e-2  # of the cost in a round; later rounds move no star
+_ENOUGH = 2**14  # samples, to see whether the data was rounded
+_RESOLUTION = 2e-7  # single precision's: the search counts a smaller misfit as none
+_FINAL_TOL = 1e-5  # of the cost in a round; the kernel then moves far less than noise moves it
 
 
 class Candidate(NamedTuple):
@@ -43,25 +48,52 @@ class Problem:
 
     def __init__(self, y: np.ndarray, precision: float, options: Options, pool: WorkerPool) -> None:
         self.options, self.pool, self.geometry = options, pool, options.geometry
-        self.layout = layout_for(self.geometry, y.shape)
+        self.layout, y = layout_for(self.geometry, y.shape), y.astype(np.float64)
         self.basis, self.rough_baseline = background.NO_BASIS, np.zeros_like(y)
+        self.of_photons = bool(options.nonnegative and options.nonnegative_kernel)
+        counts = weights.of_dark_counts(y) if self.of_photons and options.noise == "auto" else None
         if options.baseline:
             rows = background.functions(options.baseline, y.shape, options.kernel_size)
             self.basis = background.for_polish(rows, self.layout, y)
-            bumps = options.nonnegative and options.nonnegative_kernel
-            self.rough_baseline = background.first_guess(rows, y, bumps)
-        flat = self.layout.flatten(y - self.rough_baseline)
-        self.scale = typical_peak(flat.y) or 1.0
-        self.flat = flat._replace(y=flat.y / self.scale)
-        single = [part.astype(np.float32) for part in self.flat[:3]]
-        self.single_flat = self.flat._replace(y=single[0], seen=single[1], live=single[2])
-
-        self.y = self.layout.data(self.flat.y)
-        self.samples = int(self.layout.data(flat.seen).sum())
+            self.rough_baseline = background.first_guess(rows, y, self.of_photons)
+        events = y - self.rough_baseline
+        self.y = np.where(np.isnan(events), 0, events)
+        self.scale = typical_peak(self.y.ravel()) or 1.0
+        self.y, self.data = self.y / self.scale, events / self.scale
+        self.weight, least_noise = counts or (None, 0.0)
+        self.least_noise = least_noise / self.scale
+        sample = y.ravel()[:_ENOUGH]
+        if (
+            options.noise == "auto"
+            and not counts
+            and 2 < len(np.unique(sample)) < 0.8 * len(sample)
+        ):
+            peak = np.abs(self.y).max() or 1
+            levels = torch.from_numpy(sample[None] / self.scale / peak)
+            self.least_noise = float(peak * rounding_noise(levels))
+        self.flat = self.layout.flatten(self.data, self.weight)
+        self.samples = int(np.count_nonzero(self.flat.variance))
         self.power = float(np.square(self.y).sum())
         highest = np.abs(self.y).max() + np.abs(self.rough_baseline).max() / self.scale
         self.rounding = float(precision * max(highest, 1))
         self.resolution = max(self.rounding, _RESOLUTION * float(max(highest, 1)))
+
+    @functools.cached_property
+    def single_flat(self) -> FlatData:
+        """For ROCO: in single precision, and without weights."""
+        flat = self.flat if self.weight is None else self.layout.flatten(self.data)
+        return FlatData(*[part.astype(np.float32) for part in flat[:4]], *flat[4:])  # type: ignore[call-arg, arg-type]
+
+    def reweighted(self, candidate: Candidate) -> "Problem":
+        """The same problem with weights, if this candidate shows the noise growing with the light."""
+        if not self.of_photons or self.weight is not None or self.is_exact(candidate):
+            return self
+        parts = self.light(candidate.estimate), self.residual(candidate.estimate)
+        light, misfit = map(self.layout.data, parts)
+        weighted = copy.copy(self)
+        weighted.weight = weights.from_residual(light, misfit + 0 * self.data)
+        weighted.flat = self.layout.flatten(self.data, weighted.weight)
+        return weighted
 
     def attempt(self, kernel: np.ndarray, trusted: bool = False) -> Candidate:
         """ROCO from `kernel`, then the polish."""
@@ -79,12 +111,11 @@ class Problem:
             inverse_data_weight=0.0 if trusted else height * _INVERSE_DATA_WEIGHT,
             nonnegative=bool(options.nonnegative),
             nonnegative_kernel=bool(options.nonnegative_kernel),
-            exact_projection=False,
         )
         most, tol = options.max_iter or _ITERATIONS, options.tol * math.sqrt(self.power)
-        state = fused.start(flat, blank.signal, blank.kernel)
+        state = fused.start(flat, blank.kernel)
         hold = most if trusted else _HELD_ITERATIONS
-        iterations, _ = fused.iterate(state, flat, settings, most, hold, tol, self.pool.stop)
+        iterations, _ = fused.iterate(state, flat, settings, most, hold, tol, self.pool.stop, None)
         level = FIRST_LEVEL * height
         np.copyto(blank.signal, state.signal, where=np.abs(state.signal) > level)
         if not trusted:
@@ -93,9 +124,7 @@ class Problem:
 
     def height(self, kernel: np.ndarray) -> float:
         """How high this kernel's typical atom would be: the scale of every threshold."""
-        match = np.empty(self.layout.positions)
-        correlate(self.flat.y, kernel, self.flat, match)
-        return typical_peak(match) or 1.0
+        return typical_peak(matches(self.flat.y, kernel, self.flat)) or 1.0
 
     def blank(self, kernel: np.ndarray) -> Estimate:
         """The estimate with this kernel, at unit norm, and nothing else."""
@@ -119,29 +148,31 @@ class Problem:
         """
         options = self.options
         given = 0 if options.noise == "auto" else options.noise / self.scale
-        least = max(given, self.rounding if final else self.resolution)
+        least = max(given, self.least_noise, self.rounding if final else self.resolution)
         settings = PolishSettings(
             nonnegative=bool(options.nonnegative),
             nonnegative_kernel=bool(options.nonnegative_kernel and not held),
             free_kernel=not held,
             least_noise=float(least),
-            # Events in real recordings differ a little. Fitting that away would bend the kernel.
             model_error=_MODEL_ERROR if options.baseline and not final else 0.0,
         )
         if final:
             settings = settings._replace(
                 tol=_FINAL_TOL, most_noise=float(least if given else math.inf)
             )
+        if self._is_star_field(estimate):
+            settings = settings._replace(tol=_STAR_FIELD_TOL, cooling=0.25)
         if greedy:
             settings = settings._replace(significance=1.0, coloured_share=0.0)
         rounds = min(options.max_iter or _ITERATIONS, _GREEDY_ROUNDS if greedy else _ITERATIONS)
         outcome = polish(self.flat, self.basis, estimate, settings, level, rounds, self.pool.stop)
         self.pool.check()
-        return Candidate(estimate, outcome, self._description_length(outcome), iterations)
+        score = self.description_length(outcome.innovation, max(outcome.atoms, 1))
+        return Candidate(estimate, outcome, score, iterations)
 
     def overfit_and_prune(self, candidate: Candidate, held: bool = False) -> Candidate:
         """Overfit and prune back, while that helps. It finds atoms that only pay in company."""
-        for _ in range(_MOST_OVERFITS):
+        for _ in range(0 if self._is_star_field(candidate.estimate) else _MOST_OVERFITS):
             if self.is_exact(candidate):
                 break
             estimate = candidate.estimate.copy()
@@ -152,17 +183,23 @@ class Problem:
             candidate = again
         return candidate
 
+    def _is_star_field(self, estimate: Estimate) -> bool:
+        """There a fit creeps on for hundreds of rounds, trading atoms among neighbouring pixels."""
+        if not (self.of_photons and self.geometry.ndim > 1 and self.options.noise != 0):
+            return False
+        return is_blob(estimate.kernel.reshape(self.geometry.kernel_size))
+
     @property
     def margin(self) -> float:
         """Scores this close may be one kernel with a few faint atoms placed differently."""
         return 5 + 0.01 * self.samples
 
-    def _description_length(self, outcome: Outcome) -> float:
+    def description_length(self, squared_error: float, atoms: int) -> float:
         """Twice the nats that encode the residual, the atoms' places and their heights."""
-        samples, atoms = max(self.samples, 1), max(outcome.atoms, 1)
-        variance = max(outcome.innovation / samples, self.resolution**2)
-        place = 2 * math.log(math.e * self.layout.positions / atoms)
-        height = math.log1p(self.power / atoms / variance)
+        samples = max(self.samples, 1)
+        variance = max(squared_error / samples, self.resolution**2) + self.least_noise**2
+        place = 2 * math.log(math.e * self.layout.positions / max(atoms, 1))
+        height = math.log1p(self.power / max(atoms, 1) / variance)
         return samples * math.log(variance) + atoms * (place + height)
 
     def is_exact(self, candidate: Candidate) -> bool:
@@ -174,23 +211,28 @@ class Problem:
         return candidate.outcome.noise if given == "auto" else given / self.scale
 
     def residual(self, estimate: Estimate) -> np.ndarray:
-        cells = np.empty(self.layout.cells)
-        residual_of(self.flat, self.basis, estimate, cells)
-        return cells
+        return residual(self.flat, self.basis, estimate)
+
+    def light(self, estimate: Estimate) -> np.ndarray:
+        """x ∗ h in every cell, whether it was seen or not."""
+        return self._fit(estimate._replace(weights=0 * estimate.weights))
+
+    def _fit(self, estimate: Estimate) -> np.ndarray:
+        nothing = np.zeros(self.layout.cells)
+        return -residual(self.flat._replace(y=nothing, seen=nothing + 1), self.basis, estimate)
 
     def solution(self, candidate: Candidate) -> Solution:
-        layout, (signal, kernel, weights) = self.layout, candidate.estimate
-        baseline, minus_fit = np.zeros(layout.cells), np.empty(layout.cells)
-        add_baseline(self.basis, weights, baseline)
-        nothing = self.flat._replace(y=np.zeros(layout.cells), seen=np.ones(layout.cells))
-        residual_of(nothing, self.basis, candidate.estimate, minus_fit)
+        layout, (signal, kernel, levels) = self.layout, candidate.estimate
+        cells = self._fit(Estimate(0 * signal, kernel, levels))
+        baseline = self.rough_baseline + self.scale * layout.data(cells)
         return Solution(
-            signal=self.scale * crop(layout.signal(signal), self.geometry),
+            signal=self.scale * layout.signal(signal),
             kernel=kernel.reshape(self.geometry.kernel_size),
-            reconstruction=self.rough_baseline - self.scale * layout.data(minus_fit),
-            baseline=self.rough_baseline + self.scale * layout.data(baseline),
+            reconstruction=baseline + self.scale * layout.data(self.light(candidate.estimate)),
+            baseline=baseline,
             noise=self.scale * self.noise(candidate),
             iterations=candidate.iterations,
             converged=self.is_exact(candidate)
             or (candidate.outcome.settled and self.options.noise != 0),
+            weight=self.weight,
         )

@@ -6,7 +6,7 @@ from rocotorch.cpu.atoms import Estimate, lagged_products, typical_peak
 from rocotorch.operators import Geometry
 from rocotorch.solver.sparse.problem import Candidate, Problem
 
-_FAINT = 0.25
+_FAINT = 0.25  # of the typical atom; patches for a lost tap are seldom higher
 
 
 def _middle(geometry: Geometry) -> tuple[slice, ...]:
@@ -23,9 +23,7 @@ def strong_part(estimate: Estimate) -> Estimate:
 def surroundings(problem: Problem, estimate: Estimate) -> np.ndarray:
     """The kernel on a window three times as wide, with what the residual suggests lies outside."""
     sizes = np.array(problem.geometry.kernel_size)
-    taps = np.indices(3 * sizes - 2).reshape(len(sizes), -1).T - (sizes - 1)
-    lags = taps @ problem.layout.strides
-    wide = lagged_products(estimate.signal, problem.residual(estimate), lags)
+    wide = lagged_products(estimate.signal, problem.residual(estimate), problem.layout.wide_offsets)
     wide = wide.reshape(3 * sizes - 2) / max(np.square(estimate.signal).sum(), 1e-300)
     wide[_middle(problem.geometry)] = estimate.kernel.reshape(sizes)
     return np.maximum(wide, 0) if problem.options.nonnegative_kernel else wide
@@ -92,17 +90,14 @@ def moved_to_origin(problem: Problem, candidate: Candidate) -> Estimate | None:
         lost = np.arange(1, size) * (geometry.taps // size)
         slack = variance * (2 * lost + 4 + 0.01 * problem.samples)
         back, forth = (
-            int(np.cumprod(strength * side.cumsum()[:-1] <= slack).sum())
+            int(np.argmax(np.append(strength * side.cumsum()[:-1] > slack, True)))
             for side in (energy, energy[::-1])
         )
         centring = size // 2 - round(mass @ np.arange(size) / mass.sum())
         shift.append(-back if geometry.origin == "start" else min(max(centring, -back), forth))
-    kernel = moved(kernel, shift)
-    return (
-        with_kernel(problem, candidate.estimate, kernel, shift)
-        if kernel.any() and any(shift)
-        else None
-    )
+    if not (any(shift) and (kernel := moved(kernel, shift)).any()):
+        return None
+    return with_kernel(problem, candidate.estimate, kernel, shift)
 
 
 def is_truncated(problem: Problem, candidate: Candidate) -> bool:
@@ -115,7 +110,12 @@ def is_truncated(problem: Problem, candidate: Candidate) -> bool:
     tap_noise = candidate.outcome.height_error / np.linalg.norm(candidate.estimate.signal)
     if np.abs(wide).max() > max(0.1 * np.abs(kernel).max(), 5 * tap_noise):
         return True
-    # Extra atoms can stand in for a smooth kernel's lost tail, so look at its ends as well.
+    return ends_are_high(kernel, geometry)
+
+
+def ends_are_high(kernel: np.ndarray, geometry: Geometry) -> bool:
+    """Whether a smooth kernel is cut. Extra atoms stand in for its tail, so no residual shows it."""
+    kernel = kernel / np.linalg.norm(kernel)
     ends = [-1] if geometry.origin == "start" else [0, -1]
     return any(
         np.square(np.diff(kernel, axis=axis)).sum() < 0.2

@@ -1,144 +1,157 @@
-"""The default method under the sparse prior: search, polish, and tiles for long data."""
+"""One problem under the sparse prior. The numbered steps are those of docs/method.md."""
 
-import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from rocotorch.solver import tiling
+from rocotorch.events import is_blob
+from rocotorch.solver import screening, tiling
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
-from rocotorch.solver.sparse import background, shifts, starts
-from rocotorch.solver.sparse.elastic_net import spread_uncertain_atoms
+from rocotorch.solver.sparse import decay, known_kernel, outliers, shifts, starts
 from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.sparse.search import search
 from rocotorch.solver.workers import WorkerPool
+from rocotorch.status import Status
 
-_LARGEST_WHOLE = 2**18  # samples polished at once
-_TILE = 2**15
-_SAME_KERNEL = 0.995
+_SEARCHED_SAMPLES, _SAMPLES_PER_TAP = 8192, 40  # enough to tell kernels apart
+_STACK_SAMPLES = 2**15  # to refine a stack on: dozens of bright stars
+_SAME_KERNEL = 0.995  # a cosine; a last polish that turns the kernel more has fitted model error
+_LEAST_INTERIOR = 8  # kernels; around less, a constant border is the signal's own emptiness
 
 
-def search_samples(options: Options) -> int:
-    """The search needs no more samples than this to tell kernels apart."""
-    return max(8192, 40 * options.geometry.taps)
+def _search_samples(options: Options) -> int:
+    return max(_SEARCHED_SAMPLES, _SAMPLES_PER_TAP * options.geometry.taps)
 
 
 def run_bytes(shape: tuple[int, ...], options: Options) -> int:
     """The memory of one start's two lifted matrices."""
     block = tiling.block_shape(shape[1:], options.kernel_size)
-    searched = min(math.prod(shape), max(search_samples(options), math.prod(block)))
+    searched = min(math.prod(shape), max(_search_samples(options), math.prod(block)))
     padding = math.prod(1 + (k - 1) / n for k, n in zip(options.kernel_size, block, strict=True))
     return int(2 * 4 * searched * padding * options.geometry.taps)
 
 
-def solve_blind(
+def solve(
+    y: np.ndarray,
+    precision: float,
+    options: Options,
+    pool: WorkerPool,
+    known: np.ndarray | None,
+    initial: np.ndarray | None,
+) -> Solution:
+    """Solve `(C, *space)` data, with a `known` kernel or blindly."""
+    if not (np.abs(y) > 0).any():
+        kernel = starts.impulse(options.geometry) if known is None else known
+        empty = known_kernel.solve(y, precision, options, pool, kernel)
+        return empty._replace(status=Status.NO_SIGNAL if known is None else Status.OK)
+
+    def fitted(left_out: np.ndarray, pool: WorkerPool) -> Solution:
+        data = np.where(left_out, np.nan, y) if (any_out := left_out.any()) else y
+        if decay.applies(options):
+            solution = decay.solve(data, options, known, initial)
+        elif known is None:
+            solution = _blind(data, precision, options, pool, initial)
+        else:
+            solution = known_kernel.solve(data, precision, options, pool, known)
+        weight = 1 if solution.weight is None else solution.weight
+        return solution._replace(weight=weight * ~left_out) if any_out else solution
+
+    # 1. Set aside margins and clipped samples, and for now any sample that may be an outlier.
+    unknown = _margins_and_clipping(y, options)
+    usable = np.where(unknown, np.nan, y) if unknown.any() else y
+    suspects = outliers.suspects(usable) if options.noise != 0 else np.zeros_like(unknown)
+    solution = fitted(unknown | suspects, pool)
+    if not suspects.any():
+        return solution
+
+    # 7. Keep as outliers the suspects that the fit does not predict, unless the kernel's own peak
+    # describes them better.
+    solution = solution._replace(outliers=outliers.confirmed(y, suspects, solution))
+    if not np.any(solution.outliers) or (
+        solution.status.reliable and is_blob(solution.kernel) and y.ndim > 2
+    ):
+        return solution
+    both = fitted(unknown, pool.part(0)), solution
+    return min(both, key=lambda each: outliers.description_length(usable, each, precision))
+
+
+def _margins_and_clipping(y: np.ndarray, options: Options) -> np.ndarray:
+    if options.noise == 0:
+        return np.zeros(y.shape, bool)
+    if not options.geometry.circular:
+        found = screening.margins(y)
+        if _LEAST_INTERIOR * options.geometry.taps <= np.count_nonzero(~found) < y.size:
+            return found | screening.clipped(np.where(found, np.nan, y), both_signs=True)
+    return screening.clipped(y, both_signs=True)
+
+
+def _blind(
     y: np.ndarray, precision: float, options: Options, pool: WorkerPool, initial: np.ndarray | None
 ) -> Solution:
-    """Find the kernel on as little of `(C, *space)` data as will do, and refine it on more."""
-    if not (np.abs(y) > 0).any():
-        return solve_known(y, precision, options, pool, starts.impulse(options.geometry))
-    block = tiling.block_shape(y.shape[1:], options.kernel_size)
+    """Find the kernel on as little of the data as will do, and refine it on more."""
 
     def at_most(samples: int, pool: WorkerPool) -> Problem:
         if y.size <= samples:
-            return Problem(y.astype(np.float64), precision, options, pool)
-        excerpt = tiling.excerpt(y, block, samples)
+            return Problem(y, precision, options, pool)
+        excerpt = tiling.excerpt(y, tiling.block_shape(y.shape[1:], options.kernel_size), samples)
         return Problem(excerpt, precision, replace(options, boundary="open"), pool)
 
-    tiled = y.size > _LARGEST_WHOLE
-    problem = at_most(search_samples(options), pool.part(0.1 if tiled else 0.5))
-    best = search(problem, initial)
-    if y.size > search_samples(options):
+    # Stars that look alike show the kernel, and need no search.
+    stacked = starts.stacked_sources(y, options) if initial is None else None
+    if stacked is not None:
+        kernel, rounds = _refined_stack(at_most(_STACK_SAMPLES, pool), stacked)
+        solution = known_kernel.solve(y, precision, options, pool, kernel)
+        return solution._replace(
+            iterations=rounds,
+            status=Status.TRUNCATED
+            if shifts.ends_are_high(kernel, options.geometry)
+            else Status.OK,
+        )
+
+    # 2 to 5. From each start run ROCO, polish and shift. Keep the shortest description, and judge it.
+    tiled = y.size > known_kernel.LARGEST_WHOLE
+    problem = at_most(_search_samples(options), pool.part(0.1 if tiled else 0.5))
+    best, status = search(problem, initial)
+
+    # 6. Refine it on more data, with weights if the noise calls for them, and down to the noise.
+    if y.size > _search_samples(options):
         kernel = (shifts.moved_to_origin(problem, best) or best.estimate).kernel
-        problem = at_most(_LARGEST_WHOLE, pool)
-        best = _given(problem, kernel, best.iterations)
+        problem = at_most(known_kernel.LARGEST_WHOLE, pool)
+        best = known_kernel.first_fit(problem, kernel, best.iterations)
+        problem = problem.reweighted(best)
         best = problem.polished(best.estimate, 0.0, best.iterations)
+    else:
+        problem = problem.reweighted(best)
     if estimate := shifts.moved_to_origin(problem, best):
         best = problem.polished(estimate, 0.0, best.iterations)
-    truncated = shifts.is_truncated(problem, best)
-    solution = problem.solution(spread_uncertain_atoms(problem, _finished(problem, best)))
+    if status in (Status.OK, Status.AMBIGUOUS) and shifts.is_truncated(problem, best):
+        status = Status.TRUNCATED
+    solution = _finished(problem, best)
     if tiled:
-        whole = solve_known(y, precision, options, pool.part(0.8), solution.kernel)
-        solution = whole._replace(iterations=solution.iterations)
-    return solution._replace(truncated=truncated)
+        whole = known_kernel.solve(y, precision, options, pool.part(0.8), solution.kernel)
+        solution = whole._replace(iterations=solution.iterations, held_kernel=solution.held_kernel)
+    return solution._replace(status=status)
 
 
-def _finished(problem: Problem, candidate: Candidate) -> Candidate:
+def _refined_stack(problem: Problem, stacked: np.ndarray) -> tuple[np.ndarray, int]:
+    """The kernel after a free fit that starts from the stack, and the rounds that it took."""
+    rough = known_kernel.first_fit(problem, stacked)
+    problem = problem.reweighted(rough)
+    for held in (True, False):
+        rough = problem.polished(rough.estimate, 0.0, 0, final=True, held=held)
+    kernel = (shifts.moved_to_origin(problem, rough) or rough.estimate).kernel
+    return kernel.reshape(stacked.shape), rough.outcome.rounds
+
+
+def _finished(problem: Problem, candidate: Candidate) -> Solution:
     """Fit down to the noise. If that bends a recording's kernel, do it with the kernel held."""
     if candidate.outcome.noise <= problem.rounding:
-        return candidate
+        return problem.solution(candidate)
     fine = problem.polished(candidate.estimate.copy(), 0.0, candidate.iterations, final=True)
     bent = fine.estimate.kernel @ candidate.estimate.kernel < _SAME_KERNEL
     if not (problem.options.baseline and bent):
-        return fine
-    return problem.polished(candidate.estimate, 0.0, candidate.iterations, final=True, held=True)
-
-
-def _given(problem: Problem, kernel: np.ndarray, iterations: int = 0) -> Candidate:
-    first = problem.polished(problem.blank(kernel), math.inf, iterations, held=True)
-    return problem.overfit_and_prune(first, held=True)
-
-
-def solve_known(
-    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
-) -> Solution:
-    """Solve for x alone. The kernel comes back as it was given."""
-    if y.size > _LARGEST_WHOLE:
-        return _tiled(y, precision, options, pool, kernel)
-    return _whole(y, precision, options, pool, kernel)
-
-
-def _whole(
-    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
-) -> Solution:
-    problem = Problem(y.astype(np.float64), precision, options, pool)
-    rough = _given(problem, kernel)
-    best = problem.polished(rough.estimate, 0.0, 0, final=True, held=True)
-    solution = problem.solution(spread_uncertain_atoms(problem, best))
-    gain = solution.kernel.ravel() @ kernel.ravel()
-    rounds = rough.outcome.rounds + best.outcome.rounds
-    return solution._replace(signal=solution.signal / gain, kernel=kernel, iterations=rounds)
-
-
-def _tiled(
-    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
-) -> Solution:
-    if options.baseline == "constant":  # one level for all tiles, or it would step at the seams
-        levels = _stitched(y, precision, options, pool.part(0.5), kernel).baseline
-        level = np.median(levels, axis=options.geometry.axes, keepdims=True)
-        rest = _stitched(
-            y - level, precision, replace(options, baseline=None), pool.part(0.5), kernel
-        )
-        return rest._replace(
-            reconstruction=rest.reconstruction + level, baseline=rest.baseline + level
-        )
-    return _stitched(y, precision, options, pool, kernel)
-
-
-def _stitched(
-    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
-) -> Solution:
-    # Tiles begin on the baseline's knots, so that neighbours fit the same spline.
-    spacings = [background.knot_spacing(size) for size in options.kernel_size]
-    side = _TILE ** (1 / len(spacings))
-    sides = [spacing * max(round(side / spacing), 8) for spacing in spacings]
-    margins = [spacing * (3 if options.baseline == "smooth" else 1) for spacing in spacings]
-    cover = tiling.tiles(y.shape[1:], sides, margins, options.geometry.circular)
-    jobs = list(itertools.product(range(len(y)), cover))
-    cropped = replace(options, boundary="open")
-    signal, reconstruction, baseline = (np.zeros(y.shape, y.dtype) for _ in range(3))
-
-    def solve(job: tuple[int, tiling.Tile]) -> tuple[float, int, bool]:
-        channel, (core, indices, inner) = job
-        part = _whole(y[channel][np.ix_(*indices)][None], precision, cropped, pool, kernel)
-        signal[channel][core] = part.signal[0][inner]
-        reconstruction[channel][core] = part.reconstruction[0][inner]
-        baseline[channel][core] = part.baseline[0][inner]
-        pool.advance(1 / len(jobs))
-        return part.noise, part.iterations, part.converged
-
-    noises, rounds, converged = zip(*pool.map(solve, jobs), strict=True)
-    noise = float(np.median([level for level in noises if level > 0] or 0))  # gaps have none
-    return Solution(signal, kernel, reconstruction, baseline, noise, max(rounds), all(converged))
+        return problem.solution(fine)
+    held = problem.polished(candidate.estimate, 0.0, candidate.iterations, final=True, held=True)
+    return problem.solution(held)._replace(held_kernel=True)

@@ -1,15 +1,45 @@
 """First guesses at the kernel."""
 
 import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from scipy import ndimage
 
-from rocotorch.operators import Geometry
+from rocotorch.common_factor import common_factor, quiet_level
+from rocotorch.events import is_blob
+from rocotorch.operators import Geometry, last_axes
+from rocotorch.solver.options import Options
 from rocotorch.solver.sparse.problem import Problem
 
+_MOST_STACKED = 2**19  # samples to look for sources in
+_FEWEST_SOURCES, _MOST_SOURCES = 5, 100  # for a median that passes over their neighbours
+_BRIGHT = 3  # times the usual height above the local minimum, which noise sets
+_ALIKE = 0.75  # the usual cosine of a source with the median; crowding and noise lower it to this
+_SYMMETRIC = 0.9  # a cosine; a shake is lopsided, and the stack would cut off one end of it
+_WIDENING = 0.25  # a variance: 1/12 from the stacking, and 1/6 from fitting with two atoms an axis
+_MOST_FACTORED_TAPS = 32  # under a longer kernel, the factor drowns in any noise
+_STRETCH_LENGTHS = (2.4, 1.7)  # in kernels; longer ones admit false gaps
+_FAINT_ENDS = 2  # taps that the noise may hide; a factor that is too long gains a false root
+_LEAST_FACTORED = 0.5  # of y's energy, counting each shift of a stretch; on less it is a guess
 _ZERO = 8  # roundings
-_MOST_STRETCHES = 16
+_MOST_STRETCHES = 16  # more do not sharpen the roots
 _LONGEST_STRETCH = 120  # beyond this degree, finding roots is slow and inexact
+
+
+class Start(NamedTuple):
+    kernel: np.ndarray
+    trusted: bool  # ROCO then holds it
+
+
+def in_order(problem: Problem, factors: bool, windows: int) -> Iterator[Start]:
+    """One window of the data, which is often enough; then any common `factors`; then the other `windows`."""
+    yield Start(drawn(problem, 0), False)
+    if factors:
+        yield from (Start(kernel, True) for kernel in approximate_factors(problem))
+    yield from (Start(drawn(problem, number), False) for number in range(1, windows))
 
 
 def impulse(geometry: Geometry) -> np.ndarray:
@@ -45,7 +75,68 @@ def drawn(problem: Problem, number: int) -> np.ndarray:
     return allowed(kernel, problem)
 
 
-def common_factor(problem: Problem) -> np.ndarray | None:
+def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
+    """The median of the bright sources in `(C, *space)` data, if they are alike and compact."""
+    sizes = options.kernel_size
+    if (
+        not (options.nonnegative and options.nonnegative_kernel and len(sizes) > 1)
+        or min(sizes) < 3
+    ):
+        return None
+    part = y[last_axes([slice(round(_MOST_STACKED ** (1 / len(sizes))))] * len(sizes))][:16]
+    part = np.where(np.isnan(part), np.nanmedian(y), part).astype(np.float64)
+    smooth = ndimage.uniform_filter(part, (1, *[3] * len(sizes)))
+    heights = smooth - ndimage.uniform_filter(
+        ndimage.minimum_filter(smooth, (1, *sizes)), (1, *sizes)
+    )
+    peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, (1, *sizes))) & (heights > 0))
+    corners = peaks - [0, *[size // 2 for size in sizes]]
+    inside = ((corners >= 0) & (corners + np.array([1, *sizes]) <= part.shape)).all(1)
+    order = np.argsort(-heights[tuple(peaks[inside].T)])
+    order = order[
+        : np.count_nonzero(heights[tuple(peaks[inside].T)] > _BRIGHT * np.median(heights))
+    ]
+    order = order[len(order) // 4 :][:_MOST_SOURCES]  # the brightest are often saturated
+    if len(order) < _FEWEST_SOURCES:
+        return None
+    windows = np.lib.stride_tricks.sliding_window_view(part, (1, *sizes))
+    stamps = windows[tuple(corners[inside][order].T)].reshape(len(order), -1)
+    stamps = stamps - np.quantile(stamps, 0.3, axis=1, keepdims=True)
+    stamps /= np.linalg.norm(stamps, axis=1, keepdims=True) + 1e-300
+    kernel = np.median(stamps, 0)
+    rim = np.pad(np.zeros(np.subtract(sizes, 2), bool), 1, constant_values=True).ravel()
+    kernel = np.maximum(kernel - np.median(kernel[rim]), 0)
+    alike = np.median(stamps @ kernel) > _ALIKE * np.linalg.norm(kernel)
+    symmetric = kernel @ kernel[::-1] > _SYMMETRIC * (kernel @ kernel) or not all(
+        k % 2 for k in sizes
+    )
+    kernel = kernel.reshape(sizes)
+    if not (alike and symmetric and is_blob(kernel)):
+        return None
+    # Sources between pixels widen the stack. Too narrow is safe, since atoms can widen a kernel.
+    return np.maximum(kernel - _WIDENING / 2 * ndimage.laplace(kernel), 0)
+
+
+def approximate_factors(problem: Problem) -> Iterator[np.ndarray]:
+    """Kernels from the stretches that rise above the noise, if they lie along the last axis."""
+    taps, rows = problem.geometry.taps, problem.data.reshape(-1, problem.data.shape[-1])
+    if not 1 < taps == problem.geometry.kernel_size[-1] <= _MOST_FACTORED_TAPS:
+        return
+    data = torch.from_numpy(rows / (peak := np.abs(problem.y).max() or 1))[None]
+    noise = quiet_level(data)
+    for kernels, dropped in itertools.product(
+        _STRETCH_LENGTHS, range(min(_FAINT_ENDS + 1, taps - 1))
+    ):
+        kernel, energy = common_factor(data, taps - dropped, noise, round(kernels * taps))
+        if not energy > _LEAST_FACTORED * problem.power / peak**2:
+            return
+        found = kernel[0].numpy()
+        found = -found if found.sum() * problem.y.sum() < 0 else found
+        for before in range(dropped + 1):
+            yield allowed(np.pad(found, (before, dropped - before)), problem)
+
+
+def exact_factor(problem: Problem) -> np.ndarray | None:
     """The kernel by algebra, if it lies along the last axis and y has stretches between zeros.
 
     Such a stretch is a whole convolution, so as a polynomial it is a multiple of h. The roots

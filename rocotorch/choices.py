@@ -1,0 +1,19 @@
+"""The values that options may take, and the presets. The command reads them without PyTorch."""
+
+from typing import Any
+
+BOUNDARIES = ("open", "circular")
+ORIGINS = ("center", "start")
+BASELINE_METHODS = ("adm", "iadm", "homotopy-adm", "homotopy-iadm")
+METHODS = ("roco", "paper", *BASELINE_METHODS)
+BASELINES = (None, "constant", "smooth")
+PRIORS = ("sparse", "edges")
+KERNEL_PRIORS = ("free", "decay")
+
+_POSITIVE = {"nonnegative": True, "nonnegative_kernel": True}
+PRESETS: dict[str, dict[str, Any]] = {
+    "spikes": {"baseline": "smooth"},
+    "calcium": {**_POSITIVE, "baseline": "smooth", "origin": "start", "kernel_prior": "decay"},
+    "points": {**_POSITIVE, "baseline": "smooth"},
+    "photo": {"nonnegative_kernel": True, "prior": "edges"},
+}

@@ -1,0 +1,46 @@
+"""FITS images, in any extension, compressed or not. It needs astropy."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from rocotorch.io.recording import Recording, Wanted, check_size, choose
+
+# These describe how the input's numbers were stored, and would be false of the output.
+_STORAGE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "BUNIT")
+
+
+def read_fits(path: Path, wanted: Wanted) -> Recording:
+    with warnings.catch_warnings(), path.open("rb") as file:
+        warnings.simplefilter("ignore")  # about cards that bend the standard, as many do
+        warnings.filterwarnings("error", "File may have been truncated")
+        with fits.open(file, memmap=False, do_not_scale_image_data=True) as units:
+            images = {str(i): unit for i, unit in enumerate(units) if unit.is_image and unit.shape}
+            names = [unit.name for unit in images.values()]
+            named = {
+                unit.name if unit.name and names.count(unit.name) == 1 else number: unit
+                for number, unit in images.items()
+            }
+            name = wanted.variable and wanted.variable.upper()
+            if name not in images:
+                usual = "SCI" if "SCI" in named else "PRIMARY" if "PRIMARY" in named else None
+                name = choose("image", name or usual, list(named), flag="variable")
+            unit = (images | named)[name]
+            check_size(unit.shape)
+            header, stored = unit.header.copy(), np.asarray(unit.data)
+    values = stored.astype(np.promote_types(stored.dtype, np.float32).newbyteorder("="))
+    values = values * header.get("BSCALE", 1) + header.get("BZERO", 0)
+    if stored.dtype.kind in "iu" and "BLANK" in header:
+        values[stored == header["BLANK"]] = np.nan
+    for key in _STORAGE:
+        header.remove(key, ignore_missing=True)
+    metadata = {"header": header, "shape": values.shape}
+    return Recording(values.squeeze(), "fits", (name,), metadata=metadata)
+
+
+def write_fits(path: Path, signal: np.ndarray, source: Recording) -> None:
+    """With the input's header, and so with its coordinates."""
+    unit = fits.PrimaryHDU(signal.reshape(source.metadata["shape"]), source.metadata["header"])
+    unit.writeto(path, output_verify="silentfix+ignore")

@@ -1,0 +1,195 @@
+"""PNG, JPEG and TIFF: upright, at their full depth, and without alpha."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import imagecodecs
+import numpy as np
+import tifffile
+from PIL.JpegImagePlugin import JpegImageFile
+from PIL.PngImagePlugin import PngImageFile
+from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+from rocotorch.io.recording import Recording, Unusable, Wanted, check_size, choose
+
+_PICTURE_MODES = ("L", "LA", "RGB", "RGBA", "I", "I;16", "I;16B", "F")
+_ORIENTATION_TAG = 274
+# EXIF orientation: whether to transpose, and which axes then to reverse.
+_ORIENTATIONS = {
+    2: (0, "X"),
+    3: (0, "YX"),
+    4: (0, "Y"),
+    5: (1, ""),
+    6: (1, "X"),
+    7: (1, "YX"),
+    8: (1, "Y"),
+}
+_THUMBNAIL = 1 / 4  # of the largest page's pixels, at most
+_IMAGEJ_KEYS = ("unit", "spacing", "finterval", "fps", "tunit", "yunit", "zunit")
+
+
+def read_picture(path: Path, wanted: Wanted) -> Recording:
+    with path.open("rb") as file:
+        is_png = file.read(4) == b"\x89PNG"
+    # Image.open would apply Pillow's own size limit, which is below ours.
+    with (PngImageFile if is_png else JpegImageFile)(path) as image:
+        check_size((*image.size, len(image.getbands())))
+        if is_png and ";16" in str(image.tile) and image.mode[0] != "I":
+            values = np.asarray(imagecodecs.png_decode(path.read_bytes()))  # Pillow drops low bytes
+        elif image.mode in _PICTURE_MODES:
+            values = np.asarray(image, np.uint16 if image.mode == "I" else None)
+        else:
+            values = np.asarray(image.convert("L" if image.mode == "1" else "RGBA"))
+        orientation = int(image.getexif().get(_ORIENTATION_TAG, 1))
+    if values.ndim == 3:
+        values = values[..., 0] if values.shape[2] <= 2 else values[..., :3]
+    axes = "YXS"[: values.ndim]
+    colours = -1 if "S" in axes else None
+    values = _upright(values, axes, orientation)
+    return Recording(values, "picture", white=_white(values), channel_axis=colours, axes=axes)
+
+
+def read_tiff(path: Path, wanted: Wanted) -> Recording:
+    with _damage_raises(), tifffile.TiffFile(path) as tiff:
+        chosen, notes = _series(tiff, wanted.variable)
+        check_size((len(chosen), *chosen[0].shape))
+        values, axes, page = chosen[0].asarray(), chosen[0].axes, chosen[0].keyframe
+        if len(chosen) > 1:
+            values, axes = np.stack([each.asarray() for each in chosen]), "Q" + axes
+        if "S" in axes:
+            values, axes = np.moveaxis(values, axes.index("S"), -1), axes.replace("S", "") + "S"
+        values, white, note = _as_light(values, page, tiff.is_imagej or tiff.is_ome)
+        axes = axes.removesuffix("S") + "S" * (values.ndim > len(axes.removesuffix("S")))
+        orientation, metadata = int(page.tags.valueof("Orientation", 1)), _calibration(tiff, page)
+    axes = "".join(letter if letter in "TZCYXS" else "Q" for letter in axes)
+    return Recording(
+        _upright(values, axes, orientation),
+        "tiff",
+        white=white,
+        channel_axis=-1 if "S" in axes else None,
+        axes=axes,
+        metadata=metadata,
+        notes=(*notes, *note),
+    )
+
+
+def write_tiff(path: Path, signal: np.ndarray, source: Recording) -> None:
+    """In the input's dialect, with its axes and its pixel size."""
+    options = dict(source.metadata)
+    options["metadata"] = options.get("metadata", {}) | (
+        {"axes": source.axes} if source.axes else {}
+    )
+    coloured = source.channel_axis is not None
+    if coloured and options.get("imagej"):  # which has no colour in floating point
+        signal, coloured = np.moveaxis(signal, -1, -3), False
+        options["metadata"] |= {"axes": source.axes[:-3] + "CYX", "mode": "composite"}
+    if options.get("imagej"):
+        signal = signal.astype(np.float32)
+    rgb = coloured and signal.shape[-1] == 3
+    planes = "contig" if coloured else None
+    tifffile.imwrite(
+        path, signal, photometric="rgb" if rgb else "minisblack", planarconfig=planes, **options
+    )
+
+
+@contextmanager
+def _damage_raises() -> Iterator[None]:
+    """tifffile would log the damage that it finds, and carry on with part of the file."""
+
+    class Raising(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            raise OSError(record.getMessage())
+
+    logger, handler = logging.getLogger("tifffile"), Raising(logging.ERROR)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+def _series(tiff: tifffile.TiffFile, wanted: str | None) -> tuple[list[Any], list[str]]:
+    """The series to stack, without thumbnails."""
+    numbered = {str(i): series for i, series in enumerate(tiff.series)}
+    if wanted is not None:
+        return [numbered[choose("image", wanted, list(numbered), flag="variable")]], []
+    pixels = {i: math.prod(s.keyframe.shaped[2:4]) for i, s in numbered.items()}
+    full = {
+        i: series
+        for i, series in numbered.items()
+        if pixels[i] == max(pixels.values())
+        or not (series.keyframe.is_reduced or pixels[i] <= _THUMBNAIL * max(pixels.values()))
+    }
+    if len({series.shape for series in full.values()}) > 1:
+        shapes = ", ".join(f"{i} {series.shape}" for i, series in list(full.items())[:20])
+        raise Unusable(f"its pages differ in size; choose with --variable from {shapes}")
+    left_out = [f"image {i} was left out as a thumbnail" for i in numbered if i not in full]
+    return list(full.values()), left_out
+
+
+def _as_light(values: np.ndarray, page: Any, measured: bool) -> tuple[np.ndarray, float, list[str]]:
+    """Values that rise with the light, their white, and what was done to get them."""
+    white, kind, notes = _white(values), page.photometric, []
+    if values.dtype.kind in "bu" and isinstance(page.bitspersample, int):
+        white = 2.0**page.bitspersample - 1
+    extras = list(page.extrasamples)
+    if extras and extras[-1] in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA):
+        # Writers call any fourth plane alpha, so that is believed only of interleaved whole numbers.
+        interleaved = page.planarconfig == 1 and values.dtype.kind == "u"
+        if interleaved or values[..., -1].min() == values[..., -1].max():
+            values = values[..., 0] if values.shape[-1] == 2 else values[..., :-1]
+            notes.append("alpha was left out")
+    if kind == PHOTOMETRIC.PALETTE:
+        table = np.asarray(page.colormap, np.int64)
+        ramp = (np.diff(table) >= 0).all() and (np.abs(np.diff(table, 2)) <= 257).all()
+        if measured or ramp:
+            return values, white, ["its display table was passed over"]
+        return table.T.astype(np.uint16)[values], 65535.0, ["its palette was looked up"]
+    if kind == PHOTOMETRIC.MINISWHITE:
+        return (
+            (white - values).astype(values.dtype),
+            white,
+            [*notes, "inverted grey was turned back"],
+        )
+    if kind == PHOTOMETRIC.SEPARATED and values.shape[-1] >= 4:
+        light = white - values.astype(np.float32)
+        return (
+            light[..., :3] * light[..., 3:4] / white,
+            white,
+            [*notes, "CMYK was converted to RGB"],
+        )
+    decoded = kind == PHOTOMETRIC.YCBCR and page.compression in (6, 7)  # by the JPEG decoder
+    if kind not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and not decoded:
+        raise Unusable(f"its colours are {PHOTOMETRIC(kind).name}; save it as grey or RGB")
+    return values, white, notes
+
+
+def _calibration(tiff: tifffile.TiffFile, page: Any) -> dict[str, Any]:
+    """The arguments of `tifffile.imwrite` that keep the pixel size and the file's dialect."""
+    found: dict[str, Any] = {}
+    if "XResolution" in page.tags and min(page.resolution) > 0:
+        found = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
+    if tiff.is_ome:
+        pixels = ElementTree.fromstring(str(tiff.ome_metadata)).find(".//{*}Pixels")
+        given = {} if pixels is None else pixels.attrib
+        kept = {k: v for k, v in given.items() if k.startswith(("PhysicalSize", "TimeIncrement"))}
+        return found | {"ome": True, "metadata": kept}
+    if tiff.is_imagej:
+        kept = {k: v for k, v in (tiff.imagej_metadata or {}).items() if k in _IMAGEJ_KEYS}
+        return found | {"imagej": True, "metadata": kept}
+    return found
+
+
+def _white(values: np.ndarray) -> float:
+    return float(np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1)
+
+
+def _upright(values: np.ndarray, axes: str, orientation: int) -> np.ndarray:
+    transposed, reversed_axes = _ORIENTATIONS.get(orientation, (0, ""))
+    values = values.swapaxes(axes.index("Y"), axes.index("X")) if transposed else values
+    return np.flip(values, tuple(axes.index(letter) for letter in reversed_axes))

@@ -1,0 +1,198 @@
+"""Working out a table's layout from a sample of its lines: marks, headings, and where data lies."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from rocotorch.io.recording import Unusable, Wanted
+
+MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "nat", "null", "none", "-"}
+NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
+CLOCK = re.compile(r"\d+[:/-]\d+[:/.-]?\d*.*|\d+\.\d+\.\d+.*|\d+ days .*")
+COMMENTS = ("# ", "##", "%")
+TO_ASCII = {0x2212: "-"} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
+_SPOILT = re.compile(r"[-+(]*\d[-\d.,' %)]*|#[A-Z/0]+[!?]")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", re.IGNORECASE)
+_JUDGED_LINES = 200
+_ENOUGH_FRACTIONS = 60  # a tenth of true fractions begin with 0, so all 60 miss once in 500 files
+_PYTHON_DIGITS = 16  # Python prints this many, and MATLAB and Excel at most 15
+
+
+class Layout(NamedTuple):
+    delimiter: str | None  # None for runs of spaces
+    decimal: str
+    headings: list[str]  # one for each column; empty where it has none
+    first: int  # the line of the first row of data
+    last: int  # and of the last
+    rows: list[list[str]]  # those of the sample
+
+
+def sniff(lines: list[str], wanted: Wanted) -> Layout:
+    """The layout of a file, from all of its lines or from its first and last few."""
+    numbers = [i for i, line in enumerate(lines) if line.strip()]
+    filled = [lines[i].translate(TO_ASCII) for i in numbers]
+    mark = _delimiter(filled, wanted.decimal)
+    # Line by line, so that a stray quote in a title cannot swallow the data.
+    rows = [_cells(line, mark) for line in filled]
+    first, last = _extent(rows)
+    width = max(len(_pattern(row)) for row in rows[first : last + 1])
+    clocks = [i for i, cell in enumerate(rows[last]) if CLOCK.fullmatch(cell)]
+    width = max([width, *[i + 1 for i in clocks]])
+    above = 0 if wanted.heading is False else first
+    if first == 0 and last > 0 and _is_numbered_heading(rows, wanted.heading):
+        first = above = 1
+    headings = _headings(rows[:above], filled[:above], width, mark)
+    # Between the headings and the first numbers, rows of missing samples keep their place.
+    while first > 0 and _is_gap(rows[first - 1]) and (width == 1 or any(headings)):
+        first -= 1
+    body = [
+        (row + [""] * width)[:width]
+        for row in rows[first : last + 1]
+        if not row[0].startswith(COMMENTS)
+    ]
+    commas = any("," in cell and NUMBER.fullmatch(cell) for row in body for cell in row)
+    decimal = wanted.decimal or ("," if commas else ".")
+    return Layout(mark, decimal, headings, numbers[first], numbers[last], body)
+
+
+def meant_as_number(cell: str) -> bool:
+    """A number, or a spoilt one that must be reported rather than taken for a heading."""
+    return bool(NUMBER.fullmatch(cell) or (_SPOILT.fullmatch(cell) and not CLOCK.fullmatch(cell)))
+
+
+def _cells(line: str, mark: str | None) -> list[str]:
+    text = line if mark else " ".join(line.split())
+    return [
+        c.strip() for c in next(csv.reader([text], delimiter=mark or " ", skipinitialspace=True))
+    ]
+
+
+def _is_gap(row: list[str]) -> bool:
+    return all(cell.lower() in MISSING for cell in row)
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str | None:
+    """Judged from the middle of the sample, clear of titles."""
+    first = max(len(lines) // 2 - _JUDGED_LINES // 2, len(lines) // 4)
+    sample = [re.sub(r'"[^"]*"', "0", line) for line in lines[first : first + _JUDGED_LINES]]
+
+    def usual(mark: str) -> bool:
+        return 2 * sum(mark in line for line in sample) > len(sample)
+
+    for mark in "\t;|":
+        if usual(mark):
+            return mark
+    if decimal == "," or not (
+        usual(",") or any(re.fullmatch(r"\s*-?\d+,\d+\s*", s) for s in sample)
+    ):
+        return None
+    cells = [cell for line in sample for cell in line.split() if cell.lower() not in MISSING]
+    if decimal == "." or not all(map(_DECIMAL_COMMA.fullmatch, cells)):
+        return ","
+    heads = [line for line in lines[:first] if not all(map(_DECIMAL_COMMA.fullmatch, line.split()))]
+    return None if _are_decimals(cells, len(sample), heads) else ","
+
+
+def _are_decimals(cells: list[str], lines: int, heads: list[str]) -> bool:
+    """Whether cells such as "3,25" are one number each, rather than two whole ones."""
+    wholes, _, fractions = zip(*[cell.partition(",") for cell in cells], strict=True)
+    if (
+        len(cells) > lines
+        or not all(fractions)
+        or any(re.match(r"0\d|\d+[eE]", f) for f in fractions)
+    ):
+        return True
+    steps = set(np.diff([int(whole) for whole in wholes]))
+    if (heads and "," in heads[-1]) or (len(wholes) > 2 and len(steps) == 1 and steps != {0}):
+        return False
+    if heads or "-0" in wholes:
+        return True
+    if sum(len(fraction) > 1 for fraction in fractions) >= _ENOUGH_FRACTIONS:
+        return False
+    raise Unusable(
+        f"{cells[0]!r} may be one number with a decimal comma, or two whole numbers; say which with "
+        "--decimal , or --decimal ."
+    )
+
+
+def _pattern(row: list[str]) -> tuple[bool, ...]:
+    """Which cells are numbers, up to the last one that is."""
+    numeric = [meant_as_number(cell) for cell in row]
+    while numeric and not numeric[-1]:
+        numeric.pop()
+    return tuple(numeric)
+
+
+def _extent(rows: list[list[str]]) -> tuple[int, int]:
+    """The first and the last row of data, between any titles and any footer."""
+    patterns = Counter(filter(any, map(_pattern, rows)))
+    if not patterns:
+        raise Unusable("it has no rows of numbers")
+    usual = patterns.most_common(1)[0][0]
+
+    def is_data(row: list[str]) -> bool:
+        cells = [
+            c
+            for c, numeric in zip(row, usual, strict=False)
+            if numeric and c.lower() not in MISSING
+        ]
+        return bool(cells) and all(map(meant_as_number, cells))
+
+    first = next(i for i, row in enumerate(rows) if is_data(row))
+    last = next(i for i in reversed(range(len(rows))) if is_data(rows[i]))
+    while (
+        last + 1 < len(rows) and len(usual) == len(rows[last + 1]) == 1 and _is_gap(rows[last + 1])
+    ):
+        last += 1
+    # Between the headings and the data, a row that holds a number is data with a bad cell.
+    if first > 1 and any(_pattern(rows[first - 1])) and not any(_pattern(rows[first - 2])):
+        first -= all(rows[first - 2]) and len(rows[first - 2]) == len(rows[first])
+    return first, last
+
+
+def _is_numbered_heading(rows: list[list[str]], given: bool | None) -> bool:
+    """Whether the first row is the 0, 1, 2, … that pandas writes over columns without names."""
+    indexed = rows[0][0] == "" and rows[1][0] != ""
+    top = rows[0][indexed:]
+    if given is not None or top != [str(i) for i in range(len(top))]:
+        return bool(given)
+    below = [cell for row in rows[1:] for cell in row[indexed:] if meant_as_number(cell)]
+    whole = [cell.lstrip("-+").isdigit() for cell in below]
+    digits = max((len(re.sub(r"^[-+0.,]*|[eE].*|\D", "", cell)) for cell in below), default=0)
+    if indexed or (len(top) > 2 and len(rows) > 4) or (digits >= _PYTHON_DIGITS and not any(whole)):
+        return True
+    if any(whole) or len(rows) < 10:  # whatever wrote it does write whole numbers bare
+        return False
+    raise Unusable(
+        f"its first row, {','.join(top)}, may be data or the heading that pandas writes; say which "
+        "with --heading or --no-heading"
+    )
+
+
+def _headings(above: list[list[str]], lines: list[str], width: int, mark: str | None) -> list[str]:
+    """From the row above the data, or the one above a row of units."""
+    if mark is None:
+        above = [_spaced_headings(line, width) for line in lines]
+    # R and pandas' printed tables give their row labels no heading at all.
+    above = [
+        ["", *row] if len(row) == width - 1 > 0 and all(row) else row
+        for row in above
+        if not _is_gap(row)
+    ]
+    full = [row for row in above[-2:] if len(row) >= width and 2 * sum(map(bool, row)) >= width]
+    full = [row for row in full if width == 1 or any(row[1:])]
+    units = len(full) == 2 and width > 1 and all(len(c.strip("()[]")) <= 4 for c in full[1])
+    row = full[0 if units and all(full[0][1:width]) else -1] if full else [""] * width
+    return [cell.lstrip("# ") for cell in row[:width]]
+
+
+def _spaced_headings(line: str, width: int) -> list[str]:
+    """Headings may hold spaces themselves. If they cannot be matched to columns, there are none."""
+    text = line.strip().lstrip("#% ")
+    words = _cells(text, None) if text else []
+    with_units = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text)
+    ways = [words, with_units, re.split(r"\s{2,}", text), [text] * (width == 1)]
+    return next((way for count in (width, width - 1) for way in ways if len(way) == count), [])

@@ -1,0 +1,198 @@
+"""`Deconvolve`: the whole solver as a layer."""
+
+import dataclasses
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rocotorch import checks
+from rocotorch.arrays import as_tensor
+from rocotorch.nn import inputs, ops
+from rocotorch.nn.blocks import full_precision
+from rocotorch.operators import crop
+from rocotorch.proximal import nonzero, per_sample
+from rocotorch.result import Result
+from rocotorch.solver.edges import solve as edges
+from rocotorch.solver.edges.restore import iterations
+from rocotorch.solver.options import resolve
+from rocotorch.status import Status
+
+_PRESET: Any = type("Preset", (), {"__repr__": lambda self: "<the preset's>"})()
+
+
+class _Answer(NamedTuple):
+    signal: Tensor
+    kernel: Tensor
+    reconstruction: Tensor
+    baseline: Tensor
+    fitted: Tensor  # true at the samples that the fit used
+    outliers: Tensor
+    noise: Tensor
+    iterations: Tensor
+    converged: Tensor
+    status: Tensor  # as numbers
+
+
+class Deconvolve(nn.Module):
+    """`deconvolve` as a layer: the same answer from the same code, with a gradient.
+
+    Under the sparse prior, the gradient is the derivative at the answer with its support held,
+    the kernel's dependence on y included. Under the edge prior (`preset="photo"`), the kernel is
+    found without a gradient, and the restoration runs in PyTorch on the input's device. Searches
+    run on the CPU. The channels of a sample share a kernel, and NaN marks a missing sample.
+
+    Args:
+        kernel_size: Taps per axis. It may be left out if a kernel is given.
+        preset: `"spikes"`, `"calcium"`, `"points"` or `"photo"`.
+        kernel: A known kernel for every sample. An `nn.Parameter` is trained with the model.
+        initial_kernel: A guess at the kernel, to try first.
+
+    The other arguments are the options of `deconvolve`. Those left out take the preset's value,
+    or else their default there.
+
+    Shape:
+        `(B, C, *space)` in and out.
+
+    Example:
+        >>> blurred = torch.rand(2, 3, 48, 48, requires_grad=True)
+        >>> Deconvolve((5, 5), preset="photo")(blurred).sum().backward()
+        >>> blurred.grad.shape
+        torch.Size([2, 3, 48, 48])
+    """
+
+    kernel: Tensor | None
+    initial_kernel: Tensor | None
+
+    def __init__(
+        self,
+        kernel_size: checks.Size | None = None,
+        *,
+        preset: str | None = None,
+        kernel: Any = None,
+        initial_kernel: Any = None,
+        method: str = _PRESET,
+        boundary: str = _PRESET,
+        origin: str = _PRESET,
+        nonnegative: bool = _PRESET,
+        nonnegative_kernel: bool = _PRESET,
+        noise: float | str = _PRESET,
+        baseline: str | None = _PRESET,
+        prior: str = _PRESET,
+        kernel_prior: str = _PRESET,
+        rho: float | None = _PRESET,
+        max_iter: int | None = _PRESET,
+        tol: float = _PRESET,
+        starts: int | None = _PRESET,
+        seed: int = _PRESET,
+    ) -> None:
+        arguments = list(locals().items())
+        super().__init__()
+        not_options = ("self", "__class__", "kernel_size", "preset", "kernel", "initial_kernel")
+        given = {
+            k: checks.plain(v) for k, v in arguments if k not in not_options and v is not _PRESET
+        }
+        self.options = resolve(kernel_size, preset, kernel, initial_kernel, given)
+        self.options_text = json.dumps(dataclasses.asdict(self.options))
+        self.config = {"kernel_size": self.options.kernel_size, "preset": preset, **given}
+        for name, value in (("kernel", kernel), ("initial_kernel", initial_kernel)):
+            if isinstance(value, nn.Parameter):
+                self.register_parameter(name, value)
+            else:
+                self.register_buffer(
+                    name, None if value is None else as_tensor(value, name).clone()
+                )
+
+    def forward(self, y: Tensor, kernel: Tensor | None = None) -> Tensor:
+        """Deconvolve `(B, C, *space)` data, and return the signal in the same shape.
+
+        A known `kernel`, `kernel_size` or `(B, *kernel_size)` in shape, gets a gradient too.
+        """
+        return self._answer(y, kernel).signal.to(_output_type(y))
+
+    def solve(self, y: Tensor, kernel: Tensor | None = None) -> Result[Tensor]:
+        """The same, with the kernel, the verdict and the rest. Unlike `deconvolve`, it never warns."""
+        answer = self._answer(y, kernel)
+        status = np.array([Status(number) for number in answer.status.int().tolist()])
+        converged, fitted = answer.converged.bool(), answer.fitted & ~y.isnan()
+        if self.options.prior == "edges" and self.options.tol > 0:
+            status[~converged.cpu().numpy()] = Status.NOT_CONVERGED
+        data = y.to(answer.signal.dtype).where(fitted, 0)
+        parts = torch.stack([data, fitted * (data - answer.reconstruction)])
+        size, error = (parts / inputs.safe_unit(data)).flatten(2).norm(dim=2)
+        floats = *answer[:4], answer.noise, error / nonzero(size)
+        return Result(
+            *(part.to(_output_type(y)) for part in floats),  # type: ignore[arg-type]
+            iterations=answer.iterations.long(),  # type: ignore[misc]
+            converged=converged,
+            reliable=torch.tensor([each.reliable for each in status], device=y.device),
+            status=status,
+            outliers=answer.outliers,
+            channel_axis=1,
+        )
+
+    def _answer(self, y: Tensor, kernel: Tensor | None) -> _Answer:
+        inputs.check(y, self.options.kernel_size)
+        y = y if y.is_floating_point() else y.float()
+        known = self._each(self.kernel if kernel is None else kernel, "kernel", y)
+        initial = self._each(self.initial_kernel if known is None else None, "initial_kernel", y)
+        with full_precision(y):
+            if self.options.prior == "sparse":
+                return self._by_solver(y, known, initial)
+            return self._by_restoration(y, known, initial)
+
+    def _each(self, kernel: Any, name: str, y: Tensor) -> Tensor | None:
+        """One kernel for each sample."""
+        if kernel is None:
+            return None
+        kernel, sizes = as_tensor(kernel, name), self.options.kernel_size
+        if self.options.method != "roco":
+            raise ValueError(f"method={self.options.method!r} takes no kernel; use method='roco'")
+        leading = tuple(kernel.shape[: -len(sizes)])
+        fits = leading in ((), (1,), (1, 1), (y.shape[0],), (y.shape[0], 1))
+        if tuple(kernel.shape[-len(sizes) :]) != sizes or not fits:
+            raise ValueError(
+                f"{name} has shape {tuple(kernel.shape)}; it must be kernel_size {sizes}, or "
+                "that after the batch's axis"
+            )
+        return (
+            kernel.to(y.device, ops.working_type(y)).reshape(-1, *sizes).expand(y.shape[0], *sizes)
+        )
+
+    def _by_solver(self, y: Tensor, known: Tensor | None, initial: Tensor | None) -> _Answer:
+        signal, kernel, fit, baseline, weight, outliers, summary = ops.solve(
+            y, known, initial, self.options_text
+        )
+        signal = crop(signal, self.options.geometry).contiguous()
+        return _Answer(signal, kernel, fit, baseline, weight > 0, outliers, *summary.unbind(1)[:4])
+
+    def _by_restoration(self, y: Tensor, known: Tensor | None, initial: Tensor | None) -> _Answer:
+        options, data = self.options, y.to(ops.working_type(y))
+        detached = [None if part is None else part.detach() for part in (y, known, initial)]
+        if options.geometry.ndim == 1:
+            # Steps may be found exactly. The restoration then lends that answer its gradient.
+            solved = self._by_solver(*detached)  # type: ignore[arg-type]
+            kernel = solved.kernel if known is None else known
+            trust = torch.ones_like(solved.noise) if known is None else None
+            roles = torch.zeros_like(y, dtype=torch.uint8)
+            signal = edges.restored(data, kernel, roles, trust, options, None)[0]
+            return solved._replace(signal=solved.signal + (signal - signal.detach()), kernel=kernel)
+
+        kernel, trust, roles, status = ops.blur(*detached, self.options_text)
+        kernel, trust = (kernel, trust) if known is None else (known, None)
+        signal, fit, noise, converged = edges.restored(data, kernel, roles, trust, options, None)
+        if known is None and not options.nonnegative_kernel:
+            size = kernel.flatten(1).norm(dim=1)
+            signal, kernel = signal * per_sample(size, signal), kernel / per_sample(size, kernel)
+        steps = torch.full_like(status, iterations(options))
+        samples = torch.zeros_like(fit), roles == edges.FITTED, roles == edges.OUTLIER
+        return _Answer(signal, kernel, fit, *samples, noise, steps, converged, status)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{k}={v!r}" for k, v in self.config.items() if v is not None)
+
+
+def _output_type(y: Tensor) -> torch.dtype:
+    return y.dtype if y.is_floating_point() else torch.float32

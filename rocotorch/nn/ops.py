@@ -1,0 +1,165 @@
+"""The solver's searches as PyTorch operators, so that compilation and export see one step each.
+
+Options travel as JSON, since an operator takes only plain arguments.
+"""
+
+import json
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rocotorch.nn.blocks import full_precision
+from rocotorch.operators import Geometry
+from rocotorch.proximal import per_sample
+from rocotorch.solver.batch import Batch
+from rocotorch.solver.dispatch import solve_batch
+from rocotorch.solver.edges import pyramid, verdict
+from rocotorch.solver.edges.solve import Blur, find_blur
+from rocotorch.solver.edges.taps import centred_impulse
+from rocotorch.solver.options import Options
+from rocotorch.solver.solution import Solution
+from rocotorch.solver.sparse import gradient
+from rocotorch.solver.workers import WorkerPool
+
+Solved = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
+SUMMARY = ("noise", "iterations", "converged", "status", "ridge", "held_kernel")
+_FULL_TRUST = 0.6  # a trained network can use a kernel that the fixed restoration only half can
+
+
+def _options(text: str) -> Options:
+    given = json.loads(text)
+    return Options(**given | {"kernel_size": tuple(given["kernel_size"])})
+
+
+def working_type(y: Tensor) -> torch.dtype:
+    return torch.promote_types(y.dtype, torch.float32)
+
+
+def _batch(y: Tensor, kernel: Tensor | None, options: Options) -> Batch:
+    return Batch(
+        y, options.kernel_size, 1, any_size=kernel is not None and not options.geometry.circular
+    )
+
+
+@torch.library.custom_op("rocotorch::solve", mutates_args=())
+def solve(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) -> Solved:
+    """The signal on its whole grid, the kernel, the fit, the baseline, each sample's weight, the
+    outliers, and the `SUMMARY` as `(B, 6)`."""
+    settings = _options(options)
+    batch = _batch(y, kernel, settings)
+    answers = solve_batch(batch, settings, kernel, initial)
+    weight = np.stack([np.broadcast_to(1 if w is None else w, y.shape[1:]) for w in answers.weight])
+    answers = answers._replace(status=np.array([status.value for status in answers.status]))
+    summary = np.stack([getattr(answers, name) for name in SUMMARY], 1)
+    parts = [batch.y.new_tensor(part) for part in (*answers[:4], weight, summary)]
+    return *parts[:5], torch.tensor(answers.outliers, device=y.device), parts[5]  # type: ignore[return-value]
+
+
+@solve.register_fake
+def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) -> Any:
+    geometry, count = _options(options).geometry, y.shape[0]
+    shapes = (
+        (*y.shape[:2], *geometry.grid(y.shape[2:])),
+        (count, *geometry.kernel_size),
+        *[y.shape] * 3,
+    )
+    parts = [
+        y.new_empty(shape, dtype=working_type(y)) for shape in (*shapes, (count, len(SUMMARY)))
+    ]
+    return *parts[:5], y.new_empty(y.shape, dtype=torch.bool), parts[5]
+
+
+@torch.library.custom_op("rocotorch::solve_backward", mutates_args=())
+def _solve_backward(
+    y: Tensor, solved: list[Tensor], cotangents: list[Tensor], known: bool, options: str
+) -> tuple[Tensor, Tensor]:
+    settings = _options(options)
+    if settings.method != "roco":
+        raise RuntimeError(
+            f"Deconvolve(method={settings.method!r}) has no gradient; use the default method, "
+            "or the ROCO layer"
+        )
+    data, *arrays = (part.detach().cpu().double().numpy() for part in (y, *solved, *cotangents))
+
+    def backward(i: int) -> tuple[np.ndarray, np.ndarray]:
+        signal, kernel, fit, baseline, weight, summary, *pulls = (part[i] for part in arrays)
+        *_, ridge, held = summary
+        solution = Solution(signal, kernel, fit, baseline, 0, 0, True, weight=weight, ridge=ridge)
+        return gradient.backward(
+            data[i], solution._replace(held_kernel=known or held), settings, pulls
+        )
+
+    by_data, by_kernel = zip(*map(backward, range(len(y))), strict=True)
+    return solved[0].new_tensor(np.stack(by_data)), solved[0].new_tensor(np.stack(by_kernel))
+
+
+@_solve_backward.register_fake
+def _(y: Tensor, solved: list[Tensor], cotangents: list[Tensor], known: bool, options: str) -> Any:
+    return solved[0].new_empty(y.shape), solved[0].new_empty(solved[1].shape)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Solved) -> None:
+    y, kernel, _, ctx.options = inputs
+    ctx.known = kernel is not None
+    ctx.save_for_backward(y, *output[:5], output[6])
+    ctx.mark_non_differentiable(*output[4:])
+
+
+def _backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+    y, *solved = ctx.saved_tensors
+    by_data, by_kernel = _solve_backward(y, solved, list(cotangents[:4]), ctx.known, ctx.options)
+    return by_data.to(y.dtype), by_kernel if ctx.known else None, None, None
+
+
+solve.register_autograd(_backward, setup_context=_save)
+
+
+@torch.library.custom_op("rocotorch::blur", mutates_args=())
+def blur(
+    y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The fields of each picture's `Blur`, with the status as its number."""
+    settings = _options(options)
+    batch = _batch(y, kernel, settings)
+    known = batch.kernels(kernel, "kernel", settings.kernel_size)
+    guesses = batch.kernels(initial, "initial_kernel", settings.kernel_size)
+    found: dict[int, Blur] = {}
+
+    def find(i: int, pool: WorkerPool) -> None:
+        found[i] = find_blur(batch.host[i], batch.precision, settings, pool, known[i], guesses[i])
+
+    WorkerPool(torch.get_num_threads()).solve_all(find, range(len(y)))
+    kernels, trusts, roles, statuses = zip(*[found[i] for i in range(len(y))], strict=True)
+    return (
+        batch.y.new_tensor(np.stack(kernels)),
+        batch.y.new_tensor(trusts),
+        torch.tensor(np.stack(roles), device=y.device),
+        torch.tensor([status.value for status in statuses], device=y.device),
+    )
+
+
+@blur.register_fake
+def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) -> Any:
+    count, dtype = y.shape[0], working_type(y)
+    return (
+        y.new_empty((count, *_options(options).kernel_size), dtype=dtype),
+        y.new_empty((count,), dtype=dtype),
+        y.new_empty(y.shape, dtype=torch.uint8),
+        y.new_empty((count,), dtype=torch.int64),
+    )
+
+
+@torch.library.custom_op("rocotorch::edge_kernel", mutates_args=())
+def edge_kernel(y: Tensor, kernel_size: list[int]) -> Tensor:
+    """Each picture's kernel, mixed with an impulse as far as the evidence for it is weak."""
+    with full_precision(y):
+        found = pyramid.estimate(y.float(), Geometry(tuple(kernel_size)), "auto", WorkerPool())
+    share = per_sample(verdict.trust(found) / _FULL_TRUST, found.kernel).clamp_max(1)
+    return centred_impulse(kernel_size, found.kernel).lerp(found.kernel, share).to(y).contiguous()
+
+
+@edge_kernel.register_fake
+def _(y: Tensor, kernel_size: list[int]) -> Tensor:
+    return y.new_empty((y.shape[0], *kernel_size))

@@ -1,0 +1,32 @@
+"""A picture's salient edges under a given kernel."""
+
+import torch
+from torch import Tensor
+
+from rocotorch.operators import power
+from rocotorch.solver.edges.grid import PaddedData
+
+_PENALTY_GROWTH = 2.9  # a step; slower growth needs more steps for the same kernel
+_SPLITTING_STEPS = 7  # by the last, the threshold is below any edge that matters
+
+
+def salient_edges(
+    data: PaddedData, target: Tensor, kernel: Tensor, price: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Minimise ‖target − x ∗ h‖² + price·‖∇x‖₀, by half-quadratic splitting (Xu et al., 2011).
+
+    Returns x's gradients, which are zero but at the edges; and the data, with the fit where it is
+    unseen, as the next target.
+    """
+    fourier = data.fourier
+    blur, spectrum = fourier.response(kernel), fourier.forward(target)
+    pull, gain, image = blur.conj() * spectrum, power(blur), target
+    for step in range(_SPLITTING_STEPS):
+        tightness = 2 * _PENALTY_GROWTH**step
+        slopes, penalty = data.gradient(image), tightness * price
+        slopes *= slopes.square().sum(0).gt_(1 / tightness)
+        spectrum = fourier.forward(data.gradient_adjoint(slopes).mul_(penalty)).add_(pull)
+        torch.view_as_real(spectrum).div_(gain.addcmul(penalty, data.roughness).unsqueeze(-1))
+        last = step == _SPLITTING_STEPS - 1
+        image = fourier.inverse(blur * spectrum if last else spectrum)
+    return slopes, image.lerp(data.y, data.seen)

@@ -1,0 +1,104 @@
+"""What can be read off a picture before deblurring it: its levels, noise, sharpness and any rim.
+
+Tensors are `(B, C, *space)` with NaN where missing, and their statistics are differentiable.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rocotorch.operators import Geometry, last_axes
+from rocotorch.proximal import nonzero, per_sample
+from rocotorch.solver.edges.grid import PaddedData
+from rocotorch.solver.edges.kernel_fit import KernelFit
+
+_ENOUGH = 2**18  # samples for a statistic
+_WIDEST_RIM, _LINES_COMPARED = 4, 24  # rims from cropping or scanning are a few pixels wide
+_RIM_STEP = 8  # times the usual step between lines
+
+
+def _sample(y: Tensor) -> Tensor:
+    rows = y.flatten(1)
+    return rows[:, :: rows.shape[1] // _ENOUGH | 1]
+
+
+def level_and_contrast(y: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, and five standard deviations: about a photograph's range from black to white."""
+    values = _sample(y)
+    seen = ~values.isnan()
+    count, top = seen.sum(1).clamp_min(1), nonzero(values.detach().nan_to_num().abs().amax(1))
+    values = torch.where(seen, values, 0) / top.unsqueeze(1)
+    mean = values.sum(1) / count
+    variance = (seen * (values - mean.unsqueeze(1))).square().sum(1) / count
+    return per_sample(top * mean, y), per_sample(5 * top * nonzero(variance).sqrt(), y)
+
+
+def skewness(y: Tensor) -> Tensor:
+    level, contrast = level_and_contrast(y)
+    return (5 * _sample((y - level) / contrast)).pow(3).nanmean(1)
+
+
+def noise_level(y: Tensor, given: float | str) -> Tensor:
+    """`(B,)`: as given; or from the smaller second differences, which blurred data all but lacks."""
+    if not isinstance(given, str):
+        return y.new_full(y.shape[:1], given)
+    middle = y[:, :3][last_axes(slice(max(n // 2 - 512, 0), n // 2 + 512) for n in y.shape[2:])]
+    for axis in range(2, y.ndim):
+        if middle.shape[axis] > 2:
+            middle = middle.diff(2, axis) / 6**0.5
+    sizes = _sample(middle)
+    seen = ~sizes.isnan()
+    sizes = torch.where(seen, sizes.nan_to_num().abs(), torch.inf).sort(1).values
+    count = (3 * seen.sum(1, keepdim=True) + 3) // 4
+    smaller = torch.arange(sizes.shape[1], device=y.device) < count
+    mean_of_one = 0.515  # that of the smaller three quarters of |N(0, 1)|
+    return torch.where(smaller, sizes, 0).sum(1) / count.squeeze(1).clamp_min(1) / mean_of_one
+
+
+def sharpness(data: PaddedData, noise: Tensor) -> Tensor:
+    """`(B,)`: second differences over first ones, in the direction in which that is least.
+
+    Sharp photographs give 0.5 to 1, and shaken ones less. It averages two ratios from which the
+    noise is taken out: that of the energies, and that of the fourth cumulants, which edges rule.
+    """
+    weight = data.taper([5] * len(data.axes), 1)
+    weight = weight / per_sample(weight.flatten(1).sum(1) + 1e-12, weight)
+    ratios = []
+    for step in itertools.product(*[(0, 1, -1) if k > 1 else (0,) for k in data.kernel_size]):
+        if step > (0,) * len(step):
+            ahead, behind = (data.y.roll([s * sign for s in step], data.axes) for sign in (1, -1))
+            squares = torch.stack([ahead + behind - 2 * data.y, ahead - behind]).square()
+            bend, slope = (weight * squares).flatten(2).sum(2)
+            bend4, slope4 = (weight * squares.square()).flatten(2).sum(2)
+            by_energy = (bend - 6 * noise.square()).relu() / (slope + 1e-20)
+            by_cumulant = (bend4 - 3 * bend.square()).relu() / (slope4 + 1e-20)
+            ratios.append(torch.stack([by_energy**0.5, by_cumulant**0.25]))
+    return torch.stack(ratios).amin(0).mean(0) if ratios else torch.ones_like(noise)
+
+
+def channel_mismatch(y: Tensor, kernel_size: tuple[int, ...]) -> float:
+    """How far the ripples in the spectra of one picture's channels differ, in nats."""
+    if y.shape[1] == 1:
+        return 0.0
+    middle = y[0, :4, None][
+        last_axes(slice(max(n // 2 - 192, 0), n // 2 + 192) for n in y.shape[2:])
+    ]
+    level, contrast = level_and_contrast(middle)
+    channels = ((middle - level) / contrast).float()
+    fit = KernelFit(PaddedData(channels, Geometry(kernel_size)), noise_level(channels, "auto"))
+    return float(fit.ripple_mismatch())
+
+
+def sharp_rim(y: np.ndarray) -> np.ndarray:
+    """Where `(C, *space)` data has a thin, sharp border. No blur made it, so it would ring."""
+    rim = np.zeros(y.shape, bool)
+    for axis in range(1, y.ndim):
+        for direction in (1, -1) if y.shape[axis] > 4 * _LINES_COMPARED else ():
+            lines = np.moveaxis(y, axis, 0)[::direction][:_LINES_COMPARED]
+            steps = np.median(np.abs(np.diff(lines, axis=0)).reshape(len(lines) - 1, -1), axis=1)
+            sharp = np.flatnonzero(steps[:_WIDEST_RIM] > _RIM_STEP * steps[_WIDEST_RIM:].max())
+            if len(sharp):
+                np.moveaxis(rim, axis, 0)[::direction][: sharp[-1] + 2] = True
+    return rim

@@ -1,0 +1,80 @@
+"""Moving, resizing and cleaning batches of non-negative kernels, `(B, *kernel_size)`."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from rocotorch.proximal import per_sample
+
+_PEDESTAL = 2  # times the rim's upper quartile: nearly all of the noise, in dense text too
+_SPECK_REACH = 2  # taps on each side; a path is longer than this, and a speck is not
+
+
+def centred_impulse(sizes: Sequence[int], like: Tensor) -> Tensor:
+    kernel = like.new_zeros(len(like), *sizes)
+    kernel[(slice(None), *[size // 2 for size in sizes])] = 1
+    return kernel
+
+
+def profile(kernel: Tensor, axis: int) -> Tensor:
+    """`(B, taps)`: the sum over the other axes."""
+    return kernel.movedim(axis, 1).reshape(len(kernel), kernel.shape[axis], -1).sum(2)
+
+
+def _lags(size: int, like: Tensor) -> Tensor:
+    return torch.arange(size, dtype=like.dtype, device=like.device) - size // 2
+
+
+def _mixed(kernel: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    """Apply a `(B, new, old)` matrix along one axis."""
+    return torch.einsum("bno,bo...->bn...", matrix, kernel.movedim(axis, 1)).movedim(1, axis)
+
+
+def normalized(kernel: Tensor, fallback: Tensor) -> Tensor:
+    total = per_sample(kernel.flatten(1).sum(1), kernel)
+    return torch.where(total > 0, kernel / total, fallback)
+
+
+def resampled(kernel: Tensor, sizes: Sequence[int], zoom: float = 1) -> Tensor:
+    """Enlarged by `zoom` into `sizes`, with its centroid at lag zero so that the picture stays put."""
+    original = kernel
+    for axis, size in enumerate(sizes, 1):
+        old = _lags(kernel.shape[axis], kernel)
+        centroid = (profile(original, axis) @ old).view(-1, 1, 1)
+        distance = (_lags(size, kernel).unsqueeze(1) / zoom + centroid - old).abs()
+        # Lanczos's interpolation keeps a path thin through many small moves.
+        lanczos = distance.sinc() * (distance / 2).sinc() * (distance < 2)
+        kernel = _mixed(kernel, axis, lanczos if zoom == 1 else (1 - distance).relu())
+    return normalized(kernel.relu(), centred_impulse(sizes, kernel))
+
+
+def pruned(kernel: Tensor, faint: Tensor, speck: Tensor, fallback: Tensor) -> Tensor:
+    """Without taps below `faint` of the highest, or with under `speck` of the whole around them."""
+    # A pedestal shows at the window's rim, which a true kernel seldom reaches.
+    wide = [axis for axis in range(1, kernel.ndim) if kernel.shape[axis] > 4]
+    ends = [kernel.select(axis, end).reshape(len(kernel), -1) for axis in wide for end in (0, -1)]
+    if ends:
+        kernel = (
+            kernel - per_sample(_PEDESTAL * torch.cat(ends, 1).quantile(0.75, 1), kernel)
+        ).relu()
+    kernel = kernel * (kernel > per_sample(faint * kernel.flatten(1).amax(1), kernel))
+    nearby = kernel
+    for axis in range(1, kernel.ndim):
+        lags = _lags(kernel.shape[axis], kernel)
+        band = ((lags.unsqueeze(1) - lags).abs() <= _SPECK_REACH).to(kernel.dtype)
+        nearby = _mixed(nearby, axis, band[None])
+    kernel = kernel * (nearby > per_sample(speck * nearby.flatten(1).amax(1), kernel))
+    return normalized(kernel, fallback)
+
+
+def cropped(kernel: Tensor, sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """The window of `sizes` that holds the most of the kernel, and the share that it leaves out."""
+    for axis, size in enumerate(sizes, 1):
+        old = _lags(kernel.shape[axis], kernel)
+        moves = _lags(abs(len(old) - size) | 1, kernel)
+        picks = (_lags(size, kernel).unsqueeze(1) + moves.view(-1, 1, 1) == old).to(kernel.dtype)
+        # Moving the window moves the picture, so that must save a good share of the kernel.
+        held = profile(kernel, axis) @ picks.sum(1).T - 0.005 * moves.abs() - 0.04 * (moves != 0)
+        kernel = _mixed(kernel, axis, picks[held.argmax(1)])
+    return normalized(kernel, centred_impulse(sizes, kernel)), 1 - kernel.flatten(1).sum(1)

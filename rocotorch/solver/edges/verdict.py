@@ -1,0 +1,59 @@
+"""How far to trust a picture's kernel. The constants were fitted on Berkeley training crops."""
+
+import torch
+from torch import Tensor
+
+from rocotorch.operators import last_axes
+from rocotorch.solver.edges.pyramid import KernelEstimate
+from rocotorch.solver.edges.statistics import channel_mismatch, skewness
+from rocotorch.status import Status
+
+# The sharpness below which a picture of 1,000 samples counts as blurred. Higher harms sharp crops.
+_BLURRED, _DOUBTFUL_RANGE = 0.45, 0.12
+_PER_DECADE, _MOST_DECADES = 0.12, 1.7  # a larger picture is less often soft by chance
+_PER_NAT, _MOST_NATS = 0.7, 0.15  # more evidence than this is often a misfit of the spectrum
+_OWN_SOFTNESS = 0.9  # of a kernel within a pixel of its centre: any photograph is this soft
+# The best share of the way to the restoration, at 100 samples for each tap; and its growth.
+_USUAL_TRUST, _TRUST_PER_DECADE, _LEAST_TRUST = 0.47, 0.5, 0.1
+_PER_CUT_OFF = 0.8  # a kernel that spills out of its window has often gone astray
+_MOST_CUT_OFF = 0.15  # the window's own rim holds up to this much of a right kernel
+_WEAK = 0.55  # of trust: below this, the gain is usually under a dB
+_MOST_UNEXPLAINED = 0.94  # right kernels leave 0.4 to 0.9 of what no blur leaves
+_LEAST_SHARP = 0.33  # under this, a picture is blurred even if no kernel was found
+_NIGHT_SKEW = 1.3  # of the grey levels: a few lights in the dark
+_CHANNEL_MISMATCH = 0.7  # nats; under one blur, photographs give 0.1 to 0.4 and graphics 0.6
+
+
+def trust(found: KernelEstimate) -> Tensor:
+    """`(B,)`: how far to go from the input toward the restoration, from 0 to 1."""
+    decades = (found.samples / 1000).log10().clamp_max(_MOST_DECADES)
+    limit = (
+        _BLURRED + _PER_DECADE * decades + _PER_NAT * found.evidence.clamp(-_MOST_NATS, _MOST_NATS)
+    )
+    blurred = ((limit - found.sharpness) / _DOUBTFUL_RANGE).clamp(0, 1)
+    per_tap = found.samples * found.kernel.square().flatten(1).sum(1)
+    share = (
+        _USUAL_TRUST + _TRUST_PER_DECADE * (per_tap / 100).log10() - _PER_CUT_OFF * found.cut_off
+    )
+    return torch.where(_is_own_softness(found.kernel), 0, blurred * share.clamp(_LEAST_TRUST, 1))
+
+
+def judge(picture: Tensor, found: KernelEstimate) -> tuple[float, Status]:
+    """The trust in the kernel of one `(1, C, *space)` picture, and the verdict."""
+    share = float(trust(found))
+    if share == 0:
+        # Streaks from lights are sharp themselves, so they hide the blur that drew them.
+        plain = _is_own_softness(found.kernel) and skewness(picture) < _NIGHT_SKEW
+        return 0.0, Status.SHARP if plain and found.sharpness > _LEAST_SHARP else Status.WEAK_BLUR
+    if channel_mismatch(picture, tuple(found.kernel.shape[1:])) > _CHANNEL_MISMATCH:
+        return _LEAST_TRUST, Status.CHANNELS_DIFFER
+    if found.unexplained > _MOST_UNEXPLAINED:
+        return min(share, _WEAK), Status.WEAK_BLUR
+    if found.cut_off > _MOST_CUT_OFF:
+        return share, Status.TRUNCATED
+    return share, Status.WEAK_BLUR if share < _WEAK else Status.OK
+
+
+def _is_own_softness(kernel: Tensor) -> Tensor:
+    centre = last_axes(slice(max(size // 2 - 1, 0), size // 2 + 2) for size in kernel.shape[1:])
+    return kernel[centre].flatten(1).sum(1) > _OWN_SOFTNESS

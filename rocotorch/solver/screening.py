@@ -1,0 +1,100 @@
+"""Finding the samples of `(C, *space)` data that are not what the model blurred.
+
+These are constant margins, clipped values, and glitches that are sharper than any blur.
+"""
+
+import functools
+import itertools
+
+import numpy as np
+from scipy import ndimage
+
+_LEAST_BORDER = 0.12  # of the border's samples: padding on one short side is more than this
+_LEAST_FILL = 0.75  # of its bounding box: a turned frame fills this much, and an object does not
+_RARE = 0.02  # of the samples inside: a value as common as this is data, such as real zeros
+_PILE_UP = 4  # times the count of the next levels; a smooth histogram stays under two
+_LEVELS_COMPARED = 8
+_OUTLIER_SIGMAS = 6  # under one false alarm in 10⁸ Gaussian samples
+_MOST_OUTLIERS = 0.01  # of the samples: anything commoner is signal
+_ENOUGH = 2**16  # samples for a statistic
+
+
+def margins(y: np.ndarray) -> np.ndarray:
+    """Where each channel has a border of one exact value, as padding and registration leave."""
+    found = np.zeros(y.shape, bool)
+    for channel, margin in zip(y, found, strict=True):
+        axes = [axis for axis, n in enumerate(channel.shape) if n > 2]
+        if not axes:
+            continue
+        border = np.concatenate([channel.take([0, -1], axis).ravel() for axis in axes])
+        inner = np.concatenate([channel.take([1, -2], axis).ravel() for axis in axes])
+        if np.count_nonzero(level := border == inner) < _LEAST_BORDER * len(border):
+            continue
+        values, counts = np.unique(border[level], return_counts=True)
+        for value in values[counts >= _LEAST_BORDER * len(border)]:
+            labels, _ = ndimage.label(channel == value)
+            touching = np.concatenate([labels.take([0, -1], axis).ravel() for axis in axes])
+            margin |= np.isin(labels, touching[touching > 0])
+        if margin.any():
+            inside, boxes = channel[~margin], ndimage.find_objects((~margin).view(np.uint8))
+            framed = boxes and inside.size >= _LEAST_FILL * channel[boxes[0]].size
+            common = np.isin(inside, np.unique(channel[margin])).sum() > _RARE * inside.size
+            margin &= bool(framed and not common)
+    return found
+
+
+def clipped(y: np.ndarray, both_signs: bool = False) -> np.ndarray:
+    """Where values pile up at the highest one; with `both_signs`, at a negative lowest one too."""
+    found = np.zeros(y.shape, bool)
+    for values in (y, -y) if both_signs else (y,):
+        top = np.fmax.reduce(values, None)
+        count = np.count_nonzero(at_top := values == top)
+        if top > 0 and _PILE_UP < count < y.size:
+            sample = values.ravel()[:: (step := y.size // (16 * _ENOUGH) + 1)]
+            counts = np.unique(sample[sample < top], return_counts=True)[1][-_LEVELS_COMPARED:]
+            if len(counts) == _LEVELS_COMPARED and count > _PILE_UP * step * counts.max():
+                found |= at_top
+    return found
+
+
+def glitches(y: np.ndarray, least: float, sharpness: float) -> np.ndarray:
+    """Samples that stand out from those around them by `least`, and by more than the noise does.
+
+    They must also stand out `sharpness` times as far as all but the one or two highest of their
+    neighbours. Allowing for those lets in two-sample spikes and the tracks of cosmic rays.
+    """
+    found, offsets = np.zeros(y.shape, bool), _neighbours(y.shape)
+    # A cheap first sieve: a glitch makes a large step on one side at least.
+    steps = np.abs(y[..., 1:] - y[..., :-1])
+    least = max(least, _OUTLIER_SIGMAS * _noise_floor(steps))
+    found[..., 1:] = (steep := steps > 0.75 * least)
+    found[..., :-1] |= steep
+    places = np.transpose(np.nonzero(found))
+    found[:] = False
+    if not (0 < len(places) < 16 * _ENOUGH and len(offsets)):
+        return found
+    last, near = np.subtract(y.shape, 1), places[:, None] + offsets
+    near = np.where((near < 0) | (near > last), near - 2 * offsets, near)
+    own, around = y[tuple(places.T)], y[tuple(near.transpose(2, 0, 1))]
+    around = np.sort(np.where(around == around, around, own[:, None]))
+    level = around[:, len(offsets) // 2]
+    spread = np.sort(np.abs(around - level[:, None]))[:, -min(y.ndim, len(offsets))]
+    height = np.abs(own - level)
+    sharp = np.flatnonzero(height > np.maximum(least, sharpness * spread))
+    highest = sharp[np.argsort(-height[sharp])[: max(int(_MOST_OUTLIERS * y.size), 3)]]
+    found[tuple(places[highest].T)] = True
+    return found
+
+
+@functools.lru_cache(8)
+def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
+    reach = {1: 4, 2: 2, 3: 1}[len(shape) - 1]  # 8, 24 and 26 samples, for a steady median
+    spans = [range(-reach, reach + 1) if n > 2 * reach else [0] for n in shape[1:]]
+    return np.array([(0, *offset) for offset in itertools.product(*spans) if any(offset)])
+
+
+def _noise_floor(steps: np.ndarray) -> float:
+    """A rough deviation of the noise, from the lower quartile of the steps between samples."""
+    sample = steps.ravel()[:: steps.size // _ENOUGH | 1]
+    sample, quartile_of_one = np.sort(sample[sample == sample]), 0.3186 * 2**0.5
+    return float(sample[len(sample) // 4]) / quartile_of_one if len(sample) else 0.0

@@ -1,0 +1,90 @@
+"""Solving for x alone: in one piece, or in overlapping tiles."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rocotorch.operators import crop
+from rocotorch.solver import tiling
+from rocotorch.solver.options import Options
+from rocotorch.solver.solution import Solution
+from rocotorch.solver.sparse import background
+from rocotorch.solver.sparse.problem import Candidate, Problem
+from rocotorch.solver.workers import WorkerPool
+
+LARGEST_WHOLE = 2**18  # samples polished at once; beyond this they leave the cache
+_TILE = 2**15  # samples: the margins add little, and the polish needs few rounds
+
+
+def solve(
+    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
+) -> Solution:
+    """The answer for `(C, *space)` data. The kernel comes back as it was given."""
+    if y.size <= LARGEST_WHOLE:
+        return _whole(y, precision, options, pool, kernel)
+    if options.baseline != "constant":
+        return _stitched(y, precision, options, pool, kernel)
+    # One level for all tiles, or it would step at the seams.
+    levels = _stitched(y, precision, options, pool.part(0.5), kernel).baseline
+    level = np.median(levels, axis=options.geometry.axes, keepdims=True)
+    rest = _stitched(y - level, precision, replace(options, baseline=None), pool.part(0.5), kernel)
+    return rest._replace(reconstruction=rest.reconstruction + level, baseline=rest.baseline + level)
+
+
+def first_fit(problem: Problem, kernel: np.ndarray, iterations: int = 0) -> Candidate:
+    """The atoms for a held kernel, found from none."""
+    first = problem.polished(problem.blank(kernel), math.inf, iterations, held=True)
+    return problem.overfit_and_prune(first, held=True)
+
+
+def _whole(
+    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
+) -> Solution:
+    problem = Problem(y, precision, options, pool)
+    rough = first_fit(problem, kernel)
+    problem = problem.reweighted(rough)
+    best = problem.polished(rough.estimate, 0.0, 0, final=True, held=True)
+    solution = problem.solution(best)
+    gain = solution.kernel.ravel() @ kernel.ravel()
+    rounds = rough.outcome.rounds + best.outcome.rounds
+    return solution._replace(
+        signal=solution.signal / gain, kernel=kernel, iterations=rounds, held_kernel=True
+    )
+
+
+def _stitched(
+    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
+) -> Solution:
+    # Tiles begin on the baseline's knots, so that neighbours fit the same spline.
+    spacings = [background.knot_spacing(size) for size in options.kernel_size]
+    side = _TILE ** (1 / len(spacings))
+    sides = [spacing * max(round(side / spacing), 6) for spacing in spacings]
+    margins = [spacing * (2 if options.baseline == "smooth" else 1) for spacing in spacings]
+    cover = tiling.tiles(y.shape[1:], sides, margins, options.geometry.circular)
+    jobs = list(itertools.product(range(len(y)), cover))
+    cropped = replace(options, boundary="open")
+    signal, reconstruction, baseline = (np.zeros(y.shape, y.dtype) for _ in range(3))
+
+    def solve_tile(job: tuple[int, tiling.Tile]) -> tuple[float, int, bool]:
+        channel, (core, indices, inner) = job
+        part = _whole(y[channel][np.ix_(*indices)][None], precision, cropped, pool, kernel)
+        signal[channel][core] = crop(part.signal, cropped.geometry)[0][inner]
+        reconstruction[channel][core] = part.reconstruction[0][inner]
+        baseline[channel][core] = part.baseline[0][inner]
+        pool.advance(1 / len(jobs))
+        return part.noise, part.iterations, part.converged
+
+    noises, rounds, converged = zip(*pool.map(solve_tile, jobs), strict=True)
+    noise = float(np.median([level for level in noises if level > 0] or 0))  # gaps have none
+    return Solution(
+        signal,
+        kernel,
+        reconstruction,
+        baseline,
+        noise,
+        max(rounds),
+        all(converged),
+        held_kernel=True,
+    )

@@ -1,0 +1,110 @@
+"""Whether to trust a sparse answer, from evidence that needs no truth."""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from rocotorch.cpu.atoms import lagged_products, typical_peak
+from rocotorch.solver.sparse.problem import Candidate, Problem
+from rocotorch.status import Status
+
+_MOST_LAGS = {1: 32, 2: 4, 3: 3}  # along each axis, to predict a sample from
+# Savings in description length for each tap, against calling y filtered noise. On spikes from easy
+# to hopeless, nearly all right kernels save more than the second, and nearly all wrong ones less.
+_NOT_SPARSE, _IDENTIFIED, _SURE = 1.5, 8, 20
+_LEAST_TAP = 0.03  # of the highest; the empty part of a roomy window costs nothing to find
+_CHANCE = 3.7  # deviations: over a window's lags, chance reaches this once in a hundred times
+_FAINT, _CLEAR_SHARE = 0.03, 0.92  # 96% of Gaussian atoms are above this share of the typical one
+_FEWEST_ATOMS = 12  # to see whether atoms come in fixed patterns
+_SAME_KERNEL = 0.98  # a cosine, at the best shift
+_GAUSSIAN_STRUCTURE = 0.1  # nats for each sample; filtered noise that saves less is white
+
+
+def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
+    """The verdict on the `best` of the candidates that were `tried`."""
+    over_filtered, filtered_over_white = _savings(problem, best)
+    if over_filtered < _NOT_SPARSE:
+        coloured = filtered_over_white > _GAUSSIAN_STRUCTURE
+        return Status.NOT_SPARSE if coloured else Status.NO_SIGNAL
+    if over_filtered < _IDENTIFIED:
+        return Status.AMBIGUOUS
+    if problem.is_exact(best) or len(tried) == 1 or _atoms_are_independent(problem, best):
+        return Status.OK
+    confirmed = sum(_cosine(problem, best, other) > _SAME_KERNEL for other in tried) > 1
+    return Status.OK if confirmed else Status.AMBIGUOUS
+
+
+def agree(problem: Problem, best: Candidate, other: Candidate) -> bool:
+    """Whether two starts ended alike."""
+    same_kernel = abs(best.estimate.kernel @ other.estimate.kernel) > 1 - 1e-6
+    return bool(same_kernel or other.score <= best.score + problem.margin)
+
+
+def is_sure(problem: Problem, candidate: Candidate) -> bool:
+    """Whether further starts are a waste: it leaves no trace of a wrong kernel, and saves plenty."""
+    if problem.is_exact(candidate) or not _atoms_are_independent(problem, candidate):
+        return False
+    signal, outcome = candidate.estimate.signal, candidate.outcome
+    if (
+        np.count_nonzero(np.abs(signal) > _FAINT * typical_peak(signal))
+        < _CLEAR_SHARE * outcome.atoms
+    ):
+        return False  # a trail of faint atoms may be standing in for a faint tap
+    missed = lagged_products(
+        signal, problem.residual(candidate.estimate), problem.layout.wide_offsets
+    )
+    chance = _CHANCE * outcome.noise * math.sqrt(signal @ signal)
+    return bool(np.abs(missed).max() < chance and _savings(problem, candidate)[0] > _SURE)
+
+
+def _atoms_are_independent(problem: Problem, candidate: Candidate) -> bool:
+    """A wrong kernel is patched by the same few atoms around every true one."""
+    signs, layout = np.sign(candidate.estimate.signal), problem.layout
+    lags, atoms = layout.wide_offsets[layout.wide_offsets > 0], candidate.outcome.atoms
+    pairs = lagged_products(signs, signs, lags) - signs.sum() ** 2 / layout.positions
+    chance = _CHANCE * atoms / math.sqrt(layout.positions) + 2
+    return bool(atoms >= _FEWEST_ATOMS and np.abs(pairs).max(initial=0) < chance)
+
+
+def _cosine(problem: Problem, one: Candidate, other: Candidate) -> float:
+    sizes = problem.geometry.kernel_size
+    a, b = (
+        fft.rfftn(each.estimate.kernel.reshape(sizes), [2 * k for k in sizes])
+        for each in (one, other)
+    )
+    return float(np.abs(fft.irfftn(a * b.conj())).max())
+
+
+def _savings(problem: Problem, candidate: Candidate) -> tuple[float, float]:
+    """The candidate's over filtered noise, for each tap; and that over white noise, for each sample."""
+    residual, root = problem.residual(candidate.estimate), np.sqrt(problem.flat.variance)
+    events = root * (problem.light(candidate.estimate) * problem.flat.seen + residual)
+    groups, residual = _groups(problem), root * residual
+    white = problem.description_length(events @ events, 0)
+    filtered = problem.description_length(events @ events * _innovation(events, groups), 0)
+    left = residual @ residual * _innovation(residual, groups)
+    sparse = problem.description_length(left, candidate.outcome.atoms)
+    heights = np.abs(candidate.estimate.kernel)
+    taps = np.count_nonzero(heights > _LEAST_TAP * heights.max())
+    return (filtered - sparse) / taps, (white - filtered) / max(problem.samples, 1)
+
+
+def _innovation(cells: np.ndarray, groups: np.ndarray) -> float:
+    """The share of the energy that is left once each cell is predicted from the rest of its group."""
+    values = cells[groups]
+    gram, spare = values.T @ values, len(groups) - groups.shape[1]
+    if spare < groups.shape[1] or not gram[0, 0]:
+        return 1.0
+    identity = np.eye(len(gram))
+    left = 1 / np.linalg.solve(gram / gram[0, 0] + 1e-13 * identity, identity[0])[0]
+    return min(float(left) * len(groups) / spare, 1)
+
+
+def _groups(problem: Problem) -> np.ndarray:
+    """`(count, cells)`: the indices of small windows in which every cell was seen."""
+    sizes = [min(k, _MOST_LAGS[problem.geometry.ndim]) for k in problem.geometry.kernel_size]
+    offsets = problem.layout.strides @ np.indices(sizes).reshape(len(sizes), -1)
+    seen = problem.flat.seen > 0
+    groups = np.flatnonzero(seen[: len(seen) - offsets[-1]])[:, None] + offsets
+    return groups[seen[groups].all(1)]

@@ -1,0 +1,47 @@
+"""Weights for photon counts, whose variance grows with the light. The background's weight is one."""
+
+import numpy as np
+from scipy import ndimage
+
+_LEAST_VARIANCE = 0.3  # counts; at less, one stray photon would be a significant event
+_LONE_SHARE = 0.03  # of the non-zero samples: this many lone ones come from chance, not from blur
+_LEAST_GROWTH = 2.5  # of the variance from background to peak; a smaller one changes no answer
+_LEAST_BIN = 30  # samples, for a variance that is good to a quarter
+
+
+def of_dark_counts(y: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """The weights and the background's deviation, if `(C, *space)` data is counts, mostly zero."""
+    lit = y > 0
+    if not 0 < 2 * np.count_nonzero(lit) < y.size or (y < 0).any():
+        return None
+    counts, box = np.nan_to_num(y) / (photon := y[lit].min()), (1, *[3] * (y.ndim - 1))
+    if np.abs(counts - counts.round()).max() > 1e-3:
+        return None
+    around = ndimage.uniform_filter(counts, box, mode="constant")
+    lone = np.count_nonzero(lit & (around * np.prod(box) < 1.5))
+    if lone < max(_LONE_SHARE * np.count_nonzero(lit), 5) or counts.max() < 1.5:
+        return None
+    light = ndimage.uniform_filter(around, box)
+    dark = max(float(np.median(light)), _LEAST_VARIANCE)
+    return dark / np.maximum(light, dark), float(photon * np.sqrt(dark))
+
+
+def from_residual(light: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
+    """The weights, if the `residual` of a first fit grows with its `light`. NaN is passed over."""
+    known = np.isfinite(residual)
+    levels, squares = light[known], np.square(residual[known])
+    if levels.size < 10 * _LEAST_BIN or not (background := np.median(squares)) or levels.max() <= 0:
+        return None
+    # Bins double in light from the noise's own level, and the last takes all that are brighter.
+    top = np.partition(levels, -_LEAST_BIN)[-_LEAST_BIN]
+    bins = np.log2(np.minimum(levels, top).clip(np.sqrt(background)) / np.sqrt(background)).astype(
+        int
+    )
+    parts = [bins == i for i in range(bins.max() + 1)]
+    curve = [(levels[p].mean(), np.median(squares[p])) for p in parts if p.sum() >= _LEAST_BIN]
+    centres, variances = np.transpose(curve)
+    variances = np.maximum.accumulate(variances)
+    if not variances[-1] > _LEAST_GROWTH * variances[0] > 0:
+        return None
+    variance = np.interp(light, centres, variances) * np.maximum(light / centres[-1], 1)
+    return variances[0] / variance

@@ -1,0 +1,73 @@
+"""The verdict on an answer, and the warnings that carry it."""
+
+import enum
+
+
+class Status(enum.Enum):
+    """Why an answer can or cannot be trusted. Each member has a `cause` and a `cure`.
+
+    `OK` and `SHARP` are reliable, and the others are not.
+
+    Example:
+        >>> Status.TRUNCATED.cure
+        'try a larger kernel_size'
+    """
+
+    cause: str
+    cure: str
+
+    OK = ("the checks found nothing wrong", "")
+    SHARP = ("no blur was found, so the picture comes back as it was", "")
+    NOT_CONVERGED = ("the solve did not converge", "raise max_iter")
+    NOT_EXACT = (
+        "the solve did not converge, as no sparse fit is exact",
+        "use noise='auto', or check boundary and kernel_size",
+    )
+    NO_SIGNAL = (
+        "nothing in y stands out from its noise",
+        "record for longer, or check that the sign constraints suit the data",
+    )
+    NOT_SPARSE = (
+        "y is described no better by sparse events than as filtered noise",
+        "for a photograph use preset='photo', for an offset or a drift set baseline, and "
+        "otherwise pass a known kernel",
+    )
+    AMBIGUOUS = (
+        "the data does not single out one kernel",
+        "give it more data or a smaller kernel_size, or pass a known kernel",
+    )
+    TRUNCATED = ("the kernel runs into the edge of its window", "try a larger kernel_size")
+    WEAK_BLUR = (
+        "the evidence for this blur is weak, so the answer stays near the input",
+        "use a larger crop with strong edges and no light streaks, check kernel_size, or pass a known kernel",
+    )
+    CHANNELS_DIFFER = (
+        "the channels do not share one blur",
+        "solve each channel on its own, without channel_axis",
+    )
+    UNCHECKED = ("a fixed number of iterations gives no verdict", "use Deconvolve or deconvolve")
+
+    def __new__(cls, cause: str, cure: str) -> "Status":
+        member = object.__new__(cls)
+        member._value_, member.cause, member.cure = len(cls.__members__), cause, cure
+        return member
+
+    @property
+    def reliable(self) -> bool:
+        return self in (Status.OK, Status.SHARP)
+
+    @property
+    def message(self) -> str:
+        """The cause and the cure, as one line."""
+        return f"{self.cause}; {self.cure}" if self.cure else self.cause
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class ConvergenceWarning(UserWarning):
+    """The solver stopped before meeting its stopping rule."""
+
+
+class FitWarning(UserWarning):
+    """The solver finished, but its answer is unreliable; or input does not suit a network."""
