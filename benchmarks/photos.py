@@ -1,4 +1,4 @@
-"""`Deconvolve(preset="photo")` and the `photo` network: on crops, and on real shaken photographs."""
+"""`Deconvolve(preset="photo")` and the `photo` network, on crops and on real shakes."""
 
 from pathlib import Path
 

@@ -17,7 +17,7 @@ WINDOW, SKY = (15, 15), 100
 def field(
     rng: np.random.Generator, side: int = 256, count: int = 300
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Moffat stars between pixels, with peaks from 4 to 400 deviations of the sky's Poisson noise."""
+    """Moffat stars between pixels, with peaks from 4 to 400 deviations of the sky."""
     places, light = rng.uniform(0, side - 1, (count, 2)), np.full((side, side), float(SKY))
     peaks = np.sqrt(SKY) * np.exp(rng.uniform(np.log(4), np.log(400), count))
     alpha = rng.uniform(2.5, 4) / (2 * np.sqrt(2 ** (1 / 3) - 1))  # from the width at half height

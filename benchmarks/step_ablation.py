@@ -1,6 +1,6 @@
-"""Does the ROCO step earn its place? Train `mnist` and `photo` briefly with it, without it, and as U-Nets.
+"""Train `mnist` and `photo` briefly with the ROCO step, without it, and as U-Nets.
 
-Each run gets the same processor time. Without the step, the CNNs and their memory stay, but no layer
+Each gets the same processor time. Without the step, the CNNs and their memory stay, but no layer
 solves for the signal or the kernel, and there is no first kernel.
 """
 

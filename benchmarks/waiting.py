@@ -80,7 +80,8 @@ def photographs(folder: Path, data: Path, seed: int) -> None:
     np.save(folder / "batch.npy", grey[:, None] * np.float32([1, 0.9, 0.8])[:, None, None])
     large = 'rt.deconvolve(y, (31, 31), preset="photo", channel_axis=-1)'
     batch = 'rt.deconvolve(y, (15, 15), preset="photo", channel_axis=1)'
-    layer = 'rt.Deconvolve((15, 15), preset="photo")(torch.tensor(y, requires_grad=True)).sum().backward()'
+    layer = 'rt.Deconvolve((15, 15), preset="photo")(torch.tensor(y).requires_grad_())'
+    layer += ".sum().backward()"
     earlier, rows = released(folder / "released"), []
     for name, file, *works in (
         ("3 megapixels, 31×31", "large.npy", large, large),

@@ -17,7 +17,11 @@ _PATH_POINTS = 64  # at least two for each tap of a 31×31 kernel's path
 
 
 class Problem(NamedTuple):
-    """Data with its truth: y = signal ∗ kernel + noise."""
+    """Data with its truth: y = signal ∗ kernel + noise.
+
+    Example:
+        >>> y, signal, kernel = synthetic(seed=0)
+    """
 
     y: Floats
     signal: Floats
@@ -25,7 +29,12 @@ class Problem(NamedTuple):
 
 
 def random_kernel(kernel_size: checks.Size, seed: Any = None) -> Floats:
-    """The paper's kernel: independent Gaussian taps, scaled to unit norm."""
+    """The paper's kernel: independent Gaussian taps, scaled to unit norm.
+
+    Example:
+        >>> random_kernel((3, 4), seed=0).shape
+        (3, 4)
+    """
     taps = np.random.default_rng(seed).standard_normal(checks.kernel_size(kernel_size))
     return taps / np.linalg.norm(taps)
 
@@ -36,6 +45,10 @@ def motion_kernel(
     """A random camera path, centred on the middle tap and summing to one.
 
     At a `roughness` of 0 it is a gentle curve, and at 1 it has loops and sudden turns.
+
+    Example:
+        >>> round(float(motion_kernel((9, 9), seed=0).sum()), 6)
+        1.0
     """
     rng, sizes = np.random.default_rng(seed), checks.kernel_size(kernel_size)
     time = np.linspace(0, 1, _PATH_POINTS)[:, None]
@@ -53,7 +66,12 @@ def motion_kernel(
 
 
 def gaussian_kernel(kernel_size: checks.Size = (5, 5), seed: Any = None) -> Floats:
-    """A centred Gaussian bell that sums to one, σ between a tenth and a quarter of the window."""
+    """A centred Gaussian bell that sums to one, σ between a tenth and a quarter of the window.
+
+    Example:
+        >>> int(gaussian_kernel(7, seed=0).argmax())
+        3
+    """
     sizes = checks.kernel_size(kernel_size)
     share = np.random.default_rng(seed).uniform(0.1, 0.25)
     axes = np.meshgrid(*[(np.arange(n) - n // 2) / (share * n) for n in sizes], indexing="ij")
@@ -62,7 +80,12 @@ def gaussian_kernel(kernel_size: checks.Size = (5, 5), seed: Any = None) -> Floa
 
 
 def sparse_signal(shape: checks.Size, theta: float, seed: Any = None) -> Floats:
-    """Bernoulli-Gaussian samples: each is standard normal with probability θ, and else zero."""
+    """Bernoulli-Gaussian samples: each is standard normal with probability θ, and else zero.
+
+    Example:
+        >>> sparse_signal((20, 30), theta=0.1, seed=0).shape
+        (20, 30)
+    """
     if not 0 <= theta <= 1:
         raise ValueError(f"theta is a probability, between 0 and 1; got {theta!r}")
     rng = np.random.default_rng(seed)
@@ -97,13 +120,23 @@ def synthetic(
 
 
 def add_noise(y: Floats, snr: float, seed: Any = None) -> Floats:
-    """Add white Gaussian noise whose power lies `snr` dB below y's."""
+    """Add white Gaussian noise whose power lies `snr` dB below y's.
+
+    Example:
+        >>> round(float(add_noise(np.ones(10_000), 20, seed=0).std()), 2)
+        0.1
+    """
     deviation = np.sqrt(np.mean(y**2)) * 10 ** (-snr / 20)
     return y + deviation * np.random.default_rng(seed).standard_normal(y.shape)
 
 
 def paper_blur(digit: Floats, seed: Any = None) -> Problem:
-    """The paper's image test: nine random taps over the flattened image, circular, no noise."""
+    """The paper's image test: nine random taps over the flattened image, circular, no noise.
+
+    Example:
+        >>> paper_blur(digits()[0], seed=0).y.shape
+        (784,)
+    """
     kernel = random_kernel(9, seed)
     signal = np.asarray(digit, dtype=np.float64).ravel()
     return Problem(convolve(signal, kernel, boundary="circular"), signal, kernel)
@@ -113,15 +146,33 @@ def digits(split: str = "test") -> Floats:
     """300 MNIST digits (LeCun, Cortes and Burges), `(300, 28, 28)` in [0, 1].
 
     They are the first 300 of the `"train"` or the `"test"` split.
+
+    Example:
+        >>> digits("train").shape
+        (300, 28, 28)
     """
+    return _mnist_sample(split, "") / 255.0
+
+
+def digit_labels(split: str = "test") -> NDArray[np.int64]:
+    """MNIST's labels for `digits(split)`, `(300,)`.
+
+    Example:
+        >>> digit_labels()[:3]
+        array([7, 2, 1])
+    """
+    return _mnist_sample(split, "_labels").astype(np.int64)
+
+
+def _mnist_sample(split: str, suffix: str) -> NDArray[np.uint8]:
     checks.choice("split", split, ("train", "test"))
     sample = resources.files("rocotorch") / "assets" / "mnist-sample.npz"
     with sample.open("rb") as file, np.load(file) as archive:
-        return archive[split] / 255.0
+        return archive[split + suffix]
 
 
 def photograph() -> Floats:
-    """Matplotlib's sample photograph, the US Navy's portrait of Grace Hopper: `(3, 600, 512)` in [0, 1].
+    """Matplotlib's sample, the US Navy's portrait of Grace Hopper: `(3, 600, 512)` in [0, 1].
 
     Example:
         >>> photograph().shape

@@ -55,7 +55,7 @@ class ROCOReconstructor(Reconstructor):
         """The sharp image. Under `"valid"` padding it is larger than y, as deepinv expects."""
         if not (physics is None or isinstance(physics, (Blur, BlurFFT, Denoising))):
             raise ValueError(
-                f"{type(physics).__name__} is not a plain blur, which is all that rocotorch undoes; "
+                f"{type(physics).__name__} is not a plain blur, and rocotorch undoes no other; "
                 "pass Blur or BlurFFT, or no physics"
             )
         padding = "circular" if isinstance(physics, BlurFFT) else getattr(physics, "padding", None)

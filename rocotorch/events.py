@@ -90,7 +90,7 @@ def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
 
 
 def _surrounding_light(light: np.ndarray, position: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """The median on a ring around each position. A halo lights most of it, and a neighbour little."""
+    """The median on a ring around each position. A halo lights most of it; a neighbour, little."""
     steps = np.array(
         [step for step in itertools.product(range(-2, 3), repeat=len(radii)) if 2 in map(abs, step)]
     )

@@ -23,6 +23,10 @@ def align(estimate: Tensor, truth: Tensor, ndim: int) -> Tensor:
     """Shift (circularly) and sign each `(B, C, *space)` estimate to match the truth best.
 
     Gradients flow through the values, so this serves in a loss.
+
+    Example:
+        >>> align(torch.tensor([[[0.0, 0, -1]]]), torch.tensor([[[1.0, 0, 0]]]), 1).argmax()
+        tensor(0)
     """
     axes, space = tuple(range(-ndim, 0)), truth.shape[-ndim:]
     with torch.no_grad():
@@ -99,6 +103,10 @@ def psnr(estimate: Any, truth: Any, ndim: int | None = None, *, aligned: bool = 
     """PSNR in dB with peak 1 and no rescaling, best over circular shift and sign if `aligned`.
 
     With `ndim`, the axes before the last `ndim` are a batch.
+
+    Example:
+        >>> round(float(psnr([0.1, 1.1], [0, 1])), 6)
+        20.0
     """
     ours, theirs = _finite(estimate, "estimate"), _finite(truth, "truth")
     ndim = ndim or theirs.ndim
@@ -107,7 +115,13 @@ def psnr(estimate: Any, truth: Any, ndim: int | None = None, *, aligned: bool = 
 
 
 def photo_psnr(estimate: Any, truth: Any, border: int = 25, reach: int = 12) -> float:
-    """PSNR of a grey photograph with peak 1, less its border, at the best shift within `reach`."""
+    """PSNR of a grey photograph with peak 1, less its border, at the best shift within `reach`.
+
+    Example:
+        >>> sharp = np.eye(80)
+        >>> round(photo_psnr(np.roll(sharp, 3, 0) + 0.01, sharp), 6)
+        40.0
+    """
     ours, theirs = _finite(estimate, "estimate").numpy(), _finite(truth, "truth").numpy()
     if ours.shape != theirs.shape or theirs.ndim != 2 or not reach <= border < min(ours.shape) / 2:
         raise ValueError("pass two grey images of one shape, with reach ≤ border < half their side")
@@ -129,6 +143,11 @@ def spike_score(signal: Any, times: Any, spike_times: Any) -> float:
     """Correlation of a signal, sampled at `times` seconds, with true spike counts in 0.1 s bins.
 
     It takes the best constant lag, in whole samples, within ±0.2 s.
+
+    Example:
+        >>> times = np.arange(300) / 30
+        >>> round(spike_score(np.arange(300) == 100, times, [times[100]]), 6)
+        1.0
     """
     weights, clock = _finite(signal, "signal").numpy(), _finite(times, "times").numpy()
     edges = np.arange(clock[0], clock[-1], 0.1)

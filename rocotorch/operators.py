@@ -7,6 +7,7 @@ the transpose of the paper's Z.
 
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -155,6 +156,7 @@ def blur(signal: Tensor, kernel: Tensor, geometry: Geometry) -> Tensor:
 
 def fast_length(length: int) -> int:
     """The least length from here on with no prime factor above 5. Unlike SciPy's, it traces."""
+    length = operator.index(length)  # a compiler then fixes the size, which int() would leave free
     while pow(30, length.bit_length(), length):
         length += 1
     return length
@@ -162,7 +164,7 @@ def fast_length(length: int) -> int:
 
 @dataclass(frozen=True)
 class Fourier:
-    """Real FFTs of signals on a `grid`, at `lengths` padded for speed where that changes nothing."""
+    """Real FFTs of signals on a `grid`, at `lengths` padded for speed where that is harmless."""
 
     geometry: Geometry
     grid: tuple[int, ...]
@@ -170,7 +172,7 @@ class Fourier:
 
     @classmethod
     def around(cls, signal: Tensor, geometry: Geometry) -> "Fourier":
-        grid = tuple(int(n) for n in signal.shape[-geometry.ndim :])
+        grid = tuple(operator.index(n) for n in signal.shape[-geometry.ndim :])
         return cls(geometry, grid, grid if geometry.circular else tuple(map(fast_length, grid)))
 
     def forward(self, signal: Tensor) -> Tensor:
@@ -207,7 +209,7 @@ class Fourier:
         return values
 
     def roughness(self, like: Tensor) -> Tensor:
-        """The squared gain of the gradient at each frequency: the spectrum of minus the Laplacian."""
+        """The squared gain of the gradient at each frequency."""
         total = like.new_zeros(())
         for axis, length in zip(self.geometry.axes, self.lengths, strict=True):
             count = length // 2 + 1 if axis == -1 else length

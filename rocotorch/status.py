@@ -39,7 +39,8 @@ class Status(enum.Enum):
     TRUNCATED = ("the kernel runs into the edge of its window", "try a larger kernel_size")
     WEAK_BLUR = (
         "the evidence for this blur is weak, so the answer stays near the input",
-        "use a larger crop with strong edges and no light streaks, check kernel_size, or pass a known kernel",
+        "use a larger crop with strong edges and no light streaks, check kernel_size, or pass a "
+        "known kernel",
     )
     CHANNELS_DIFFER = (
         "the channels do not share one blur",
@@ -66,8 +67,20 @@ class Status(enum.Enum):
 
 
 class ConvergenceWarning(UserWarning):
-    """The solver stopped before meeting its stopping rule."""
+    """The solver stopped before meeting its stopping rule.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ConvergenceWarning)  # raise it instead
+    """
 
 
 class FitWarning(UserWarning):
-    """The solver finished, but its answer is unreliable; or input does not suit a network."""
+    """The solver finished, but its answer is unreliable; or input does not suit a network.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", FitWarning)  # raise it instead
+    """

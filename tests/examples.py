@@ -29,3 +29,25 @@ MODULES = {
     "edges": lambda: rt.ROCO((3, 3), 2, prior="edges", noise="auto", learn_rho=True),
     "learned": learned,
 }
+
+
+def shaken(side, extent, channels=(), seed=2, noise=0.003):
+    """A blurred crop of rectangles, the sharp crop, and the kernel."""
+    x, h = rectangles(side + 2 * extent, channels), rt.data.motion_kernel((extent, extent), seed)
+    inside = (slice(extent, -extent),) * 2
+    y = rt.convolve(x, h.reshape(h.shape + (1,) * len(channels)))[inside]
+    return y + noise * np.random.default_rng(seed).standard_normal(y.shape), x[inside], h
+
+
+def stars(places, peaks, side=96, width=1.4):
+    """Gaussian stars at fractional places."""
+    rows, columns = np.ogrid[:side, :side]
+    squares = [(rows - i) ** 2 + (columns - j) ** 2 for i, j in places]
+    return np.tensordot(peaks, np.exp(-np.array(squares) / (2 * width**2)), 1)
+
+
+def calcium(onsets, length, rng, rise=1.0, decay=15.0, noise=0.05):
+    lags = np.arange(120)
+    h = np.exp(-lags / decay) - np.exp(-(lags + 1) / rise)
+    events = np.convolve(np.bincount(onsets, minlength=length), h / h.max())[:length]
+    return events + noise * rng.standard_normal(length)

@@ -42,3 +42,9 @@ def test_gradients_reach_a_wrapped_network():
     model = ROCOReconstructor(rt.UnrolledROCO((3, 3), 2))
     model(torch.tensor(rectangles(24)).float()[None, None], None).square().sum().backward()
     assert all(parameter.grad != 0 for parameter in model.parameters())
+
+
+def test_physics_that_is_not_a_plain_blur_is_refused():
+    physics = deepinv.physics.Downsampling((1, 16, 16), filter="gaussian", factor=2)
+    with pytest.raises(ValueError, match="not a plain blur"):
+        ROCOReconstructor(3)(torch.rand(1, 1, 8, 8), physics)

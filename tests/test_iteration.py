@@ -40,12 +40,15 @@ def test_fused_matches_pytorch(case, seed, flags):
     (geometry, space), rng = case, np.random.default_rng(seed)
     *constraints, soft = flags
     y = np.where(rng.random((2, *space)) < 0.1, np.nan, rng.standard_normal((2, *space)))
-    x, h = np.zeros((2, *geometry.grid(space))), rng.random(geometry.kernel_size)
+    x, h = rng.random((2, *geometry.grid(space))), rng.random(geometry.kernel_size)
 
     h /= np.linalg.norm(h)
     layout = Layout(geometry, y.shape)
     flat = layout.flatten(y)
     ours = fused.start(flat, h.ravel())
+    ours.signal[:] = layout.flat_signal(x)
+    for side in ours[:2]:
+        side[:, : layout.positions] = np.outer(h, ours.signal)
     fused.iterate(
         ours,
         flat,

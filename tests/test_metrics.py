@@ -46,3 +46,7 @@ def test_motion_kernels_keep_brightness_and_position(seed):
     h = data.motion_kernel((5, 7), seed)
     assert h.min() >= 0 and h.sum() == pytest.approx(1)
     assert (np.indices(h.shape) * h).sum((1, 2)) == pytest.approx([2, 3])
+
+
+def test_a_zero_kernel_has_no_cosine():
+    assert metrics.kernel_cosine(np.zeros((2, 3)), np.ones((2, 3)), 1).tolist() == [0, 0]

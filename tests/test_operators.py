@@ -56,7 +56,7 @@ def test_long_kernels_convolve_alike():
 @given(seeds)
 def test_shrinkage_beats_every_nearby_point(seed):
     lifted, nudges = draw(seed, (1, 3, 8), (500, 3, 8))
-    best = lifted * shrinkage(lifted, torch.tensor(1.3))
+    best = lifted * shrinkage(lifted.square().sum(1, keepdim=True), torch.tensor(1.3))
 
     def cost(p):
         return 1.3 * p.norm(dim=1) + (p - lifted).square().sum(1) / 2

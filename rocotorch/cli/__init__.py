@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _imported(name: str) -> ModuleType:
-    """Ctrl-C ends the process at once here: PyTorch's import turns it into other errors, or aborts."""
+    """Here Ctrl-C ends the process at once, as PyTorch's import would garble it or abort."""
     if threading.current_thread() is not threading.main_thread():
         return importlib.import_module(name)
 

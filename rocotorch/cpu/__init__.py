@@ -1,1 +1,5 @@
-"""The compiled CPU kernels: the fused iteration and the polish. NumPy arrays, no gradients."""
+"""The solver's inner loops, compiled by Numba (`jit`).
+
+`layout` flattens a problem of any dimension. On it, `fused` runs the ROCO iteration; `polish` and
+`refit` finish the fit, through the sparse convolutions in `atoms`. `descent` runs a baseline.
+"""

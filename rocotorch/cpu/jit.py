@@ -31,7 +31,7 @@ def jit(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """For what only other kernels call. Without a wrapper it compiles sooner, but Python must not call it."""
+    """For what only kernels may call. With no Python wrapper, it compiles sooner."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 

@@ -139,7 +139,7 @@ def _as_light(values: np.ndarray, page: Any, measured: bool) -> tuple[np.ndarray
         white = 2.0**page.bitspersample - 1
     extras = list(page.extrasamples)
     if extras and extras[-1] in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA):
-        # Writers call any fourth plane alpha, so that is believed only of interleaved whole numbers.
+        # Writers call any fourth plane alpha, so only interleaved whole numbers are believed.
         interleaved = page.planarconfig == 1 and values.dtype.kind == "u"
         if interleaved or values[..., -1].min() == values[..., -1].max():
             values = values[..., 0] if values.shape[-1] == 2 else values[..., :-1]

@@ -46,7 +46,7 @@ class Recording:
     notes: tuple[str, ...] = ()
 
     def times(self, positions: np.ndarray) -> np.ndarray | None:
-        """The times of these fractional samples in the file's own units; None if it has no clock."""
+        """The times of fractional samples in the file's own units; None if it has no clock."""
         if self.time is None:
             return self.metadata.get("start", 0) + positions / self.rate if self.rate else None
         cells = self.time[1]

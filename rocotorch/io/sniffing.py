@@ -44,9 +44,19 @@ def sniff(lines: list[str], wanted: Wanted) -> Layout:
     above = 0 if wanted.heading is False else first
     if first == 0 and last > 0 and _is_numbered_heading(rows, wanted.heading):
         first = above = 1
-    headings = _headings(rows[:above], filled[:above], width, mark)
-    # Between the headings and the first numbers, rows of missing samples keep their place.
-    while first > 0 and _is_gap(rows[first - 1]) and (width == 1 or any(headings)):
+    leads = [row[0] for row in rows[first : first + 3]]
+    labelled = not meant_as_number(leads[0]) or leads in (["0", "1", "2"], ["1", "2", "3"])
+    # A blank line parts a title from the headings below it.
+    top = above - 1 if above > 1 and numbers[above - 1] > numbers[above - 2] + 1 else 0
+    headings = _headings(rows[top:above], filled[top:above], width, mark, labelled)
+    # Between the headings and the first numbers, rows of missing samples keep their place. Dashes
+    # there are units.
+    while (
+        first > 0
+        and _is_gap(rows[first - 1])
+        and "-" not in rows[first - 1]
+        and (width == 1 or any(headings))
+    ):
         first -= 1
     body = [
         (row + [""] * width)[:width]
@@ -113,7 +123,7 @@ def _are_decimals(cells: list[str], lines: int, heads: list[str]) -> bool:
     if sum(len(fraction) > 1 for fraction in fractions) >= _ENOUGH_FRACTIONS:
         return False
     raise Unusable(
-        f"{cells[0]!r} may be one number with a decimal comma, or two whole numbers; say which with "
+        f"{cells[0]!r} may be one number with a decimal comma, or two whole ones; say which with "
         "--decimal , or --decimal ."
     )
 
@@ -172,16 +182,16 @@ def _is_numbered_heading(rows: list[list[str]], given: bool | None) -> bool:
     )
 
 
-def _headings(above: list[list[str]], lines: list[str], width: int, mark: str | None) -> list[str]:
+def _headings(
+    above: list[list[str]], lines: list[str], width: int, mark: str | None, labelled: bool
+) -> list[str]:
     """From the row above the data, or the one above a row of units."""
     if mark is None:
         above = [_spaced_headings(line, width) for line in lines]
     # R and pandas' printed tables give their row labels no heading at all.
-    above = [
-        ["", *row] if len(row) == width - 1 > 0 and all(row) else row
-        for row in above
-        if not _is_gap(row)
-    ]
+    if above and len(above[-1]) == width - 1 > 0 and all(above[-1]) and labelled:
+        above[-1] = ["", *above[-1]]
+    above = [row for row in above if not _is_gap(row)]
     full = [row for row in above[-2:] if len(row) >= width and 2 * sum(map(bool, row)) >= width]
     full = [row for row in full if width == 1 or any(row[1:])]
     units = len(full) == 2 and width > 1 and all(len(c.strip("()[]")) <= 4 for c in full[1])

@@ -221,7 +221,7 @@ def _time_columns(headings: list[str], columns: list[tuple[str, ...]], matrix: b
             ranks[i] = 0
         elif _COUNT_HEADING.match(heading) or (i == 0 and not heading and any(headings)):
             ranks[i] = 3
-        elif even and len(columns) > 1 and not matrix and (i == 0 or not any(headings)):
+        elif even and len(columns) > 1 and not matrix:
             ranks[i] = 2
     guesses = [i for i in ranks if ranks[i] == 2]
     for i in guesses if min(ranks.values(), default=2) < 2 and guesses != [0] else guesses[1:]:

@@ -1,8 +1,8 @@
 """ROCO as `torch.nn` modules.
 
-`Deconvolve` wraps the whole solver, through `ops`. `ROCO` and `UnrolledROCO` (`layers`) are stacks: `base` prepares
-their input and calls one `ADMMLayer` after another. A layer takes the paper's step from
-`rocotorch.iteration`, or the one in `tangent`, and then applies its learned prior (`priors`,
+`Deconvolve` wraps the whole solver, through `ops`. `ROCO` and `UnrolledROCO` (`layers`) are stacks:
+`base` prepares their input and calls one `ADMMLayer` after another. A layer takes the paper's step
+from `rocotorch.iteration`, or the one in `tangent`, and then applies its learned prior (`priors`,
 `factor_prior`). `initializers` guess the first kernel, and `weights` saves and loads them all.
 """
 

@@ -39,6 +39,14 @@ class Iterate(NamedTuple):
         memory: The features that a learned prior hands on.
         same_rho: Whether the layer before had the same ρ.
         storage: How the lifted matrices are held.
+
+    Example:
+        >>> from rocotorch import ROCO
+        >>> net, kernels = ROCO(5, iterations=3), []
+        >>> _ = net.layer.register_forward_hook(lambda _, old, new: kernels.append(new.kernel))
+        >>> _ = net(torch.rand(1, 1, 50))
+        >>> len(kernels)
+        3
     """
 
     signal: Tensor

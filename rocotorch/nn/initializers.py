@@ -19,6 +19,10 @@ class KernelNet(nn.Module):
         width: Feature channels.
         nonnegative_kernel: Give positive taps that sum to one.
         seed: For the initial weights.
+
+    Example:
+        >>> KernelNet((5, 5))(torch.rand(2, 1, 28, 28)).shape
+        torch.Size([2, 5, 5])
     """
 
     def __init__(

@@ -81,7 +81,7 @@ def noise_from_neighbours(y: Tensor) -> Tensor:
 
 
 def noise_from_curvature(y: Tensor) -> Tensor:
-    """The same from second differences along every axis, in which a blurred picture is all but 0."""
+    """The same from second differences along every axis, which a blurred picture all but lacks."""
     for axis in range(2, y.ndim):
         if y.shape[axis] > 2:
             y = y.diff(2, axis) / math.sqrt(6)

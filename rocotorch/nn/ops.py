@@ -17,7 +17,7 @@ from rocotorch.solver.batch import Batch
 from rocotorch.solver.dispatch import solve_batch
 from rocotorch.solver.edges import pyramid, verdict
 from rocotorch.solver.edges.solve import Blur, find_blur
-from rocotorch.solver.edges.taps import centred_impulse
+from rocotorch.solver.edges.taps import centred_impulse, resampled
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.sparse import gradient
@@ -25,6 +25,7 @@ from rocotorch.solver.workers import WorkerPool
 
 Solved = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
 SUMMARY = ("noise", "iterations", "converged", "status", "ridge", "held_kernel")
+_WIDEST = 0.15  # of the side: in a small crop, a wider window finds more noise than shake
 _FULL_TRUST = 0.6  # a trained network can use a kernel that the fixed restoration only half can
 
 
@@ -53,7 +54,7 @@ def solve(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str
     weight = np.stack([np.broadcast_to(1 if w is None else w, y.shape[1:]) for w in answers.weight])
     answers = answers._replace(status=np.array([status.value for status in answers.status]))
     summary = np.stack([getattr(answers, name) for name in SUMMARY], 1)
-    parts = [batch.y.new_tensor(part) for part in (*answers[:4], weight, summary)]
+    parts = [batch.y.new_tensor(part).contiguous() for part in (*answers[:4], weight, summary)]
     return *parts[:5], torch.tensor(answers.outliers, device=y.device), parts[5]  # type: ignore[return-value]
 
 
@@ -92,7 +93,10 @@ def _solve_backward(
         )
 
     by_data, by_kernel = zip(*map(backward, range(len(y))), strict=True)
-    return solved[0].new_tensor(np.stack(by_data)), solved[0].new_tensor(np.stack(by_kernel))
+    first, second = (
+        solved[0].new_tensor(np.stack(part)).contiguous() for part in (by_data, by_kernel)
+    )
+    return first, second
 
 
 @_solve_backward.register_fake
@@ -133,9 +137,9 @@ def blur(
     WorkerPool(torch.get_num_threads()).solve_all(find, range(len(y)))
     kernels, trusts, roles, statuses = zip(*[found[i] for i in range(len(y))], strict=True)
     return (
-        batch.y.new_tensor(np.stack(kernels)),
+        batch.y.new_tensor(np.stack(kernels)).contiguous(),
         batch.y.new_tensor(trusts),
-        torch.tensor(np.stack(roles), device=y.device),
+        torch.tensor(np.stack(roles), device=y.device).contiguous(),
         torch.tensor([status.value for status in statuses], device=y.device),
     )
 
@@ -154,10 +158,14 @@ def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) ->
 @torch.library.custom_op("rocotorch::edge_kernel", mutates_args=())
 def edge_kernel(y: Tensor, kernel_size: list[int]) -> Tensor:
     """Each picture's kernel, mixed with an impulse as far as the evidence for it is weak."""
+    sizes = tuple(
+        min(k, int(_WIDEST * n) | 1) for k, n in zip(kernel_size, y.shape[2:], strict=True)
+    )
     with full_precision(y):
-        found = pyramid.estimate(y.float(), Geometry(tuple(kernel_size)), "auto", WorkerPool())
-    share = per_sample(verdict.trust(found) / _FULL_TRUST, found.kernel).clamp_max(1)
-    return centred_impulse(kernel_size, found.kernel).lerp(found.kernel, share).to(y).contiguous()
+        found = pyramid.estimate(y.float(), Geometry(sizes), "auto", WorkerPool())
+    kernel = resampled(found.kernel, kernel_size)
+    share = per_sample(verdict.trust(found) / _FULL_TRUST, kernel).clamp_max(1)
+    return centred_impulse(kernel_size, kernel).lerp(kernel, share).to(y).contiguous()
 
 
 @edge_kernel.register_fake

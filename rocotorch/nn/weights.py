@@ -88,7 +88,7 @@ def _build(blueprint: Any) -> Any:
 
 
 def check_same_network(header: str, network: nn.Module) -> None:
-    """Raise a `ValueError` if `network` is configured otherwise than the one that `header` describes."""
+    """Raise a `ValueError` if `network` is not configured as `header` describes."""
     stored, own = (_settings(json.loads(text)["network"]) for text in (header, describe(network)))
     for name in sorted(stored.keys() & own.keys()):
         if stored[name] != own[name]:
@@ -156,7 +156,9 @@ def load(path: PathLike, *, into: nn.Module | None = None) -> Any:
             It must be configured as the saved one was.
 
     Example:
-        See `save`.
+        >>> from importlib.resources import files
+        >>> load(files("rocotorch") / "assets" / "mnist-rho.safetensors").rho.shape
+        torch.Size([10])
     """
     with Path(path).open("rb") as file:
         read = _read_checkpoint if file.read(4) == b"PK\x03\x04" else _read_weights

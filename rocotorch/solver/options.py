@@ -32,7 +32,7 @@ class Options:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        Geometry(self.kernel_size, self.boundary, self.origin)
+        _ = self.geometry  # checks its arguments; and a compiler could not fill the cache later
         checks.choice("method", self.method, METHODS)
         checks.choice("baseline", self.baseline, BASELINES)
         checks.choice("prior", self.prior, PRIORS)

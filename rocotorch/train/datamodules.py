@@ -79,6 +79,10 @@ class BlurDataModule(SplitDataModule):
         batch_size: Per process.
         num_workers: DataLoader workers.
         seed: Fixes the validation and test blurs.
+
+    Example:
+        >>> BlurDataModule("gaussian", (7, 7)).blur.kernel_size
+        (7, 7)
     """
 
     def __init__(

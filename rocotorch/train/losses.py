@@ -6,17 +6,29 @@ from torch import Tensor
 from rocotorch import metrics
 
 
-def psnr_loss(estimate: Tensor, sharp: Tensor, ceiling: float = 42) -> Tensor:
+def psnr_loss(estimate: Tensor, sharp: Tensor, ceiling: float = 40) -> Tensor:
     """Minus the mean PSNR of `(B, C, *space)` estimates, with no shift allowed.
 
-    It levels off at `ceiling` dB, or the samples that were sharp anyway would take over the gradient.
+    It levels off at `ceiling` dB, or samples that were sharp anyway would rule the gradient.
+
+    Example:
+        >>> import torch
+        >>> psnr_loss(torch.full((1, 1, 8), 0.1), torch.zeros(1, 1, 8)).round()
+        tensor(-20.)
     """
     error = (estimate - sharp).square().flatten(1).mean(1)
     return 10 * (error + 10 ** (-ceiling / 10)).log10().mean()
 
 
 def signal_loss(estimate: Tensor, sharp: Tensor) -> Tensor:
-    """Minus the mean PSNR, at each sample's best circular shift and sign."""
+    """Minus the mean PSNR, at each sample's best circular shift and sign.
+
+    Example:
+        >>> import torch
+        >>> x = torch.rand(2, 1, 8)
+        >>> signal_loss(-x.roll(2, 2), x).round()
+        tensor(-90.)
+    """
     return psnr_loss(metrics.align(estimate, sharp, sharp.ndim - 2), sharp, ceiling=90)
 
 

@@ -1,12 +1,15 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import soundfile
 import tifffile
-from examples import rectangles
+from examples import calcium, rectangles
 from numpy.testing import assert_allclose
 from PIL import Image
 
@@ -115,13 +118,42 @@ def test_a_photograph_also_gets_a_picture_to_look_at():
     assert np.abs(io.read("y.deblurred.png").values / 255 - x).mean() < np.abs(y - x).mean()
 
 
-@pytest.mark.parametrize(
-    ("shape", "size"), [((2, 60), 3), ((20, 20), (3, 3)), ((8, 8, 8), (2, 2, 2))]
-)
-def test_the_figure_draws_any_result(shape, size):
-    y = rt.data.sparse_signal(shape, 0.05, seed=0)
-    titles = {
-        panel.get_title() or panel.get_title("left")
-        for panel in rt.plot(y, rt.deconvolve(y, size)).axes
-    }
-    assert {"kernel", "residual"} <= titles
+def test_events_have_the_files_own_times_and_the_choices_are_reported(capsys):
+    y = calcium([100, 250, 420], 600, np.random.default_rng(0))
+    pd.DataFrame({"time": 5 + np.arange(600) / 30, "=cell": y}).to_csv("a.csv", index=False)
+    assert main(["run", "a*.csv", "-k", "60", "--preset", "calcium"]) == 0
+    events = pd.read_csv("a.events.csv").nlargest(3, "snr").sort_index()
+    assert_allclose(events["time"], 5 + np.array([100, 250, 420]) / 30, atol=0.05)
+    report = json.loads(Path("a.report.json").read_text())
+    assert set(events["column"]) == {"'=cell"} and (report["status"], report["time"]) == (
+        "OK",
+        "time",
+    )
+    assert "time from 'time'" in capsys.readouterr().out
+
+
+def test_an_unreliable_answer_says_so_everywhere(capsys):
+    np.save("y.npy", np.random.default_rng(0).standard_normal(500))
+    assert main(["run", "y.npy", "-k", "6"]) == 0
+    report, (out, err) = json.loads(Path("y.report.json").read_text()), capsys.readouterr()
+    assert report["reliable"] is False and report["cure"] in out and report["cause"] in err
+
+
+def test_a_console_that_lacks_the_headings_characters(monkeypatch):
+    pd.DataFrame({"ΔF/F": Y}).to_csv("a.csv", index=False)
+    with Path("console").open("w", encoding="cp1252") as console:
+        monkeypatch.setattr(sys, "stdout", console)
+        assert main(["run", "a.csv", *EXACT]) == 0
+    assert "F/F" in Path("console").read_text(encoding="cp1252")
+
+
+def test_help_does_not_load_pytorch():
+    code = "import sys, rocotorch.cli.parser as p; p.parser(); sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_kernel_in_a_picture_has_no_scale():
+    Image.fromarray(np.eye(3, dtype="u1") * 255).save("psf.png")
+    Image.fromarray(np.uint8(255 * rectangles(40))).save("y.png")
+    assert main(["run", "y.png", "--kernel", "psf.png", "--preset", "photo"]) == 0
+    assert_allclose(np.load("y.kernel.npy"), np.eye(3) / 3)

@@ -57,3 +57,11 @@ def test_kernels_compile_where_no_cache_folder_is_writable(monkeypatch):
     monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
     doubled = jit(lambda value: 2 * value)
     assert doubled(4) == 8 and doubled.stats.cache_path is None
+
+
+def test_kernels_compile_when_the_disk_is_full(monkeypatch):
+    def full(*args):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", full)
+    assert jit(lambda value: 3 * value)(4) == 12

@@ -13,7 +13,14 @@ from PIL import Image
 from torch.testing import assert_close
 
 import rocotorch as rt
-from rocotorch.train import DeblurModule, FolderDataModule, MNISTDataModule, signal_loss
+from rocotorch.cli import main
+from rocotorch.train import (
+    DeblurModule,
+    FolderDataModule,
+    MNISTDataModule,
+    PairDataModule,
+    signal_loss,
+)
 
 TRAINING = Path(__file__).parents[2] / "training"
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -89,3 +96,33 @@ def test_two_processes_train_and_a_second_run_resumes(tmp_path):
     assert "Restored all states" in fit("--trainer.max_steps=4")
     early, late = (rt.load(tmp_path / f"step-{n}.safetensors") for n in (2, 4))
     assert not torch.equal(early.rho, late.rho)
+
+
+def test_the_command_trains_a_named_recipe_and_keeps_an_earlier_network(tmp_path):
+    words = ["train", "quick", f"--trainer.default_root_dir={tmp_path}", "--trainer.max_steps=1"]
+    assert main(words) == 0
+    (tmp_path / "last.ckpt").unlink()
+    assert main([*words, "--seed_everything=1"]) == 0
+    new, old = (rt.load(tmp_path / f"{n}step-1.safetensors") for n in ("", "earlier-1-"))
+    assert not torch.equal(new.rho, old.rho)
+
+
+def test_an_open_boundary_crops_a_larger_picture_scaled_to_one(tmp_path):
+    for i in range(3):
+        Image.fromarray(np.full((30, 30), 4000, np.uint16)).save(tmp_path / f"{i}.png")
+    module = FolderDataModule(str(tmp_path), crop=16, boundary="open", noise=0)
+    module.setup()
+    blurred, sharp, _ = next(iter(module.train_dataloader()))
+    assert_close((blurred, sharp), (torch.ones_like(sharp),) * 2)
+
+
+def test_pairs_of_signals_train_with_the_users_loss_and_optimiser(tmp_path):
+    for i in range(3):
+        for folder, values in zip(("y", "x"), rt.data.synthetic(200, 5, seed=i), strict=False):
+            (tmp_path / folder).mkdir(exist_ok=True)
+            np.save(tmp_path / folder / f"{i}.npy", values)
+    network = rt.UnrolledROCO(5, 2)
+    module = DeblurModule(network, 0.1, loss=torch.nn.L1Loss(), optimizer=torch.optim.SGD)
+    pairs = PairDataModule(str(tmp_path / "y"), str(tmp_path / "x"), ndim=1)
+    Trainer(max_steps=2, barebones=True, accelerator="cpu").fit(module, pairs)
+    assert (network.rho != 2).all()

@@ -21,7 +21,7 @@ class PaddedData:
     def __init__(self, data: Tensor, geometry: Geometry, clipped: Tensor | None = None) -> None:
         padding = []
         for n, k in zip(data.shape[:1:-1], geometry.kernel_size[::-1], strict=True):
-            padding += [0, 0 if geometry.circular else fast_length(int(n) + k + _GUARD) - int(n)]
+            padding += [0, 0 if geometry.circular else fast_length(n + k + _GUARD) - n]
         seen = ~data.isnan()
         self.y = F.pad(torch.where(seen, data, 0), padding)
         self.seen = F.pad(seen.to(data.dtype), padding)

@@ -74,7 +74,7 @@ class KernelFit:
 
     def spectra(self, slopes: Tensor, kernel: Tensor) -> Spectra:
         data, fourier = self.data, self.data.fourier
-        # Edges where nothing was seen are made up; being long and straight, they would draw a cross.
+        # Edges where nothing was seen are made up; long and straight, they would draw a cross.
         edges = fourier.forward(data.slopes_seen * slopes)
         fit = fourier.inverse(edges * fourier.response(kernel))
         misfit = fourier.forward((data.slopes - fit).mul_(self.taper))
@@ -97,7 +97,7 @@ class KernelFit:
         return self._minimum(spectra.response, downhill, curvature, torch.zeros_like(energy))
 
     def likeliest(self, spectra: Spectra, prior: Tensor) -> Tensor:
-        """Steps of Fisher scoring. `prior` scales the preference for a thin, even, unbroken path."""
+        """Steps of Fisher scoring. `prior` scales the pull toward a thin, unbroken path."""
         response, strength = spectra.response, prior / (self.samples * _USUAL_SAMPLES).sqrt()
         stiff = strength * (_RIDGE + _SMOOTHNESS * self.roughness)
         unit_sum = (self.roughness == 0) * self.window.numel()
@@ -121,7 +121,7 @@ class KernelFit:
         return kernel
 
     def costs(self, gains: list[Tensor]) -> Tensor:
-        """Minus the log likelihood for each sample, `(B, gains)`, of y's spectrum under each |H|²."""
+        """`(B, gains)`: minus the mean log likelihood of y's spectrum under each |H|²."""
         spectrum, costs = self._data_spectrum(), []
         for gain in gains:
             parameters = self._fitted_texture(spectrum, gain, None)
@@ -180,7 +180,7 @@ class KernelFit:
     def _minimum(
         self, response: Tensor, downhill: Tensor, curvature: Tensor, price: Tensor
     ) -> Tensor:
-        """Minimise curvature·|δH|² − 2·downhill·δH + 2·price·h over h ≥ 0 in its window, by ADMM."""
+        """Minimise curvature·|δH|² − 2·downhill·δH + 2·price·h over h ≥ 0, by ADMM."""
         fourier, rho = self.fourier, _RHO * self._mean(curvature.log()).exp()
         pull, keep = (curvature * response + downhill) / (curvature + rho), rho / (curvature + rho)
         taps, keep, cut = fourier.inverse(response), keep.to(pull.dtype), price / rho

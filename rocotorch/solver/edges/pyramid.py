@@ -112,7 +112,7 @@ def _price(data: PaddedData, noise: Tensor, noisiness: Tensor) -> Tensor:
 def _refined(
     data: PaddedData, kernel: Tensor, noise: Tensor, noisiness: Tensor, pool: WorkerPool
 ) -> tuple[Tensor, Tensor]:
-    """Alternate the edges and the kernel. Returns the kernel, and what the last edges left unfitted.
+    """Alternate the edges and the kernel. Returns the kernel, and the last edges' misfit.
 
     Least squares moves far, but in noise it drifts toward an impulse. The likelihood holds it back.
     """
@@ -132,19 +132,20 @@ def _refined(
         found = kernel if by_likelihood.all() else fit.least_squares(spectra, ridge)
         if by_likelihood.any():
             found = fit.likeliest(spectra, caution.square()).where(per_sample(noisy, found), found)
+        found = found.where(per_sample(noisy, found), taps.without_pedestal(found))
         found = taps.pruned(found, _FAINT * pruning, _SPECK * pruning, kernel)
         kernel = taps.resampled(found, data.kernel_size)
     return kernel, fit.misfit(spectra)
 
 
 def _thinned(fit: KernelFit, kernel: Tensor, noise: Tensor, pool: WorkerPool) -> Tensor:
-    """Real edges are a little soft, and fitting steps to them leaves that softness in the kernel."""
+    """Real edges are a little soft, and fitting steps to them thickens the kernel."""
     data, weight, least = fit.data, _THINNING_WEIGHT + noise**1.4, torch.full_like(noise, _CLEANEST)
     start = data.filled()
     for _ in range(_THINNING_ROUNDS):
         sharp = sparse_gradient_fit(data, start, kernel, weight, 4, pool.check)[0]
         found = fit.least_squares(fit.spectra(data.gradient(sharp), kernel), noise.new_zeros(()))
-        found = taps.pruned(found, _FAINT * least, _SPECK * least, kernel)
+        found = taps.pruned(taps.without_pedestal(found), _FAINT * least, _SPECK * least, kernel)
         kernel = taps.resampled(found, data.kernel_size)
     return kernel
 

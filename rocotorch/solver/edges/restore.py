@@ -4,6 +4,7 @@ It is ADMM for sparse first and second differences, in which unseen samples are 
 """
 
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -74,12 +75,13 @@ def restore(
         x, fit = (level + contrast * values[inside] for values in (x, fit))
         return x.minimum(white) / gain, fit, change
 
+    space = [operator.index(n) for n in y.shape[2:]]
     margins = [size + 8 for size in geometry.kernel_size]
     sides = [max(round(_TILE ** (1 / geometry.ndim)), 10 * margin) for margin in margins]
-    if math.prod(y.shape[2:]) <= 2 * math.prod(sides):
+    if math.prod(space) <= 2 * math.prod(sides):
         signal, fit, change = solve(y, clipped, geometry)
     else:
-        cover = tiling.tiles(y.shape[2:], sides, margins, geometry.circular)
+        cover = tiling.tiles(space, sides, margins, geometry.circular)
         cropped = Geometry(geometry.kernel_size, "open", geometry.origin)
 
         def solve_tile(tile: tiling.Tile) -> tuple[Tensor, Tensor, Tensor]:

@@ -41,7 +41,7 @@ def skewness(y: Tensor) -> Tensor:
 
 
 def noise_level(y: Tensor, given: float | str) -> Tensor:
-    """`(B,)`: as given; or from the smaller second differences, which blurred data all but lacks."""
+    """`(B,)`: as given; or from the smaller second differences, which blur removes."""
     if not isinstance(given, str):
         return y.new_full(y.shape[:1], given)
     middle = y[:, :3][last_axes(slice(max(n // 2 - 512, 0), n // 2 + 512) for n in y.shape[2:])]

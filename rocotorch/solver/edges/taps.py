@@ -37,7 +37,7 @@ def normalized(kernel: Tensor, fallback: Tensor) -> Tensor:
 
 
 def resampled(kernel: Tensor, sizes: Sequence[int], zoom: float = 1) -> Tensor:
-    """Enlarged by `zoom` into `sizes`, with its centroid at lag zero so that the picture stays put."""
+    """Enlarged by `zoom` into `sizes`, with its centroid at lag zero so that x stays put."""
     original = kernel
     for axis, size in enumerate(sizes, 1):
         old = _lags(kernel.shape[axis], kernel)
@@ -49,15 +49,17 @@ def resampled(kernel: Tensor, sizes: Sequence[int], zoom: float = 1) -> Tensor:
     return normalized(kernel.relu(), centred_impulse(sizes, kernel))
 
 
-def pruned(kernel: Tensor, faint: Tensor, speck: Tensor, fallback: Tensor) -> Tensor:
-    """Without taps below `faint` of the highest, or with under `speck` of the whole around them."""
-    # A pedestal shows at the window's rim, which a true kernel seldom reaches.
+def without_pedestal(kernel: Tensor) -> Tensor:
+    """Less the level at the window's rim, which a true kernel seldom reaches."""
     wide = [axis for axis in range(1, kernel.ndim) if kernel.shape[axis] > 4]
     ends = [kernel.select(axis, end).reshape(len(kernel), -1) for axis in wide for end in (0, -1)]
-    if ends:
-        kernel = (
-            kernel - per_sample(_PEDESTAL * torch.cat(ends, 1).quantile(0.75, 1), kernel)
-        ).relu()
+    if not ends:
+        return kernel
+    return (kernel - per_sample(_PEDESTAL * torch.cat(ends, 1).quantile(0.75, 1), kernel)).relu()
+
+
+def pruned(kernel: Tensor, faint: Tensor, speck: Tensor, fallback: Tensor) -> Tensor:
+    """Without taps below `faint` of the highest, or with under `speck` of the most around them."""
     kernel = kernel * (kernel > per_sample(faint * kernel.flatten(1).amax(1), kernel))
     nearby = kernel
     for axis in range(1, kernel.ndim):

@@ -143,13 +143,13 @@ class _Fit:
         )
 
     def cost(self, x: np.ndarray, kernel: np.ndarray) -> float:
-        """Twice the nats of the misfit and of x, where many small values cost more than one large."""
+        """Twice the nats of the misfit and of x, in which many small values cost the most."""
         misfit = fft.rfft(self._padded(kernel)) - fft.rfft(x) * self._response(kernel)
         squares = 2 * np.sum(self.passed * np.abs(misfit) ** 2) / self.length
         return float(squares + _SPARSITY * np.log1p(x).sum())
 
     def kernel(self, x: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-        """Least squares for the taps in the window, given the clear events, pulled toward `kernel`."""
+        """Least squares for the taps in the window, given x, pulled toward `kernel`."""
         spectrum, taps = fft.rfft(x), self.taps
         misfit = fft.rfft(self._padded(kernel)) - spectrum * self._response(kernel)
         products = [self.passed * (part * spectrum.conj()).sum(0) for part in (spectrum, misfit)]

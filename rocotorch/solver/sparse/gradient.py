@@ -67,7 +67,7 @@ def backward(
 def _reach(
     support: np.ndarray, grid: tuple[int, ...], shape: tuple[int, ...], options: Options
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every (atom, tap) that lands in the data, and the flat index of the sample that it lands on."""
+    """Every (atom, tap) that lands in the data, and the flat index of its sample."""
     geometry = options.geometry
     sizes = np.array(geometry.kernel_size)
     corner = geometry.lag_zero if geometry.circular else sizes - 1

@@ -1,4 +1,4 @@
-"""Telling outliers from events: a sample is suspected first, and the fit without it then decides."""
+"""Telling outliers from events: a sample is suspected, and the fit without it decides."""
 
 import math
 

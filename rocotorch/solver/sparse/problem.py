@@ -85,7 +85,7 @@ class Problem:
         return FlatData(*[part.astype(np.float32) for part in flat[:4]], *flat[4:])  # type: ignore[call-arg, arg-type]
 
     def reweighted(self, candidate: Candidate) -> "Problem":
-        """The same problem with weights, if this candidate shows the noise growing with the light."""
+        """The same problem with weights, if the candidate's misfit grows with its light."""
         if not self.of_photons or self.weight is not None or self.is_exact(candidate):
             return self
         parts = self.light(candidate.estimate), self.residual(candidate.estimate)

@@ -114,7 +114,7 @@ def is_truncated(problem: Problem, candidate: Candidate) -> bool:
 
 
 def ends_are_high(kernel: np.ndarray, geometry: Geometry) -> bool:
-    """Whether a smooth kernel is cut. Extra atoms stand in for its tail, so no residual shows it."""
+    """Whether a smooth kernel is cut. Extra atoms hide its lost tail from the residual."""
     kernel = kernel / np.linalg.norm(kernel)
     ends = [-1] if geometry.origin == "start" else [0, -1]
     return any(

@@ -110,7 +110,7 @@ def _blind(
             else Status.OK,
         )
 
-    # 2 to 5. From each start run ROCO, polish and shift. Keep the shortest description, and judge it.
+    # 2 to 5. From each start run ROCO, polish and shift. Judge the shortest description.
     tiled = y.size > known_kernel.LARGEST_WHOLE
     problem = at_most(_search_samples(options), pool.part(0.1 if tiled else 0.5))
     best, status = search(problem, initial)

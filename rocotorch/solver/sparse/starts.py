@@ -15,9 +15,9 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.sparse.problem import Problem
 
 _MOST_STACKED = 2**19  # samples to look for sources in
-_FEWEST_SOURCES, _MOST_SOURCES = 5, 100  # for a median that passes over their neighbours
+_FEWEST_SOURCES, _MOST_SOURCES = 5, 100  # for a mean that passes over their neighbours
 _BRIGHT = 3  # times the usual height above the local minimum, which noise sets
-_ALIKE = 0.75  # the usual cosine of a source with the median; crowding and noise lower it to this
+_ALIKE = 0.75  # the usual cosine of a source with the stack; crowding and noise lower it to this
 _SYMMETRIC = 0.9  # a cosine; a shake is lopsided, and the stack would cut off one end of it
 _WIDENING = 0.25  # a variance: 1/12 from the stacking, and 1/6 from fitting with two atoms an axis
 _MOST_FACTORED_TAPS = 32  # under a longer kernel, the factor drowns in any noise
@@ -35,7 +35,7 @@ class Start(NamedTuple):
 
 
 def in_order(problem: Problem, factors: bool, windows: int) -> Iterator[Start]:
-    """One window of the data, which is often enough; then any common `factors`; then the other `windows`."""
+    """One window of the data, often enough; then any common `factors`; then more `windows`."""
     yield Start(drawn(problem, 0), False)
     if factors:
         yield from (Start(kernel, True) for kernel in approximate_factors(problem))
@@ -76,7 +76,7 @@ def drawn(problem: Problem, number: int) -> np.ndarray:
 
 
 def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
-    """The median of the bright sources in `(C, *space)` data, if they are alike and compact."""
+    """The trimmed mean of the bright sources in `(C, *space)` data, if they are alike."""
     sizes = options.kernel_size
     if (
         not (options.nonnegative and options.nonnegative_kernel and len(sizes) > 1)
@@ -85,17 +85,17 @@ def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
         return None
     part = y[last_axes([slice(round(_MOST_STACKED ** (1 / len(sizes))))] * len(sizes))][:16]
     part = np.where(np.isnan(part), np.nanmedian(y), part).astype(np.float64)
-    smooth = ndimage.uniform_filter(part, (1, *[3] * len(sizes)))
+    smooth = ndimage.uniform_filter(part, box := (1, *[3] * len(sizes)))
     heights = smooth - ndimage.uniform_filter(
         ndimage.minimum_filter(smooth, (1, *sizes)), (1, *sizes)
     )
     peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, (1, *sizes))) & (heights > 0))
     corners = peaks - [0, *[size // 2 for size in sizes]]
     inside = ((corners >= 0) & (corners + np.array([1, *sizes]) <= part.shape)).all(1)
-    order = np.argsort(-heights[tuple(peaks[inside].T)])
-    order = order[
-        : np.count_nonzero(heights[tuple(peaks[inside].T)] > _BRIGHT * np.median(heights))
-    ]
+    tops = heights[tuple(peaks[inside].T)]
+    # On a dark background the usual height is zero, and lone photons would count as sources.
+    least = _BRIGHT * np.median(heights) if np.median(part) else tops.max(initial=0) / _BRIGHT
+    order = np.argsort(-tops)[: np.count_nonzero(tops > least)]
     order = order[len(order) // 4 :][:_MOST_SOURCES]  # the brightest are often saturated
     if len(order) < _FEWEST_SOURCES:
         return None
@@ -103,10 +103,15 @@ def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
     stamps = windows[tuple(corners[inside][order].T)].reshape(len(order), -1)
     stamps = stamps - np.quantile(stamps, 0.3, axis=1, keepdims=True)
     stamps /= np.linalg.norm(stamps, axis=1, keepdims=True) + 1e-300
-    kernel = np.median(stamps, 0)
+    quarter = len(stamps) // 4
+    kernel = np.sort(stamps, axis=0)[quarter : len(stamps) - quarter].mean(0)
     rim = np.pad(np.zeros(np.subtract(sizes, 2), bool), 1, constant_values=True).ravel()
     kernel = np.maximum(kernel - np.median(kernel[rim]), 0)
-    alike = np.median(stamps @ kernel) > _ALIKE * np.linalg.norm(kernel)
+    # Likeness is judged after smoothing, or a few photons would never look like their mean.
+    shapes = ndimage.uniform_filter(np.vstack([kernel, stamps]).reshape(-1, *sizes), box)
+    shapes = shapes.reshape(len(shapes), -1)
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-300
+    alike = np.median(shapes[1:] @ shapes[0]) > _ALIKE
     symmetric = kernel @ kernel[::-1] > _SYMMETRIC * (kernel @ kernel) or not all(
         k % 2 for k in sizes
     )

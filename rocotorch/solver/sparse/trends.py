@@ -50,7 +50,7 @@ def ripple(y: np.ndarray, taps: int) -> np.ndarray:
 
 
 def dips(above_drift: np.ndarray, taps: int, noise: float) -> np.ndarray:
-    """How far the trace sinks below its drift, as it does where too much neuropil was subtracted."""
+    """How far the trace sinks below its drift, as where too much neuropil was subtracted."""
     size = max(taps // 10, 1)
     smooth = ndimage.uniform_filter1d(above_drift, size)
     deep = smooth < -_DIP_SIGMAS * noise

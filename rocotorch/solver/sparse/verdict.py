@@ -42,7 +42,7 @@ def agree(problem: Problem, best: Candidate, other: Candidate) -> bool:
 
 
 def is_sure(problem: Problem, candidate: Candidate) -> bool:
-    """Whether further starts are a waste: it leaves no trace of a wrong kernel, and saves plenty."""
+    """Whether to stop: it shows no trace of a wrong kernel, and it saves plenty."""
     if problem.is_exact(candidate) or not _atoms_are_independent(problem, candidate):
         return False
     signal, outcome = candidate.estimate.signal, candidate.outcome
@@ -77,7 +77,7 @@ def _cosine(problem: Problem, one: Candidate, other: Candidate) -> float:
 
 
 def _savings(problem: Problem, candidate: Candidate) -> tuple[float, float]:
-    """The candidate's over filtered noise, for each tap; and that over white noise, for each sample."""
+    """The candidate's over filtered noise, by tap; and that over white noise, by sample."""
     residual, root = problem.residual(candidate.estimate), np.sqrt(problem.flat.variance)
     events = root * (problem.light(candidate.estimate) * problem.flat.seen + residual)
     groups, residual = _groups(problem), root * residual
@@ -91,7 +91,7 @@ def _savings(problem: Problem, candidate: Candidate) -> tuple[float, float]:
 
 
 def _innovation(cells: np.ndarray, groups: np.ndarray) -> float:
-    """The share of the energy that is left once each cell is predicted from the rest of its group."""
+    """The share of the energy left once each cell is predicted from the rest of its group."""
     values = cells[groups]
     gram, spare = values.T @ values, len(groups) - groups.shape[1]
     if spare < groups.shape[1] or not gram[0, 0]:

@@ -1,4 +1,4 @@
-"""Weights for photon counts, whose variance grows with the light. The background's weight is one."""
+"""Weights for photon counts, whose variance grows with the light. The background's is one."""
 
 import numpy as np
 from scipy import ndimage

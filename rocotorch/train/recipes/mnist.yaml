@@ -1,7 +1,7 @@
 # Digits at any scale, offset and noise, under shake of up to 9×9.
 trainer:
   default_root_dir: runs/mnist
-  max_steps: 8000
+  max_steps: 9000
   val_check_interval: 500
   check_val_every_n_epoch: null
   limit_val_batches: 16

@@ -2,7 +2,7 @@
 # ones with --data.root; the shipped network saw the 400 training pictures of the Berkeley set.
 trainer:
   default_root_dir: runs/photo
-  max_steps: 6000
+  max_steps: 5000
   val_check_interval: 500
   check_val_every_n_epoch: null
   gradient_clip_val: 1.0
