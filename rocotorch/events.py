@@ -53,6 +53,8 @@ def _neighbour_cosines(kernel: np.ndarray) -> np.ndarray:
 
 def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) -> np.ndarray:
     """Rows of the position, the amplitude and the snr, in the order of position."""
+    from scipy.signal import fftconvolve  # slow to import, and only this needs it
+
     atoms = np.argwhere(x)
     if not len(atoms):
         return np.zeros((0, x.ndim + 2))
@@ -75,8 +77,12 @@ def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
     deviation = max(noise, np.finfo(x.dtype).eps) / np.linalg.norm(kernel)
     real = np.abs(amplitude) > deviation * math.sqrt(2 * math.log(x.size))  # as noise would reach
     if has_wings:
-        others = ndimage.map_coordinates(light, position.T, order=1) - amplitude
-        real &= np.abs(amplitude) > _MODEL_ERROR * others
+        # What the others' kernels overlap with each one's, whatever the signs.
+        overlap = fftconvolve(np.abs(kernel), np.flip(np.abs(kernel))) / np.square(kernel).sum()
+        around = ndimage.map_coordinates(
+            fftconvolve(np.abs(x), overlap, "same"), position.T, order=1
+        )
+        real &= np.abs(amplitude) > _MODEL_ERROR * (around - mass)
     if has_wings and x.ndim > 1:
         halo = _surrounding_light(light, position, _HALO_RADIUS * widths)
         real &= np.abs(amplitude) > _HALO * halo

@@ -62,8 +62,10 @@ def plot(
         found = events.table(signal[None, :1], kernel[None], (fit - baseline)[None, :1], noise)
         places = np.stack([found[f"position_{axis}"] for axis in range(kernel.ndim)], 1)
         marks["events"] = places[np.argsort(-found["snr"])[:_MOST_MARKS]]
-    parts = [_displayed(part) for part in (np.where(outliers, fit, data), fit, baseline, signal)]
-    figure = (_traces if kernel.ndim == 1 else _images)(kernel, *parts, marks)
+    data, fit, baseline, signal = map(
+        _displayed, (np.where(outliers, fit, data), fit, baseline, signal)
+    )
+    figure = (_traces if kernel.ndim == 1 else _images)(kernel, data, fit, baseline, signal, marks)
     heading, trusted = [title] if title else [], True
     if result.status is not None and (status := np.ravel(result.status)[index]).name != "UNCHECKED":
         trusted = status.reliable
@@ -170,8 +172,11 @@ def _images(
 ) -> Figure:
     residual, colour, is_sparse = y - fit, y.ndim > kernel.ndim, "events" in marks
     if kernel.ndim == 3:
-        volumes = kernel, y, fit, np.abs(signal) if is_sparse else signal, residual
-        kernel, y, fit, signal, residual = map(np.fmax.reduce, volumes)
+        residual = np.take_along_axis(residual, np.abs(np.nan_to_num(residual)).argmax(0)[None], 0)[
+            0
+        ]
+        volumes = kernel, y, fit, np.abs(signal) if is_sparse else signal
+        kernel, y, fit, signal = map(np.fmax.reduce, volumes)
     step = max(y.shape[:2]) // _MOST_PIXELS_ACROSS + 1
     limits = _limits(y[::step, ::step], 99 if is_sparse else 99.8)
     figure = blank_figure(13, 8.5)
@@ -223,7 +228,7 @@ def plot_layers(network: Any, y: Any, *, index: int = 0) -> Figure:
     path = [[as_array(part[0]) for part in pair] for pair in network.estimates(y[index][None])]
     shown = np.unique(np.linspace(0, len(path) - 1, _MOST_LAYERS).round().astype(int))
     figure = blank_figure(max(1.6 * len(shown), 6), 5.6)
-    top, below = figure.subfigures(2, 1, height_ratios=[1, 2])
+    top, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[1, 2]).flat
     panel = top.subplots()
     panel.plot(np.arange(1, len(path)), np.broadcast_to(as_array(network.rho), len(path) - 1), "o-")
     panel.set(xlabel="layer", ylabel="ρ", ylim=(0, None))

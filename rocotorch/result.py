@@ -68,7 +68,7 @@ class Result(Generic[Array]):
             (array([3., 8.]), array([5., 2.]))
         """
         kernels = as_array(self.kernel)
-        kernels = kernels.reshape(-1, *kernels.shape[len(np.shape(self.converged)) :])
+        kernels = kernels.reshape(-1, *kernels.shape[as_array(self.converged).ndim :])
         parts = (self.signal, self.reconstruction, self.baseline)
         signal, fit, baseline = (self.by_problem(part) for part in parts)
         noise = as_array(self.noise).reshape(-1)
@@ -76,8 +76,8 @@ class Result(Generic[Array]):
 
     def by_problem(self, values: Any) -> np.ndarray:
         """Values in y's shape, as a NumPy array of shape `(problems, channels, *space)`."""
-        problems, array = np.shape(self.converged), as_array(values)
-        ndim = len(np.shape(self.kernel)) - len(problems)
+        problems, array = as_array(self.converged).shape, as_array(values)
+        ndim = as_array(self.kernel).ndim - len(problems)
         if self.channel_axis is not None:
             array = np.moveaxis(array, self.channel_axis, -ndim - 1)
         return array.reshape(int(np.prod(problems)), -1, *array.shape[-ndim:])

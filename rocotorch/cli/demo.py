@@ -80,7 +80,7 @@ def _photograph(rng: np.random.Generator) -> _Trial:
 
 def _figure(digits: list[_Trial], photo: _Trial) -> Any:
     figure = blank_figure(max(1.4 * len(digits) + 0.5, 11.7), 10.6)
-    above, below = figure.subfigures(2, 1, height_ratios=[5, 5.6])
+    above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[5, 5.6]).flat
     axes = above.subplot_mosaic(
         [["blurred", "recovered", "true kernel"], ["blurred", "recovered", "found"]],
         width_ratios=[2, 2, 1],

@@ -32,7 +32,7 @@ def jit(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """For what only kernels may call. With no Python wrapper, it compiles sooner."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function))
 
 
 class _Announcer(event.Listener):

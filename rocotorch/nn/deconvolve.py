@@ -115,7 +115,7 @@ class Deconvolve(nn.Module):
     def solve(self, y: Tensor, kernel: Tensor | None = None) -> Result[Tensor]:
         """The same, with the kernel, the verdict and the rest. It never warns."""
         answer = self._answer(y, kernel)
-        status = np.array([Status(number) for number in answer.status.int().tolist()])
+        status = np.array([list(Status)[number] for number in answer.status.int().tolist()])
         converged, fitted = answer.converged.bool(), answer.fitted & ~y.isnan()
         if self.options.prior == "edges" and self.options.tol > 0:
             status[~converged.cpu().numpy()] = Status.NOT_CONVERGED

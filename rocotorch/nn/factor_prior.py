@@ -132,8 +132,8 @@ class FactorPrior(nn.Module):
             central = lags[
                 last_axes(slice(k - 1 - k // 2, 2 * k - 1 - k // 2) for k in step.shape[1:])
             ]
-        inputs = kernel, step, (kernel + step).relu(), *central.unbind(1)
-        tap_features = in_own_type(self.kernel_encode, _compressed(*inputs))
+        windows = kernel, step, (kernel + step).relu(), *central.unbind(1)
+        tap_features = in_own_type(self.kernel_encode, _compressed(*windows))
         tap_features = tap_features + in_own_type(self.lag_encode, _compressed(*lags.unbind(1)))
         if memory is not None:
             tap_features = tap_features + memory.kernel

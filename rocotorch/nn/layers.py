@@ -99,7 +99,7 @@ class ROCO(Stack):
 
 
 class UnrolledROCO(Stack):
-    """ROCO's iterations, trained: a stack of `ADMMLayer`s, each with its own parameters.
+    """ROCO's iterations, trained: a stack in which each `ADMMLayer` has its own parameters.
 
     Arguments that are not listed here are those of `ROCO`.
 

@@ -163,7 +163,7 @@ def edge_kernel(y: Tensor, kernel_size: list[int]) -> Tensor:
     )
     with full_precision(y):
         found = pyramid.estimate(y.float(), Geometry(sizes), "auto", WorkerPool())
-    kernel = resampled(found.kernel, kernel_size)
+        kernel = resampled(found.kernel, kernel_size)
     share = per_sample(verdict.trust(found) / _FULL_TRUST, kernel).clamp_max(1)
     return centred_impulse(kernel_size, kernel).lerp(kernel, share).to(y).contiguous()
 

@@ -14,10 +14,7 @@ from rocotorch.operators import Geometry, blur, extend
 
 _SHARP_SHARE = 0.08  # enough for a network to learn to leave sharp input alone
 _FULL_SHARE = 0.25  # the largest shakes are the hardest, so they get more than their turn
-_ROUGH_SHARE, _SOFT_SHARE = (
-    0.4,
-    0.2,
-)  # measured shakes bend more than motion_kernel, and are thicker
+_ROUGH_SHARE, _SOFT_SHARE = 0.4, 0.2  # real shakes bend more than motion_kernel, and are thicker
 
 
 def mixed_shake(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
@@ -25,11 +22,11 @@ def mixed_shake(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndar
     longest, chance = max(kernel_size), rng.random()
     if chance < _SHARP_SHARE or longest < 3:
         extent = 1
+    elif chance > 1 - _FULL_SHARE:
+        extent = longest
     else:
-        extent = (
-            longest if chance > 1 - _FULL_SHARE else 2 * rng.integers(1, (longest + 1) // 2) + 1
-        )
-    sizes = [min(size, int(extent)) for size in kernel_size]
+        extent = 2 * int(rng.integers(1, (longest + 1) // 2)) + 1
+    sizes = [min(size, extent) for size in kernel_size]
     roughness = rng.uniform(0.3, 1) * (rng.random() < _ROUGH_SHARE)
     kernel = data.motion_kernel(sizes, rng, roughness=roughness)
     before = [whole // 2 - part // 2 for whole, part in zip(kernel_size, sizes, strict=True)]

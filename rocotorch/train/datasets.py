@@ -150,7 +150,7 @@ class Seeded(Dataset[Sample]):
         return self.__getitems__([index])[0]
 
     def __getitems__(self, indices: Sequence[int]) -> list[Sample]:
-        side = self.sides[self._generator(indices[0]).integers(len(self.sides))]
+        side = self.sides[int(self._generator(indices[0]).integers(len(self.sides)))]
         count = math.ceil(len(indices) * (min(self.sides) / side) ** (0.75 * self.ndim))
         return [self.sample(index, self._generator(index), side) for index in indices[:count]]
 

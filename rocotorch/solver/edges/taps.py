@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from rocotorch.operators import last_axes
 from rocotorch.proximal import per_sample
 
 _PEDESTAL = 2  # times the rim's upper quartile: nearly all of the noise, in dense text too
@@ -13,7 +14,7 @@ _SPECK_REACH = 2  # taps on each side; a path is longer than this, and a speck i
 
 def centred_impulse(sizes: Sequence[int], like: Tensor) -> Tensor:
     kernel = like.new_zeros(len(like), *sizes)
-    kernel[(slice(None), *[size // 2 for size in sizes])] = 1
+    kernel[last_axes(size // 2 for size in sizes)] = 1
     return kernel
 
 

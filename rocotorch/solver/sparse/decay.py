@@ -178,9 +178,7 @@ class _Fit:
             return False
         peak = linear.max() * 0.6745 / max(np.median(np.abs(linear)), 1e-12)
         scores = (linear - linear.mean()) / linear.std()
-        correlation = (
-            fft.irfft(np.mean(np.abs(fft.rfft(scores)) ** 2, 0)) if scores.shape[1] > 2 else [1]
-        )
+        correlation = fft.irfft(np.mean(np.abs(fft.rfft(scores)) ** 2, 0), scores.shape[1])
         independent = scores.size / max(np.sum((correlation / correlation[0]) ** 3), 1)
         return bool(
             np.mean(scores**3) * np.sqrt(independent / 6) > _LEAST_SKEW or peak > _LEAST_PEAK

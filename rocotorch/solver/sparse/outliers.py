@@ -8,8 +8,9 @@ from rocotorch.cpu.atoms import typical_peak
 from rocotorch.solver import screening
 from rocotorch.solver.solution import Solution
 
-_HEIGHT = 1.5  # times the typical peak; a lower glitch hardly moves the kernel
-_SHARPNESS = {1: 2.5, 2: 4, 3: 4}  # by axes; the peak of a narrow star reaches 3
+# By the number of axes. Real events seldom reach these, and lower or blunter glitches do little.
+_HEIGHT = {1: 2.5, 2: 1.5, 3: 1.5}  # times the typical peak
+_SHARPNESS = {1: 2.5, 2: 4, 3: 4}  # the peak of a narrow star reaches 3
 # A real event's peak is predicted from its flanks to within these; a narrow star's only roughly.
 _SIGMAS, _MODEL_ERROR = 6, {1: 0.5, 2: 3, 3: 3}
 
@@ -20,7 +21,7 @@ def suspects(y: np.ndarray) -> np.ndarray:
     sample = sample[sample == sample]
     heights = np.sort(np.abs(sample - sample[len(sample) // 2])) if len(sample) else sample
     usual = typical_peak(heights[: -(len(heights) // 100 + 1)])
-    return screening.glitches(y, _HEIGHT * usual, _SHARPNESS[y.ndim - 1])
+    return screening.glitches(y, _HEIGHT[y.ndim - 1] * usual, _SHARPNESS[y.ndim - 1])
 
 
 def confirmed(y: np.ndarray, suspected: np.ndarray, without: Solution) -> np.ndarray:

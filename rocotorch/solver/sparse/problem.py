@@ -60,8 +60,8 @@ class Problem:
         self.y = np.where(np.isnan(events), 0, events)
         self.scale = typical_peak(self.y.ravel()) or 1.0
         self.y, self.data = self.y / self.scale, events / self.scale
-        self.weight, least_noise = counts or (None, 0.0)
-        self.least_noise = least_noise / self.scale
+        self.weight = counts[0] if counts else None
+        self.least_noise = counts[1] / self.scale if counts else 0.0
         sample = y.ravel()[:_ENOUGH]
         if (
             options.noise == "auto"

@@ -15,6 +15,8 @@ _SMALL = 50_000  # lifted entries; up to here, a fresh ROCO run costs no more th
 _FEWEST_STARTS, _MOST_STARTS = 4, 200
 _WORK = 2_000_000  # lifted entries, summed over the starts: about a second
 _AGREEING_STARTS = 3  # two agree on a wrong kernel too often
+_FEWEST_WINDOWS = 8  # to try before common factors alone are believed
+_LONE = 0.06  # atoms for each sample; a wrong kernel needs more
 _AGREEING_IF_EXACT = 24  # where an exact fit should exist, an inexact one is slow to be believed
 
 
@@ -31,7 +33,8 @@ def search(problem: Problem, initial: np.ndarray | None) -> tuple[Candidate, Sta
                 return tried[-1], Status.OK
 
     expect_exact = problem.options.noise == 0 or exact is not None
-    in_order, windows = starts.in_order(problem, not expect_exact, budget), 0
+    windows: list[Candidate] = []
+    in_order = starts.in_order(problem, not expect_exact, budget)
     firsts = itertools.islice(in_order, problem.options.starts and budget - len(tried))
     with closing(problem.pool.map(lambda start: _chain(problem, start), firsts)) as chains:
         for candidate, sure, start in chains:
@@ -41,12 +44,25 @@ def search(problem: Problem, initial: np.ndarray | None) -> tuple[Candidate, Sta
             doubtful = expect_exact and not problem.is_exact(best)
             if sure and best is candidate and not doubtful:
                 return best, Status.OK
-            agreeing = sum(verdict.agree(problem, best, other) for other in tried)
-            windows += not start.trusted  # common factors often agree on a false root
-            if min(agreeing, windows) >= (_AGREEING_IF_EXACT if doubtful else _AGREEING_STARTS):
+            windows += [] if start.trusted else [candidate]
+            if _have_agreed(problem, tried, windows, doubtful):
                 break
     best = problem.overfit_and_prune(_best(tried))
     return best, verdict.judge(problem, best, tried)
+
+
+def _have_agreed(
+    problem: Problem, tried: list[Candidate], windows: list[Candidate], doubtful: bool
+) -> bool:
+    """Common factors often share a false root, so starts from `windows` count for more."""
+    best, wanted = _best(tried), _AGREEING_IF_EXACT if doubtful else _AGREEING_STARTS
+    if sum(verdict.agree(problem, best, other) for other in tried) < wanted:
+        return False
+    seconded = sum(verdict.agree(problem, best, other) for other in windows)
+    lone_atoms = best.outcome.atoms < _LONE * problem.samples and verdict.atoms_are_independent(
+        problem, best
+    )
+    return seconded >= wanted or len(windows) >= _FEWEST_WINDOWS or (lone_atoms and seconded > 0)
 
 
 def _best(candidates: list[Candidate]) -> Candidate:

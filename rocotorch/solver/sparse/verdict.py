@@ -16,7 +16,7 @@ _NOT_SPARSE, _IDENTIFIED, _SURE = 1.5, 8, 20
 _LEAST_TAP = 0.03  # of the highest; the empty part of a roomy window costs nothing to find
 _CHANCE = 3.7  # deviations: over a window's lags, chance reaches this once in a hundred times
 _FAINT, _CLEAR_SHARE = 0.03, 0.92  # 96% of Gaussian atoms are above this share of the typical one
-_FEWEST_ATOMS = 12  # to see whether atoms come in fixed patterns
+_FEWEST_ATOMS, _FEWEST_SAMPLES = 24, 300  # with fewer, a fixed pattern can pass for chance
 _SAME_KERNEL = 0.98  # a cosine, at the best shift
 _GAUSSIAN_STRUCTURE = 0.1  # nats for each sample; filtered noise that saves less is white
 
@@ -29,7 +29,7 @@ def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
         return Status.NOT_SPARSE if coloured else Status.NO_SIGNAL
     if over_filtered < _IDENTIFIED:
         return Status.AMBIGUOUS
-    if problem.is_exact(best) or len(tried) == 1 or _atoms_are_independent(problem, best):
+    if problem.is_exact(best) or len(tried) == 1 or atoms_are_independent(problem, best):
         return Status.OK
     confirmed = sum(_cosine(problem, best, other) > _SAME_KERNEL for other in tried) > 1
     return Status.OK if confirmed else Status.AMBIGUOUS
@@ -43,7 +43,8 @@ def agree(problem: Problem, best: Candidate, other: Candidate) -> bool:
 
 def is_sure(problem: Problem, candidate: Candidate) -> bool:
     """Whether to stop: it shows no trace of a wrong kernel, and it saves plenty."""
-    if problem.is_exact(candidate) or not _atoms_are_independent(problem, candidate):
+    enough = candidate.outcome.atoms >= _FEWEST_ATOMS and problem.samples >= _FEWEST_SAMPLES
+    if problem.is_exact(candidate) or not (enough and atoms_are_independent(problem, candidate)):
         return False
     signal, outcome = candidate.estimate.signal, candidate.outcome
     if (
@@ -58,13 +59,13 @@ def is_sure(problem: Problem, candidate: Candidate) -> bool:
     return bool(np.abs(missed).max() < chance and _savings(problem, candidate)[0] > _SURE)
 
 
-def _atoms_are_independent(problem: Problem, candidate: Candidate) -> bool:
+def atoms_are_independent(problem: Problem, candidate: Candidate) -> bool:
     """A wrong kernel is patched by the same few atoms around every true one."""
     signs, layout = np.sign(candidate.estimate.signal), problem.layout
     lags, atoms = layout.wide_offsets[layout.wide_offsets > 0], candidate.outcome.atoms
     pairs = lagged_products(signs, signs, lags) - signs.sum() ** 2 / layout.positions
     chance = _CHANCE * atoms / math.sqrt(layout.positions) + 2
-    return bool(atoms >= _FEWEST_ATOMS and np.abs(pairs).max(initial=0) < chance)
+    return bool(np.abs(pairs).max(initial=0) < chance)
 
 
 def _cosine(problem: Problem, one: Candidate, other: Candidate) -> float:
