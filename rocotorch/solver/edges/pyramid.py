@@ -34,7 +34,8 @@ _FINEST_MIRRORED = 0.6  # by this scale the edges have told a kernel from its mi
 _NOISY, _NOISIEST = 0.5, 1.3  # from the first on, the spectrum helps; past the second, priors harm
 _CLEANEST = 0.35  # real pictures depart from the model by at least this much noisiness
 _EDGE_PRICE = 0.28  # of one edge pixel, in squared strong slopes, at a noisiness of one
-_FIRST_PRICE = 4  # times that: starting a clean scale from few edges gets away from an impulse
+# Starting each scale from dearer, and so fewer, edges gets away from an impulse, if enough are left.
+_FIRST_PRICE, _NOISY_FIRST_PRICE, _LARGE = 4, 2.2, 20_000  # times the price; and samples
 _RIDGE, _LEAST_RIDGE = 0.013, 0.01  # less lets a kernel collapse, and more thickens it
 _FAINT, _SPECK, _LEAST_PRUNING = 0.04, 0.14, 0.55  # see taps.pruned; more cuts off a faint arm
 _EDGE_GAIN = 0.2  # by which the ℓ0 fit underestimates edges in noise
@@ -57,8 +58,12 @@ def estimate(
     noise: float | str,
     pool: WorkerPool,
     initial: Tensor | None = None,
+    boldness: float = 1,
 ) -> KernelEstimate:
-    """The kernels of `(B, C, *space)` pictures, each with its centroid at lag zero."""
+    """The kernels of `(B, C, *space)` pictures, each with its centroid at lag zero.
+
+    `boldness` multiplies the first price of an edge, for a second try.
+    """
     rims = [0 if geometry.circular else int(_FRAME * n) for n in y.shape[2:]]
     grey = y[last_axes(slice(rim, -rim or None) for rim in rims)].mean(1, keepdim=True)
     level, contrast = level_and_contrast(grey)
@@ -72,12 +77,18 @@ def estimate(
     levels = list(pool.map(lambda scale: _at_scale(grey, scale, reach, geometry.boundary), scales))
     noisiness = (10 * deviation / _strong_slope(levels[-1])).clamp(_CLEANEST, _NOISIEST)
 
+    in_noise = _NOISY_FIRST_PRICE if grey[0].numel() > _LARGE else 1.0
+    first_price = boldness * torch.where(noisiness < _NOISY, _FIRST_PRICE, in_noise)
+
     kernel = grey.new_ones(len(y), *[1] * geometry.ndim) if initial is None else initial.float()
     for scale, data in zip(scales, levels, strict=True):
         kernel = taps.resampled(kernel, data.kernel_size, 1 if scale == scales[0] else _ZOOM)
         # The mirrored kernel has the same power spectrum, and coarse scales can mistake the two.
         mirrored = [kernel.flip(geometry.axes)] if scales[0] < scale < _FINEST_MIRRORED else []
-        fits = [_refined(data, h, deviation * scale, noisiness, pool) for h in (kernel, *mirrored)]
+        fits = [
+            _refined(data, h, deviation * scale, noisiness, first_price, pool)
+            for h in (kernel, *mirrored)
+        ]
         kernel = torch.where(per_sample(fits[0][1] <= fits[-1][1], kernel), fits[0][0], fits[-1][0])
         pool.advance(0.4 * scale**geometry.ndim)
 
@@ -110,7 +121,12 @@ def _price(data: PaddedData, noise: Tensor, noisiness: Tensor) -> Tensor:
 
 
 def _refined(
-    data: PaddedData, kernel: Tensor, noise: Tensor, noisiness: Tensor, pool: WorkerPool
+    data: PaddedData,
+    kernel: Tensor,
+    noise: Tensor,
+    noisiness: Tensor,
+    first_price: Tensor,
+    pool: WorkerPool,
 ) -> tuple[Tensor, Tensor]:
     """Alternate the edges and the kernel. Returns the kernel, and the last edges' misfit.
 
@@ -118,7 +134,7 @@ def _refined(
     """
     fit, target, price = KernelFit(data, noise), data.filled(), _price(data, noise, noisiness)
     caution, noisy = per_sample(noisiness, target), noisiness >= _NOISY
-    first_price = per_sample(torch.where(noisy, 1, _FIRST_PRICE), target)
+    first_price = per_sample(first_price, target)
     ridge, pruning = (
         (_RIDGE * caution.square()).clamp_min(_LEAST_RIDGE),
         noisiness.clamp_min(_LEAST_PRUNING),

@@ -20,11 +20,12 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.workers import WorkerPool
 
 # Heights are in units of the picture's contrast.
-_CURVATURE = 0.5  # the second differences' weight; they keep shading from turning into steps
+_CURVATURE = 0.4  # the second differences' weight; they keep shading from turning into steps
 _THRESHOLD = 0.05  # of the shrinkage; it sets the speed of convergence, and not the answer
 _KNEE = 0.15  # an edge this high is shrunk half as much, as under a log penalty
 _RELAXATION = 1.7  # over-relaxed, ADMM needs about half the iterations
 _ITERATIONS = 12  # on photographs, 100 add under 0.1 dB
+_WEIGHT = 0.7  # times noise¹·⁴; the best for a right kernel is lower, and for a rough one higher
 _TILE = 2**16  # samples; the working set of such a tile stays in the processor's cache
 _MODEL_ERROR = 2.5e-4  # the weight that a noise-free photograph still needs
 _SETTLED = 5e-3  # under a grey level or two of change in the last iteration, on average
@@ -55,11 +56,21 @@ def restore(
     Estimated kernels come with a `trust` between 0 and 1. Their
     answer is that share of the way from the input. A `clipped` sample is only a lower bound.
     """
+    if y.is_cpu and not torch.compiler.is_compiling() and len(y) > 1 and y.numel() > 2 * _TILE:
+        halves = slice(len(y) // 2), slice(len(y) // 2, None)  # until they fit the cache
+        pair = [
+            restore(
+                y[s], kernel[s], options, trust if trust is None else trust[s], clipped[s], pool
+            )
+            for s in halves
+        ]
+        return Restoration(*map(torch.cat, zip(*pair, strict=True)))
+
     geometry, gain = options.geometry, per_sample(kernel.flatten(1).sum(1), y)
     level, contrast = level_and_contrast(y)
     noise = noise_level(y, options.noise)
     error = _MODEL_ERROR * (0.01 if options.noise == 0 else 1)
-    weight = (noise / contrast.flatten() + 1e-12) ** 1.4 + error
+    weight = _WEIGHT * (noise / contrast.flatten() + 1e-12) ** 1.4 + error
     taps, check = kernel / gain[:, 0], pool.check if pool else None
     white = per_sample(torch.where(clipped, y, torch.inf).flatten(1).amin(1), y)
 

@@ -112,6 +112,12 @@ def find_blur(
 
     # 4. Weigh the evidence for that kernel against no blur.
     trust, status = verdict.judge(picture, estimate)
+    if status is Status.WEAK_BLUR and guess is None and verdict.deserves_another_try(estimate):
+        second = pyramid.estimate(
+            picture, options.geometry, options.noise, pool.part(0), boldness=2
+        )
+        if (judged := verdict.judge(picture, second))[1] is Status.OK:
+            estimate, (trust, status) = second, judged
     if trust == 0:
         return Blur(impulse(options.geometry), 0.0, np.zeros_like(roles), status)
     kernel = estimate.kernel[0].double().numpy()

@@ -20,6 +20,7 @@ _MOST_CUT_OFF = 0.15  # the window's own rim holds up to this much of a right ke
 _WEAK = 0.55  # of trust: below this, the gain is usually under a dB
 _MOST_UNEXPLAINED = 0.94  # right kernels leave 0.4 to 0.9 of what no blur leaves
 _LEAST_SHARP = 0.33  # under this, a picture is blurred even if no kernel was found
+_LARGE, _CLEARLY_SHARP = 8000, 0.6  # samples, and sharpness; beyond these a second try is wasted
 _NIGHT_SKEW = 1.3  # of the grey levels: a few lights in the dark
 _CHANNEL_MISMATCH = 0.7  # nats; under one blur, photographs give 0.1 to 0.4 and graphics 0.6
 
@@ -44,6 +45,7 @@ def judge(picture: Tensor, found: KernelEstimate) -> tuple[float, Status]:
     if share == 0:
         # Streaks from lights are sharp themselves, so they hide the blur that drew them.
         plain = _is_own_softness(found.kernel) and skewness(picture) < _NIGHT_SKEW
+        plain = plain and (found.sharpness > _CLEARLY_SHARP or found.unexplained > 0)
         return 0.0, Status.SHARP if plain and found.sharpness > _LEAST_SHARP else Status.WEAK_BLUR
     if channel_mismatch(picture, tuple(found.kernel.shape[1:])) > _CHANNEL_MISMATCH:
         return _LEAST_TRUST, Status.CHANNELS_DIFFER
@@ -52,6 +54,11 @@ def judge(picture: Tensor, found: KernelEstimate) -> tuple[float, Status]:
     if found.cut_off > _MOST_CUT_OFF:
         return share, Status.TRUNCATED
     return share, Status.WEAK_BLUR if share < _WEAK else Status.OK
+
+
+def deserves_another_try(found: KernelEstimate) -> bool:
+    """Whether a weak kernel may be the search's fault: the picture is large, and looks blurred."""
+    return bool(found.samples > _LARGE and found.sharpness < _CLEARLY_SHARP)
 
 
 def _is_own_softness(kernel: Tensor) -> Tensor:
