@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_POINTS, _MOST_PIXELS_ACROSS = 20_000, 1500  # more than a figure can show
 _MOST_MARKS = 2000  # the strongest events; more hide the picture
-_MOST_LAYERS = 11
+_MOST_LAYERS = 11  # as many as fit across a page
 _CLOSE_UP_KERNELS = 15  # enough for a few events, and few enough to see their shape
 
 

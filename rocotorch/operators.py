@@ -125,8 +125,8 @@ def spread(data: Tensor, geometry: Geometry) -> Tensor:
 def transfer(kernel: Tensor, geometry: Geometry, grid: Sequence[int]) -> Tensor:
     """The kernel's real FFT on `grid`, with its origin at lag zero."""
     padding = [side for a in reversed(geometry.axes) for side in (0, grid[a] - kernel.shape[a])]
-    placed = F.pad(kernel, padding).roll([-o for o in geometry.lag_zero], geometry.axes)
-    return torch.fft.rfftn(placed, dim=geometry.axes)
+    padded = F.pad(kernel, padding).roll([-o for o in geometry.lag_zero], geometry.axes)
+    return torch.fft.rfftn(padded, dim=geometry.axes)
 
 
 def power(spectrum: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from rocotorch.io import Recording
 
-_MOST_COLOURS = 4
+_MOST_COLOURS = 4  # a last axis this short is likelier to be colours than samples
 
 
 class Arrangement(NamedTuple):

@@ -16,7 +16,7 @@ from rocotorch.files import atomic
 from rocotorch.result import Result
 from rocotorch.solver.api import deconvolve
 
-_MOST_DIGITS = 30
+_MOST_DIGITS = 30  # as many as the picture can show
 _DIGIT_NOISE, _PHOTO_NOISE, _SHAKE = 0.001, 0.005, (17, 17)
 
 

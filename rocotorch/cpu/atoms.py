@@ -7,7 +7,7 @@ import numpy as np
 from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import FlatData, wrap
 
-_BLOCK = 1024
+_BLOCK = 1024  # positions at a time, so that they stay in the first-level cache
 # Numba guards signed indices against being negative, which stops loops from vectorising.
 index = np.uint64
 

@@ -8,8 +8,8 @@ from rocotorch.cpu.atoms import Basis, Estimate, correlate, dot, lagged_products
 from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import FlatData
 
-_MOST_HALVINGS = 60
-_ARMIJO = 0.8
+_MOST_HALVINGS = 60  # by then a step is below double precision
+_ARMIJO = 0.8  # the share of the predicted fall that a step must deliver
 
 
 class Stage(NamedTuple):

@@ -13,7 +13,7 @@ from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import FlatData, wrap
 
 _BLOCK = 1024  # columns at a time, so that the per-column vectors stay in the first-level cache
-_CACHE_LINE = 64
+_CACHE_LINE = 64  # bytes
 CHECK_EVERY = 10  # iterations; the check costs about as much as one
 _MOST_SQUARINGS = 50  # enough to part eigenvalues that differ only by rounding
 

@@ -22,7 +22,7 @@ from rocotorch.cpu.atoms import (
 )
 from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import FlatData
-from rocotorch.cpu.refit import PolishSettings, refit
+from rocotorch.cpu.refit import PolishSettings, gauss_newton_step, take_step
 
 _DENSEST = 0.6  # unknowns per sample; past this, any kernel fits
 
@@ -92,7 +92,9 @@ def polish(
         room = int(max(_DENSEST * samples - others, 1)) - len(above(signal, 0.0))
         _add(flat, estimate, settings, energy, residual, match, max(level, floor), room)
 
-        error = refit(flat, basis, estimate, settings, energy, residual)
+        error = residual_of(flat, basis, estimate, residual)
+        step = gauss_newton_step(flat, basis, estimate, settings, energy, residual)
+        error = take_step(flat, basis, estimate, settings, step, error, residual)
         atoms, done = len(above(signal, 0.0)), done + 1
         noise = np.sqrt(error / max(samples - atoms - others, 0.1 * samples, 0.1))
         gain = error_before - error + max(level, floor) ** 2 * (atoms_before - atoms)

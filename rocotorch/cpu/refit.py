@@ -42,29 +42,28 @@ class PolishSettings(NamedTuple):
 
 
 @helper
-def refit(
+def take_step(
     flat: FlatData,
     basis: Basis,
     estimate: Estimate,
     settings: PolishSettings,
-    energy: np.ndarray,
+    step: np.ndarray,
+    before: float,
     residual: np.ndarray,
 ) -> float:
-    """Improve `estimate` and its `residual` in place, and return the sum of squares.
+    """Move `estimate` along `step`, as far as lowers the sum of squares from `before`.
 
-    `energy` is each atom's squared norm over the seen cells.
+    It fills in `residual`, and returns the new sum.
     """
     signal, kernel, weights = estimate
     support = above(signal, 0.0)
     atoms, taps = len(support), len(kernel)
-    before = residual_of(flat, basis, estimate, residual)
     origin = np.empty(atoms + taps + len(weights))
     for i in range(len(origin)):
         tap = i - atoms
         origin[i] = (
             signal[support[i]] if tap < 0 else kernel[tap] if tap < taps else weights[tap - taps]
         )
-    step = _solve(flat, basis, estimate, settings, support, energy, residual)
     for halving in range(_MOST_HALVINGS + 1):
         length = 0.5**halving if halving < _MOST_HALVINGS else 0.0
         for i in range(len(origin)):
@@ -87,17 +86,20 @@ def refit(
 
 
 @helper
-def _solve(
+def gauss_newton_step(
     flat: FlatData,
     basis: Basis,
     estimate: Estimate,
     settings: PolishSettings,
-    support: np.ndarray,
     energy: np.ndarray,
     residual: np.ndarray,
 ) -> np.ndarray:
-    """The linearised problem, by preconditioned conjugate gradients. It uses up `residual`."""
+    """The linearised problem, by preconditioned conjugate gradients. It uses up `residual`.
+
+    `energy` is each atom's squared norm over the seen cells.
+    """
     signal, kernel, weights = estimate
+    support = above(signal, 0.0)
     atoms, taps = len(support), len(kernel)
     size = atoms + taps + len(weights)
     step, gradient = np.zeros(size), np.zeros(size)

@@ -16,7 +16,7 @@ COMMENTS = ("# ", "##", "%")
 TO_ASCII = {0x2212: "-"} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 _SPOILT = re.compile(r"[-+(]*\d[-\d.,' %)]*|#[A-Z/0]+[!?]")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", re.IGNORECASE)
-_JUDGED_LINES = 200
+_JUDGED_LINES = 200  # enough to outvote any title or note
 _ENOUGH_FRACTIONS = 60  # a tenth of true fractions begin with 0, so all 60 miss once in 500 files
 _PYTHON_DIGITS = 16  # Python prints this many, and MATLAB and Excel at most 15
 

@@ -26,7 +26,7 @@ from rocotorch.io.sniffing import (
     sniff,
 )
 
-MOST_BYTES = 2_000_000_000
+MOST_BYTES = 2_000_000_000  # about what the limit on values takes as short numbers
 _SAMPLE_BYTES = 2**16  # from each end of the file
 _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),

@@ -19,7 +19,7 @@ from rocotorch.train.losses import kernel_loss, signal_loss
 Batch = tuple[Tensor, ...]
 _WARM_UP_STEPS = 50  # about the memory of Adam's mean square
 _EARLIER_LAYERS_WEIGHT = 0.3  # enough to start every layer learning, while the last one counts most
-_PICTURED = 8
+_PICTURED = 8  # samples across a logged picture
 
 
 class DeblurModule(LightningModule):

@@ -96,3 +96,11 @@ def test_tiles_leave_no_seams(monkeypatch, boundary, baseline):
     assert kernel_error(result.kernel, h) < 1e-3
     assert np.abs(np.abs(result.signal) - np.abs(x))[8:-8].max() < 0.01
     assert np.abs(result.baseline - level).max() < 0.01
+
+
+@pytest.mark.parametrize(("snr", "error"), [(None, 1e-6), (30, 0.02)])
+def test_stars_on_the_grid_give_their_exact_shape(snr, error):
+    h = rt.data.gaussian_kernel((11, 11), seed=3)
+    y = rt.convolve(np.abs(sparse_signal((96, 96), 0.004, seed=1)), h)
+    y = y if snr is None else add_noise(y, snr, seed=0)
+    assert kernel_error(rt.deconvolve(y, (11, 11), preset="points").kernel, h) < error

@@ -40,7 +40,7 @@ _RIDGE, _LEAST_RIDGE = 0.013, 0.01  # less lets a kernel collapse, and more thic
 _FAINT, _SPECK, _LEAST_PRUNING = 0.04, 0.14, 0.55  # see taps.pruned; more cuts off a faint arm
 _EDGE_GAIN = 0.2  # by which the ℓ0 fit underestimates edges in noise
 _THINNING_ROUNDS, _THINNING_WEIGHT = 2, 1e-3  # more rounds begin to break the path into dots
-_SOFTNESSES = (0, 0.6)  # pixels: the deviations of the blur that a photograph may have of its own
+_OWN_BLURS = (0, 0.6)  # pixels: the deviations of the blur that a photograph may have of its own
 
 
 class KernelEstimate(NamedTuple):
@@ -102,9 +102,9 @@ def estimate(
             for h in (kernel, taps.centred_impulse(fit.data.kernel_size, kernel))
         )
         unexplained = clean * ours / (plain + 1e-20)
-    softness = [(-(width**2) * fit.roughness).exp() for width in _SOFTNESSES]
+    bells = [(-(width**2) * fit.roughness).exp() for width in _OWN_BLURS]
     gain = power(fit.fourier.response(kernel))
-    costs = fit.costs([*softness, *[gain * soft for soft in softness]]).view(len(y), 2, -1).amin(2)
+    costs = fit.costs([*bells, *[gain * bell for bell in bells]]).view(len(y), 2, -1).amin(2)
     return KernelEstimate(
         *taps.cropped(kernel, geometry.kernel_size),
         evidence=costs[:, 0] - costs[:, 1],

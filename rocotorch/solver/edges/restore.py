@@ -27,7 +27,7 @@ _RELAXATION = 1.7  # over-relaxed, ADMM needs about half the iterations
 _ITERATIONS = 12  # on photographs, 100 add under 0.1 dB
 _WEIGHT = 0.7  # times noise¹·⁴; the best for a right kernel is lower, and for a rough one higher
 _TILE = 2**16  # samples; the working set of such a tile stays in the processor's cache
-_MODEL_ERROR = 2.5e-4  # the weight that a noise-free photograph still needs
+_MODEL_ERROR = 3.3e-4  # the weight that a noise-free photograph still needs
 _SETTLED = 5e-3  # under a grey level or two of change in the last iteration, on average
 
 

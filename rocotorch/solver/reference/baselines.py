@@ -17,8 +17,8 @@ from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.workers import WorkerPool
 
 _WEIGHT = 0.01  # λ, for data whose typical peak is one, as the paper's nearly is
-_STEPS = 1000
-_MOMENTUM = 0.85
+_STEPS = 1000  # the paper's limit
+_MOMENTUM = 0.85  # from Lau et al.
 # For each stage: the factor on λ, the most steps, and the tolerance as a share of λ.
 _HOMOTOPIES = {"homotopy-adm": (0.8, 200, 0.08), "homotopy-iadm": (0.85, 100, 0.5)}
 

@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from rocotorch.cpu.atoms import Basis
 from rocotorch.cpu.layout import Layout
@@ -27,11 +26,11 @@ def functions(kind: str, shape: tuple[int, ...], kernel_size: tuple[int, ...]) -
 
     factors = [sparse.eye_array(shape[0])]
     for length, taps in zip(shape[1:], kernel_size, strict=True):
-        pieces = round(length / knot_spacing(taps))
-        if kind == "constant" or pieces == 0:
+        intervals = round(length / knot_spacing(taps))
+        if kind == "constant" or intervals == 0:
             factors.append(np.ones((1, length)))
         else:
-            knots = np.arange(-_DEGREE, pieces + _DEGREE + 1) * length / pieces
+            knots = np.arange(-_DEGREE, intervals + _DEGREE + 1) * length / intervals
             factors.append(BSpline.design_matrix(np.arange(length) + 0.5, knots, _DEGREE).T)
     return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
 
@@ -45,6 +44,8 @@ def for_polish(rows: sparse.csr_array, layout: Layout, y: np.ndarray) -> Basis:
 
 def first_guess(rows: sparse.csr_array, y: np.ndarray, one_sided: bool) -> np.ndarray:
     """A baseline that ignores the events: a running median, or a low quantile if they are bumps."""
+    from scipy.sparse.linalg import spsolve
+
     median = np.array([np.median(row[row == row]) if (row == row).any() else 0 for row in y])
     centred = (y.T - median).T.ravel()
     # A prime stride does not fall into step with the rows of an image.

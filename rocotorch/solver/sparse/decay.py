@@ -22,8 +22,7 @@ _PRICE, _QUIET_PRICE = 0.7, 0.9  # noise deviations for each unit of x; and more
 _RIDGE = 0.4  # times the noise's power over the events'
 _DRIFT = 0.5  # radians in a kernel window: slower changes may be the baseline's
 _TAP_ERROR = 0.1  # of the kernel's norm: how far a real indicator is from a rise and a decay
-_SPARSITY = 4
-_REFITS = 1
+_SPARSITY = 4  # at 1, a rise that is too quick wins by trailing each event with small ones
 _TAIL = 5  # decay times, after which an event has faded
 _LEAST_SKEW, _LEAST_PEAK = 4, 5.5  # deviations, for either sign that there are events
 
@@ -60,7 +59,7 @@ def solve(
     fit = _Fit(events / noise, len(lags), options)
     kernels = [shape / np.linalg.norm(shape) for shape in (shapes if known is None else [known])]
     x, kernel = min(((fit.signal(h), h) for h in kernels), key=lambda pair: fit.cost(*pair))
-    for _ in range(_REFITS if known is None else 0):
+    if known is None:
         x = fit.signal(kernel := fit.kernel(x, kernel))
 
     scale = unit * noise
@@ -75,7 +74,7 @@ def solve(
         reconstruction=reconstruction if flexible else baseline + within,
         baseline=reconstruction - within if flexible else baseline,
         noise=scale if events.any() else 0.0,
-        iterations=1 + _REFITS * (known is None),
+        iterations=2 if known is None else 1,
         converged=True,
         status=Status.OK if known is not None or fit.has_events(kernel) else Status.NO_SIGNAL,
         ridge=fit.ridge,

@@ -9,7 +9,7 @@ from scipy import fft
 
 _STEPS = 30  # of ADMM; on recordings, more change no score
 _RHO = 8  # times the geometric mean of the curvature; half or twice converges as well
-_RELAXATION = 1.7
+_RELAXATION = 1.7  # over-relaxed, ADMM needs about half the steps
 
 
 def elastic_net(

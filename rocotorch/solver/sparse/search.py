@@ -12,7 +12,7 @@ from rocotorch.status import Status
 
 _MOST_SHIFTS = 6  # a chain that is still improving by then has lost its way
 _SMALL = 50_000  # lifted entries; up to here, a fresh ROCO run costs no more than a polish
-_FEWEST_STARTS, _MOST_STARTS = 4, 200
+_FEWEST_STARTS, _MOST_STARTS = 4, 200  # windows: room for three to agree; and past this, none helps
 _WORK = 2_000_000  # lifted entries, summed over the starts: about a second
 _AGREEING_STARTS = 3  # two agree on a wrong kernel too often
 _FEWEST_WINDOWS = 8  # to try before common factors alone are believed

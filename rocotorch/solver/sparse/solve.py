@@ -4,19 +4,21 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from rocotorch.events import is_blob
 from rocotorch.solver import screening, tiling
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
-from rocotorch.solver.sparse import decay, known_kernel, outliers, shifts, starts
+from rocotorch.solver.sparse import decay, known_kernel, outliers, shifts, starts, verdict
 from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.sparse.search import search
 from rocotorch.solver.workers import WorkerPool
 from rocotorch.status import Status
 
 _SEARCHED_SAMPLES, _SAMPLES_PER_TAP = 8192, 40  # enough to tell kernels apart
-_STACK_SAMPLES = 2**15  # to refine a stack on: dozens of bright stars
+_STACK_SAMPLES = 20_000  # to refine a stack on: dozens of bright stars
+_WIDENING = 0.25  # a variance: 1/12 from the stacking, and 1/6 from fitting with two atoms an axis
 _SAME_KERNEL = 0.995  # a cosine; a last polish that turns the kernel more has fitted model error
 _LEAST_INTERIOR = 8  # kernels; around less, a constant border is the signal's own emptiness
 
@@ -69,9 +71,8 @@ def solve(
     # 7. Keep as outliers the suspects that the fit does not predict, unless the kernel's own peak
     # describes them better.
     solution = solution._replace(outliers=outliers.confirmed(y, suspects, solution))
-    if not np.any(solution.outliers) or (
-        solution.status.reliable and is_blob(solution.kernel) and y.ndim > 2
-    ):
+    has_no_sharp_peak = solution.status.reliable and y.ndim > 2 and is_blob(solution.kernel)
+    if has_no_sharp_peak or not np.any(solution.outliers):
         return solution
     both = fitted(unknown, pool.part(0)), solution
     return min(both, key=lambda each: outliers.description_length(usable, each, precision))
@@ -101,13 +102,10 @@ def _blind(
     # Stars that look alike show the kernel, and need no search.
     stacked = starts.stacked_sources(y, options) if initial is None else None
     if stacked is not None:
-        kernel, rounds = _refined_stack(at_most(_STACK_SAMPLES, pool), stacked)
+        kernel, rounds, status = _refined_stack(at_most(_STACK_SAMPLES, pool), stacked)
         solution = known_kernel.solve(y, precision, options, pool, kernel)
         return solution._replace(
-            iterations=rounds,
-            status=Status.TRUNCATED
-            if shifts.ends_are_high(kernel, options.geometry)
-            else Status.OK,
+            iterations=rounds, status=status, held_kernel=y.size > _STACK_SAMPLES
         )
 
     # 2 to 5. From each start run ROCO, polish and shift. Judge the shortest description.
@@ -135,14 +133,18 @@ def _blind(
     return solution._replace(status=status)
 
 
-def _refined_stack(problem: Problem, stacked: np.ndarray) -> tuple[np.ndarray, int]:
-    """The kernel after a free fit that starts from the stack, and the rounds that it took."""
-    rough = known_kernel.first_fit(problem, stacked)
-    problem = problem.reweighted(rough)
-    for held in (True, False):
-        rough = problem.polished(rough.estimate, 0.0, 0, final=True, held=held)
+def _refined_stack(problem: Problem, stacked: np.ndarray) -> tuple[np.ndarray, int, Status]:
+    """The kernel after a free fit from the stack, the rounds that it took, and the verdict."""
+    # Sources between pixels widen the stack, and need a narrower kernel. Those on the grid do not.
+    narrow = np.maximum(stacked - _WIDENING / 2 * ndimage.laplace(stacked), 0)
+    between, on_grid = (known_kernel.first_fit(problem, kernel) for kernel in (narrow, stacked))
+    on_grid = problem.polished(on_grid.estimate, 0.0, 0)
+    problem = problem.reweighted(between)
+    between = problem.polished(between.estimate, 0.0, 0, final=True, held=True)
+    both = [problem.polished(each.estimate, 0.0, 0, final=True) for each in (between, on_grid)]
+    rough = min(both, key=lambda candidate: candidate.score)
     kernel = (shifts.moved_to_origin(problem, rough) or rough.estimate).kernel
-    return kernel.reshape(stacked.shape), rough.outcome.rounds
+    return kernel.reshape(stacked.shape), rough.outcome.rounds, verdict.judge_stack(problem, rough)
 
 
 def _finished(problem: Problem, candidate: Candidate) -> Solution:

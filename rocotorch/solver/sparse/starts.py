@@ -12,14 +12,15 @@ from rocotorch.common_factor import common_factor, quiet_level
 from rocotorch.events import is_blob
 from rocotorch.operators import Geometry, last_axes
 from rocotorch.solver.options import Options
+from rocotorch.solver.sparse import weights
 from rocotorch.solver.sparse.problem import Problem
 
 _MOST_STACKED = 2**19  # samples to look for sources in
+_NOISELESS = 1e-5  # of the largest step between samples; no detector is as quiet as this
 _FEWEST_SOURCES, _MOST_SOURCES = 5, 100  # for a mean that passes over their neighbours
 _BRIGHT = 3  # times the usual height above the local minimum, which noise sets
 _ALIKE = 0.75  # the usual cosine of a source with the stack; crowding and noise lower it to this
 _SYMMETRIC = 0.9  # a cosine; a shake is lopsided, and the stack would cut off one end of it
-_WIDENING = 0.25  # a variance: 1/12 from the stacking, and 1/6 from fitting with two atoms an axis
 _MOST_FACTORED_TAPS = 32  # under a longer kernel, the factor drowns in any noise
 _STRETCH_LENGTHS = (2.4, 1.7)  # in kernels; longer ones admit false gaps
 _FAINT_ENDS = 2  # taps that the noise may hide; a factor that is too long gains a false root
@@ -85,6 +86,9 @@ def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
         return None
     part = y[last_axes([slice(round(_MOST_STACKED ** (1 / len(sizes))))] * len(sizes))][:16]
     part = np.where(np.isnan(part), np.nanmedian(y), part).astype(np.float64)
+    steps = np.abs(np.diff(part[:, :256]))
+    if np.median(steps) <= _NOISELESS * steps.max() and weights.of_dark_counts(part) is None:
+        return None  # the search can then find the kernel exactly
     smooth = ndimage.uniform_filter(part, box := (1, *[3] * len(sizes)))
     heights = smooth - ndimage.uniform_filter(
         ndimage.minimum_filter(smooth, (1, *sizes)), (1, *sizes)
@@ -116,10 +120,7 @@ def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
         k % 2 for k in sizes
     )
     kernel = kernel.reshape(sizes)
-    if not (alike and symmetric and is_blob(kernel)):
-        return None
-    # Sources between pixels widen the stack. Too narrow is safe, since atoms can widen a kernel.
-    return np.maximum(kernel - _WIDENING / 2 * ndimage.laplace(kernel), 0)
+    return kernel if alike and symmetric and is_blob(kernel) else None
 
 
 def approximate_factors(problem: Problem) -> Iterator[np.ndarray]:

@@ -7,6 +7,7 @@ from scipy import fft
 
 from rocotorch.cpu.atoms import lagged_products, typical_peak
 from rocotorch.solver.sparse.problem import Candidate, Problem
+from rocotorch.solver.sparse.shifts import ends_are_high
 from rocotorch.status import Status
 
 _MOST_LAGS = {1: 32, 2: 4, 3: 3}  # along each axis, to predict a sample from
@@ -18,6 +19,7 @@ _CHANCE = 3.7  # deviations: over a window's lags, chance reaches this once in a
 _FAINT, _CLEAR_SHARE = 0.03, 0.92  # 96% of Gaussian atoms are above this share of the typical one
 _FEWEST_ATOMS, _FEWEST_SAMPLES = 24, 300  # with fewer, a fixed pattern can pass for chance
 _SAME_KERNEL = 0.98  # a cosine, at the best shift
+_MOST_CARPET = 0.25  # the median light over its deviation; a crowded field reaches 0.18
 _GAUSSIAN_STRUCTURE = 0.1  # nats for each sample; filtered noise that saves less is white
 
 
@@ -33,6 +35,15 @@ def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
         return Status.OK
     confirmed = sum(_cosine(problem, best, other) > _SAME_KERNEL for other in tried) > 1
     return Status.OK if confirmed else Status.AMBIGUOUS
+
+
+def judge_stack(problem: Problem, refined: Candidate) -> Status:
+    """Sources that stack agree with each other, so they need only be sparse, and fit their window."""
+    light = problem.layout.data(problem.light(refined.estimate))
+    if np.median(light) > _MOST_CARPET * light.std():
+        return Status.NOT_SPARSE
+    kernel = refined.estimate.kernel.reshape(problem.geometry.kernel_size)
+    return Status.TRUNCATED if ends_are_high(kernel, problem.geometry) else Status.OK
 
 
 def agree(problem: Problem, best: Candidate, other: Candidate) -> bool:
