@@ -22,6 +22,8 @@ from rocotorch import train
 from rocotorch.nn import tangent
 from rocotorch.train.command import recipe
 
+TESTS = {"mnist": ("5×5", "9×9"), "photo": ("64/9", "128/15")}
+
 
 @contextlib.contextmanager
 def without_the_step():
@@ -89,18 +91,16 @@ def scores(name: str, network: torch.nn.Module, data: Path, seed: int) -> list[f
 
 if __name__ == "__main__":
     options = parser(__doc__, data=True)
-    options.add_argument("--seconds", type=float, default=120)
+    options.add_argument("network", choices=TESTS)
+    options.add_argument("--seconds", type=float, default=400)
     arguments = options.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    for name, tests in (("mnist", ("5×5", "9×9")), ("photo", ("64/9", "128/15"))):
-        rows = []
-        for variant in ("with the step", "without", "U-Net"):
-            lightning.seed_everything(arguments.seed)
-            with without_the_step() if variant == "without" else contextlib.nullcontext():
-                network, steps = trained(name, variant, arguments.data, arguments.seconds)
-                size = sum(p.numel() for p in network.parameters())
-                rows.append(
-                    (variant, size, steps, *scores(name, network, arguments.data, arguments.seed))
-                )
-        table(f"{name}: gain in dB", ("", "parameters", "steps", *tests), rows)
+    name, data, rows = arguments.network, arguments.data, []
+    for variant in ("with the step", "without", "U-Net"):
+        lightning.seed_everything(arguments.seed)
+        with without_the_step() if variant == "without" else contextlib.nullcontext():
+            network, steps = trained(name, variant, data, arguments.seconds)
+            size = sum(p.numel() for p in network.parameters())
+            rows.append((variant, size, steps, *scores(name, network, data, arguments.seed)))
+    table(f"{name}: gain in dB", ("", "parameters", "steps", *TESTS[name]), rows)
