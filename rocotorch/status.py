@@ -34,7 +34,7 @@ class Status(enum.Enum):
     )
     AMBIGUOUS = (
         "the data does not single out one kernel",
-        "give it more data or a smaller kernel_size, or pass a known kernel",
+        "give it more data or another kernel_size, or pass a known kernel",
     )
     TRUNCATED = ("the kernel runs into the edge of its window", "try a larger kernel_size")
     WEAK_BLUR = (

@@ -26,7 +26,7 @@ from rocotorch.solver.workers import WorkerPool
 Solved = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
 SUMMARY = ("noise", "iterations", "converged", "status", "ridge", "held_kernel")
 _WIDEST = 0.15  # of the side: in a small crop, a wider window finds more noise than shake
-_FULL_TRUST = 0.6  # a trained network can use a kernel that the fixed restoration only half can
+_FULL_TRUST = 0.75  # lower harms more small crops, and higher loses gain on all
 
 
 def _options(text: str) -> Options:

@@ -69,7 +69,7 @@ def test_on_pictures_it_gives_the_solvers_answer_and_sharpens():
 )
 def test_the_gradient_is_the_derivative_at_the_answer(field, shape, size, options):
     y, layer = spikes(shape, size, boundary=options["boundary"])[0], rt.Deconvolve(size, **options)
-    exact, measured = slopes(lambda y: getattr(layer.solve(y), field), y)
+    exact, measured = slopes(lambda y: getattr(layer.solve(y), field), y, 1e-5)
     assert exact == pytest.approx(measured, rel=0.03, abs=0.003)
 
 
@@ -79,7 +79,7 @@ def test_a_known_kernel_gets_its_gradient_under_either_prior():
     assert exact == pytest.approx(measured, rel=0.03)
     y, _, h = map(torch.tensor, shaken(32, 5))
     layer = rt.Deconvolve((5, 5), preset="photo")
-    assert np.isclose(*slopes(lambda h: layer(y[None, None], h), h), rtol=1e-3)
+    assert np.isclose(*slopes(lambda h: layer(y[None, None], h), h, 1e-9), rtol=1e-3)
     assert np.isclose(*slopes(lambda y: layer(y[None, None], h), y), rtol=1e-2)
 
 

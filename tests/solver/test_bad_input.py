@@ -56,5 +56,5 @@ def test_an_unfinished_solve_says_so(options):
 @pytest.mark.parametrize("kernel", [np.exp(-np.arange(60) / 20), rt.data.random_kernel(30, seed=0)])
 def test_a_window_that_is_too_short_draws_a_warning(kernel):
     x = np.abs(rt.data.sparse_signal(3000, 0.01, seed=0))
-    with pytest.warns(rt.FitWarning, match="edge of its window"):
+    with pytest.warns(rt.FitWarning, match="(larger|another) kernel_size"):
         rt.deconvolve(rt.data.add_noise(rt.convolve(x, kernel), 30, seed=0), 18)

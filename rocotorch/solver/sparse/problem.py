@@ -33,7 +33,7 @@ _MOST_OVERFITS = 4  # a fifth has not been seen to help
 _STAR_FIELD_TOL = 1e-2  # of the cost in a round; later rounds move no star
 _ENOUGH = 2**14  # samples, to see whether the data was rounded
 _RESOLUTION = 2e-7  # single precision's: the search counts a smaller misfit as none
-_FINAL_TOL = 1e-5  # of the cost in a round; the kernel then moves far less than noise moves it
+_FINAL_TOL = 1e-7  # of the cost in a round: near enough to stationary for the gradient to hold
 
 
 class Candidate(NamedTuple):

@@ -20,6 +20,7 @@ _SEARCHED_SAMPLES, _SAMPLES_PER_TAP = 8192, 40  # enough to tell kernels apart
 _STACK_SAMPLES = 20_000  # to refine a stack on: dozens of bright stars
 _WIDENING = 0.25  # a variance: 1/12 from the stacking, and 1/6 from fitting with two atoms an axis
 _SAME_KERNEL = 0.995  # a cosine; a last polish that turns the kernel more has fitted model error
+_CHECKING_STARTS = 6  # true outliers keep the starts from ever agreeing, so they are capped
 _LEAST_INTERIOR = 8  # kernels; around less, a constant border is the signal's own emptiness
 
 
@@ -71,9 +72,11 @@ def solve(
     # 7. Keep as outliers the suspects that the fit does not predict, unless the kernel's own peak
     # describes them better.
     solution = solution._replace(outliers=outliers.confirmed(y, suspects, solution))
-    has_no_sharp_peak = solution.status.reliable and y.ndim > 2 and is_blob(solution.kernel)
-    if has_no_sharp_peak or not np.any(solution.outliers):
+    if not np.any(solution.outliers):
         return solution
+    if solution.status.reliable and y.ndim > 2 and is_blob(solution.kernel):  # it has no sharp peak
+        return solution
+    options = replace(options, starts=options.starts or _CHECKING_STARTS)
     both = fitted(unknown, pool.part(0)), solution
     return min(both, key=lambda each: outliers.description_length(usable, each, precision))
 

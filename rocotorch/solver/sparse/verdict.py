@@ -18,6 +18,7 @@ _LEAST_TAP = 0.03  # of the highest; the empty part of a roomy window costs noth
 _CHANCE = 3.7  # deviations: over a window's lags, chance reaches this once in a hundred times
 _FAINT, _CLEAR_SHARE = 0.03, 0.92  # 96% of Gaussian atoms are above this share of the typical one
 _FEWEST_ATOMS, _FEWEST_SAMPLES = 24, 300  # with fewer, a fixed pattern can pass for chance
+_MOST_KURTOSIS = 4.2  # of the residual; Gaussian noise has 3, and seldom more than this
 _SAME_KERNEL = 0.98  # a cosine, at the best shift
 _MOST_CARPET = 0.25  # the median light over its deviation; a crowded field reaches 0.18
 _GAUSSIAN_STRUCTURE = 0.1  # nats for each sample; filtered noise that saves less is white
@@ -63,9 +64,10 @@ def is_sure(problem: Problem, candidate: Candidate) -> bool:
         < _CLEAR_SHARE * outcome.atoms
     ):
         return False  # a trail of faint atoms may be standing in for a faint tap
-    missed = lagged_products(
-        signal, problem.residual(candidate.estimate), problem.layout.wide_offsets
-    )
+    residual = problem.residual(candidate.estimate)
+    if typical_peak(residual) ** 2 * problem.samples > _MOST_KURTOSIS * (residual @ residual):
+        return False  # a misfit in a few places is misplaced atoms, and not noise
+    missed = lagged_products(signal, residual, problem.layout.wide_offsets)
     chance = _CHANCE * outcome.noise * math.sqrt(signal @ signal)
     return bool(np.abs(missed).max() < chance and _savings(problem, candidate)[0] > _SURE)
 
