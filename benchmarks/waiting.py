@@ -18,10 +18,10 @@ from scale import photograph
 TIMED = """
 import time, warnings, numpy as np, torch, rocotorch as rt
 warnings.simplefilter("ignore")
-y = np.load("{file}")
-rt.deconvolve(y.reshape(-1)[:4096].reshape(64, 64), (7, 7), preset="photo")
-began = time.process_time()
-{work}
+whole = np.load("{file}")
+for y in (whole[:96, :96] if whole.ndim == 3 else whole[:1], whole):  # the first warms up
+    began = time.process_time()
+    {work}
 print(time.process_time() - began)
 """
 PEAK = "; print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"

@@ -72,7 +72,13 @@ def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) ->
     return *parts[:5], y.new_empty(y.shape, dtype=torch.bool), parts[5]
 
 
-@torch.library.custom_op("rocotorch::solve_backward", mutates_args=())
+@torch.library.custom_op(
+    "rocotorch::solve_backward",
+    mutates_args=(),
+    # PyTorch 2.6 cannot read lists from the annotations.
+    schema="(Tensor y, Tensor[] solved, Tensor[] cotangents, bool known, str options)"
+    " -> (Tensor, Tensor)",
+)
 def _solve_backward(
     y: Tensor, solved: list[Tensor], cotangents: list[Tensor], known: bool, options: str
 ) -> tuple[Tensor, Tensor]:
@@ -155,7 +161,9 @@ def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) ->
     )
 
 
-@torch.library.custom_op("rocotorch::edge_kernel", mutates_args=())
+@torch.library.custom_op(
+    "rocotorch::edge_kernel", mutates_args=(), schema="(Tensor y, int[] kernel_size) -> Tensor"
+)
 def edge_kernel(y: Tensor, kernel_size: list[int]) -> Tensor:
     """Each picture's kernel, mixed with an impulse as far as the evidence for it is weak."""
     sizes = tuple(

@@ -25,14 +25,20 @@ class PaddedData:
         seen = ~data.isnan()
         self.y = F.pad(torch.where(seen, data, 0), padding)
         self.seen = F.pad(seen.to(data.dtype), padding)
-        self.clipped = data.new_zeros(()) if clipped is None else F.pad(clipped.to(data), padding)
+        self.clipped = None if clipped is None else F.pad(clipped.to(data), padding)
         self.kernel_size, self.axes = geometry.kernel_size, geometry.axes
         periodic = Geometry(geometry.kernel_size, "circular", geometry.origin)
         self.fourier = Fourier.around(self.y, periodic)
         self.roughness = self.fourier.roughness(self.y)
 
     def gradient(self, values: Tensor) -> Tensor:
-        return torch.stack([values - values.roll(1, axis) for axis in self.axes])
+        """It writes in place, for speed, so no gradient flows through it."""
+        slopes = values.new_empty(len(self.axes), *values.shape)
+        for out, axis in zip(slopes, self.axes, strict=True):
+            lines, rises = values.movedim(axis, 0), out.movedim(axis, 0)
+            torch.sub(lines[1:], lines[:-1], out=rises[1:])
+            torch.sub(lines[0], lines[-1], out=rises[0])
+        return slopes
 
     def gradient_adjoint(self, slopes: Sequence[Tensor] | Tensor) -> Tensor:
         first, *rest = (s - s.roll(-1, axis) for s, axis in zip(slopes, self.axes, strict=True))

@@ -34,7 +34,7 @@ _FINEST_MIRRORED = 0.6  # by this scale the edges have told a kernel from its mi
 _NOISY, _NOISIEST = 0.5, 1.3  # from the first on, the spectrum helps; past the second, priors harm
 _CLEANEST = 0.35  # real pictures depart from the model by at least this much noisiness
 _EDGE_PRICE = 0.28  # of one edge pixel, in squared strong slopes, at a noisiness of one
-# Starting each scale from dearer, and so fewer, edges gets away from an impulse, if enough are left.
+# Starting each scale from fewer, dearer edges gets away from an impulse, if enough are left.
 _FIRST_PRICE, _NOISY_FIRST_PRICE, _LARGE = 4, 2.2, 20_000  # times the price; and samples
 _RIDGE, _LEAST_RIDGE = 0.013, 0.01  # less lets a kernel collapse, and more thickens it
 _FAINT, _SPECK, _LEAST_PRUNING = 0.04, 0.14, 0.55  # see taps.pruned; more cuts off a faint arm

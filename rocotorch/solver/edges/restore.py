@@ -56,7 +56,8 @@ def restore(
     Estimated kernels come with a `trust` between 0 and 1. Their
     answer is that share of the way from the input. A `clipped` sample is only a lower bound.
     """
-    if y.is_cpu and not torch.compiler.is_compiling() and len(y) > 1 and y.numel() > 2 * _TILE:
+    can_look = y.is_cpu and not torch.compiler.is_compiling()
+    if can_look and len(y) > 1 and y.numel() > 2 * _TILE:
         halves = slice(len(y) // 2), slice(len(y) // 2, None)  # until they fit the cache
         pair = [
             restore(
@@ -74,9 +75,14 @@ def restore(
     taps, check = kernel / gain[:, 0], pool.check if pool else None
     white = per_sample(torch.where(clipped, y, torch.inf).flatten(1).amin(1), y)
 
+    may_be_clipped = not can_look or bool(clipped.any())
+
     def solve(part: Tensor, bounds: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
         scaled = ((part.nan_to_num() - level) / contrast).where(~part.isnan(), torch.nan)
-        data, inside = PaddedData(scaled, geometry, bounds), last_axes(map(slice, part.shape[2:]))
+        data, inside = (
+            PaddedData(scaled, geometry, bounds if may_be_clipped else None),
+            last_axes(map(slice, part.shape[2:])),
+        )
         start = data.filled()
         x, before = sparse_gradient_fit(data, start, taps, weight, iterations(options), check)
         change = (x - before)[inside].detach().abs().flatten(1).mean(1)
@@ -136,7 +142,8 @@ def sparse_gradient_fit(
     normal = data_rho * power(blur) + rho * (roughness + (_CURVATURE * roughness).square()) + 1e-20
     from_data, from_slopes = blur.conj() * (data_rho / normal), rho / normal
     pull = data.seen / (1 + data_rho)
-    unbounded = 1e6 * (1 - data.clipped)  # a clipped sample may pull the fit up, but never down
+    # A clipped sample may pull the fit up, but never down.
+    unbounded = None if data.clipped is None else 1e6 * (1 - data.clipped)
 
     # Each split variable is held as z + u, from which its proximal step gives both z and u.
     spectrum, before = fourier.forward(x), x
@@ -149,7 +156,8 @@ def sparse_gradient_fit(
         moves = zip(shifted, fresh, split, strict=True)
         shifted = [v.add(new - z, alpha=_RELAXATION) for v, new, z in moves] if step else fresh
         first, second = shifted[1 : 1 + len(axes)], shifted[1 + len(axes) :]
-        fit = shifted[0].lerp(y, pull).maximum(shifted[0] - unbounded)
+        fit = shifted[0].lerp(y, pull)
+        fit = fit if unbounded is None else fit.maximum(shifted[0] - unbounded)
         split = [fit, *_shrunk(first), *_shrunk(second)]
         targets = [v.lerp(z, 2) for v, z in zip(shifted, split, strict=True)]  # z − u
         spectrum = from_data * fourier.forward(targets[0])

@@ -1,6 +1,5 @@
 """A picture's salient edges under a given kernel."""
 
-import torch
 from torch import Tensor
 
 from rocotorch.operators import power
@@ -24,9 +23,12 @@ def salient_edges(
     for step in range(_SPLITTING_STEPS):
         tightness = 2 * _PENALTY_GROWTH**step
         slopes, penalty = data.gradient(image), tightness * price
-        slopes *= slopes.square().sum(0).gt_(1 / tightness)
+        energy = slopes[0].square()
+        for slope in slopes[1:]:
+            energy.addcmul_(slope, slope)
+        slopes *= energy.gt_(1 / tightness)
         spectrum = fourier.forward(data.gradient_adjoint(slopes).mul_(penalty)).add_(pull)
-        torch.view_as_real(spectrum).div_(gain.addcmul(penalty, data.roughness).unsqueeze(-1))
+        spectrum *= gain.addcmul(penalty, data.roughness).reciprocal_()
         last = step == _SPLITTING_STEPS - 1
         image = fourier.inverse(blur * spectrum if last else spectrum)
     return slopes, image.lerp(data.y, data.seen)

@@ -39,7 +39,7 @@ def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
 
 
 def judge_stack(problem: Problem, refined: Candidate) -> Status:
-    """Sources that stack agree with each other, so they need only be sparse, and fit their window."""
+    """Sources that stack agree already, so they need only be sparse and fit their window."""
     light = problem.layout.data(problem.light(refined.estimate))
     if np.median(light) > _MOST_CARPET * light.std():
         return Status.NOT_SPARSE
