@@ -6,7 +6,6 @@ from typing import Any
 import torch
 
 from rocotorch.choices import BASELINE_METHODS
-from rocotorch.solver import processes
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import solve as edges
 from rocotorch.solver.options import Options
@@ -15,9 +14,6 @@ from rocotorch.solver.solution import Solution, Solutions
 from rocotorch.solver.sparse import exact_recovery
 from rocotorch.solver.sparse import solve as sparse
 from rocotorch.solver.workers import WorkerPool, affordable_threads, progress_bar
-
-_FEWEST_FORKED = 32  # problems; fewer are done before two processes have started
-_LARGEST_FORKED = 2**15  # samples; a larger problem is mostly in kernels, which threads can share
 
 
 def solve_batch(
@@ -37,24 +33,10 @@ def solve_batch(
         pool, todo = WorkerPool(threads, advance), list(range(len(batch.y)))
         if unguided and exact_recovery.applies(batch.host, batch.precision, options):
             todo = exact_recovery.solve(batch.host, batch.precision, options, pool, answers)
-
-        def keep(i: int, pool: WorkerPool) -> None:
-            answers.put(i, solve(i, pool), options)
-
-        if _are_many_and_small(len(todo), batch, options) and threads > 1 and processes.can_fork():
-            pool.part(0).solve_all(keep, todo[:1])  # so that the children inherit compiled kernels
-            for i, solution in processes.solve_all(solve, todo[1:], pool):
-                answers.put(i, solution, options)
-        else:
-            pool.solve_all(keep, todo)
+        pool.solve_all(lambda i, pool: answers.put(i, solve(i, pool), options), todo)
     if kernel is None:
         answers.fix_scale_and_sign(options)
     return answers
-
-
-def _are_many_and_small(count: int, batch: Batch, options: Options) -> bool:
-    default = options.method == "roco" and options.prior == "sparse"
-    return default and count >= _FEWEST_FORKED and batch.host[0].size <= _LARGEST_FORKED
 
 
 def _plan(

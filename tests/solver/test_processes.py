@@ -9,12 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 import pytest
-import torch
 from torch.utils.data import DataLoader
 
 import rocotorch as rt
 from rocotorch.cpu.jit import jit
-from rocotorch.solver import processes
 
 DATA = [rt.data.synthetic(200, 6, snr=30, seed=seed).y for seed in range(4)]
 
@@ -67,13 +65,3 @@ def test_kernels_compile_when_the_disk_is_full(monkeypatch):
 
     monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", full)
     assert jit(lambda value: 3 * value)(4) == 12
-
-
-def test_forked_processes_give_the_same_answers(monkeypatch):
-    y = np.stack(DATA * 9)
-    expected = rt.deconvolve(y, 6, boundary="circular")
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    monkeypatch.setattr(processes, "can_fork", lambda: sys.platform == "linux")
-    forked = rt.deconvolve(y, 6, boundary="circular")
-    np.testing.assert_array_equal(forked.signal, expected.signal)
-    assert list(forked.status) == list(expected.status)
