@@ -13,10 +13,8 @@ ZERO = 2e-6  # of the peak: single precision's rounding, with room for an FFT
 _NULL = 1e-11  # of the largest eigenvalue: the square of that rounding, with room
 _QUIET_SIGMAS = 3  # a lower bar loses true gaps, and a higher one cuts off faint ends
 _GAP = 3  # quiet samples in a row; in noise, one or two occur inside stretches by chance
-_RUN, _QUIETEST = (
-    8,
-    0.65,
-)  # the quietest twentieth of such runs lies this far down, if half are quiet
+# The quietest twentieth of runs this long lies this far down, if half are quiet.
+_RUN, _QUIETEST = 8, 0.65
 _COARSEST_STEP = 0.03  # of the peak: whole numbers that are coarser than this are exact data
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from rocotorch import events
 from rocotorch.arrays import as_array
 from rocotorch.result import Result
+from rocotorch.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +68,8 @@ def plot(
     )
     figure = (_traces if kernel.ndim == 1 else _images)(kernel, data, fit, baseline, signal, marks)
     heading, trusted = [title] if title else [], True
-    if result.status is not None and (status := np.ravel(result.status)[index]).name != "UNCHECKED":
+    status = Status.UNCHECKED if result.status is None else np.ravel(result.status)[index]
+    if status is not Status.UNCHECKED:
         trusted = status.reliable
         heading += textwrap.wrap(
             f"{'Reliable' if trusted else 'Unreliable'}: {status.message}", 130

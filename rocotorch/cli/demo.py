@@ -47,10 +47,8 @@ def main(arguments: argparse.Namespace) -> int:
     print("           blurred PSNR   recovered PSNR   kernel error   verdict")
     for name, (y, truth, kernel, result) in [*enumerate(digits, 1), (0, photo)]:
         before, after = (metrics.psnr(x, truth, aligned=bool(name)) for x in (y, result.signal))
-        error, label = (
-            metrics.kernel_error(result.kernel, kernel),
-            f"digit {name}" if name else "photo",
-        )
+        error = metrics.kernel_error(result.kernel, kernel)
+        label = f"digit {name}" if name else "photo"
         verdict = "reliable" if result.reliable else f"unreliable: {result.status.cause}"
         print(f"{label:8}   {before:9.1f} dB   {after:11.1f} dB   {error:12.1e}   {verdict}")
     with atomic(output, arguments.force) as draft:

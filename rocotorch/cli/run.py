@@ -25,6 +25,7 @@ from rocotorch.io.recording import listed
 from rocotorch.result import Result
 from rocotorch.solver.api import deconvolve
 from rocotorch.solver.options import Options
+from rocotorch.status import Status
 
 _SOLVER_OPTIONS = ("preset", *[field.name for field in dataclasses.fields(Options)][1:])
 
@@ -168,7 +169,7 @@ def _summary(result: Result[Any], events: dict[str, np.ndarray] | None) -> str:
     verdicts = [
         f"{count} " * (counts.total() > 1)
         + ("reliable" if status.reliable else "UNRELIABLE")
-        + f" ({status.message})" * (status.name != "OK")
+        + f" ({status.message})" * (status is not Status.OK)
         for status, count in counts.most_common()
     ]
     found = [] if events is None else [f"{len(events['snr'])} events"]

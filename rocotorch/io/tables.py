@@ -67,11 +67,8 @@ def read_workbook(path: Path, wanted: Wanted) -> Recording:
                 for c in row
             ):
                 sheets[sheet.title] = sheet
-        name, text, cells = (
-            choose("sheet", wanted.variable, list(sheets), "variable"),
-            io.StringIO(),
-            0,
-        )
+        name = choose("sheet", wanted.variable, list(sheets), "variable")
+        text, cells = io.StringIO(), 0
         writer = csv.writer(text, delimiter="\t")
         for row in sheets[name].iter_rows(values_only=True):
             check_size([cells := cells + len(row) + 1])
@@ -92,10 +89,8 @@ def _check_bytes(size: int) -> None:
 def _table(file: IO[bytes], wanted: Wanted) -> Recording:
     size, lines = _sampled_lines(file)
     layout = sniff([_decoded(line) for line in lines], wanted)
-    start, end = (
-        sum(map(len, lines[: layout.first])),
-        size - sum(map(len, lines[layout.last + 1 :])),
-    )
+    start = sum(map(len, lines[: layout.first]))
+    end = size - sum(map(len, lines[layout.last + 1 :]))
     width, sampled = len(layout.headings), sum(map(len, lines[layout.first : layout.last + 1]))
     check_size([(end - start) * len(layout.rows) // sampled, width])
     if len(layout.rows) == 1 and sampled == end - start:  # one row of samples

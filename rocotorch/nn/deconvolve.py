@@ -148,8 +148,7 @@ class Deconvolve(nn.Module):
         if kernel is None:
             return None
         kernel, sizes = as_tensor(kernel, name), self.options.kernel_size
-        if self.options.method != "roco":
-            raise ValueError(f"method={self.options.method!r} takes no kernel; use method='roco'")
+        self.options.check_takes_kernel()
         leading = tuple(kernel.shape[: -len(sizes)])
         fits = leading in ((), (1,), (1, 1), (y.shape[0],), (y.shape[0], 1))
         if tuple(kernel.shape[-len(sizes) :]) != sizes or not fits:

@@ -38,18 +38,12 @@ def working_type(y: Tensor) -> torch.dtype:
     return torch.promote_types(y.dtype, torch.float32)
 
 
-def _batch(y: Tensor, kernel: Tensor | None, options: Options) -> Batch:
-    return Batch(
-        y, options.kernel_size, 1, any_size=kernel is not None and not options.geometry.circular
-    )
-
-
 @torch.library.custom_op("rocotorch::solve", mutates_args=())
 def solve(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) -> Solved:
     """The signal on its whole grid, the kernel, the fit, the baseline, each sample's weight, the
     outliers, and the `SUMMARY` as `(B, 6)`."""
     settings = _options(options)
-    batch = _batch(y, kernel, settings)
+    batch = Batch(y, settings.geometry, 1, known=kernel is not None)
     answers = solve_batch(batch, settings, kernel, initial)
     weight = np.stack([np.broadcast_to(1 if w is None else w, y.shape[1:]) for w in answers.weight])
     answers = answers._replace(status=np.array([status.value for status in answers.status]))
@@ -132,7 +126,7 @@ def blur(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The fields of each picture's `Blur`, with the status as its number."""
     settings = _options(options)
-    batch = _batch(y, kernel, settings)
+    batch = Batch(y, settings.geometry, 1, known=kernel is not None)
     known = batch.kernels(kernel, "kernel", settings.kernel_size)
     guesses = batch.kernels(initial, "initial_kernel", settings.kernel_size)
     found: dict[int, Blur] = {}

@@ -77,8 +77,7 @@ def deconvolve(
         True
     """
     settings = resolve(kernel_size, preset, kernel, initial_kernel, options)
-    any_size = kernel is not None and not settings.geometry.circular
-    batch = Batch(y, settings.kernel_size, channel_axis, any_size)
+    batch = Batch(y, settings.geometry, channel_axis, known=kernel is not None)
     if kernel_size is None:
         _check_unambiguous(settings.kernel_size, batch.y.shape[2:])
     answers = solve_batch(batch, settings, kernel, initial_kernel, progress)

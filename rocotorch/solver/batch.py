@@ -9,23 +9,24 @@ from torch import Tensor
 
 from rocotorch import checks
 from rocotorch.arrays import as_tensor
+from rocotorch.operators import Geometry
 
 
 class Batch:
     """The data as `(B, C, *space)`, in single precision or more: `y`, and `host` in NumPy."""
 
     def __init__(
-        self, values: Any, kernel_size: tuple[int, ...], channel_axis: int | None, any_size: bool
+        self, values: Any, geometry: Geometry, channel_axis: int | None, known: bool
     ) -> None:
-        """With `any_size`, the kernel may be longer than the data."""
+        """A `known` kernel may be longer than the data, if the boundary is open."""
         self.gives_tensors = isinstance(values, Tensor)
         y = as_tensor(values, "y").detach()
-        self.dtype, self.device, self.ndim = y.dtype, y.device, len(kernel_size)
+        self.dtype, self.device, self.ndim = y.dtype, y.device, geometry.ndim
         self.channel_axis = channel_axis
         if channel_axis is not None:
             self._check_channel_axis(channel_axis, y.shape)
             y = y.movedim(channel_axis, -self.ndim - 1)
-        checks.kernel_fits(kernel_size, y.shape, any_size)
+        checks.kernel_fits(geometry.kernel_size, y.shape, known and not geometry.circular)
         if channel_axis is None:
             y = y.unsqueeze(-self.ndim - 1)
         self.problems = tuple(y.shape[: -self.ndim - 1])

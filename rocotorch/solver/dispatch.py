@@ -25,10 +25,8 @@ def solve_batch(
 ) -> Solutions:
     """Every problem's answer, under the conventions for scale and sign."""
     solve, threads = _plan(batch, options, kernel, initial_kernel)
-    answers, unguided = (
-        Solutions.empty(batch.host, options),
-        kernel is None and initial_kernel is None,
-    )
+    answers = Solutions.empty(batch.host, options)
+    unguided = kernel is None and initial_kernel is None
     with progress_bar(progress) as advance:
         pool, todo = WorkerPool(threads, advance), list(range(len(batch.y)))
         if unguided and exact_recovery.applies(batch.host, batch.precision, options):

@@ -55,6 +55,10 @@ class Options:
                 "edge prior or restarts; drop those options or the preset, or use method='roco'"
             )
 
+    def check_takes_kernel(self) -> None:
+        if self.method != "roco":
+            raise ValueError(f"method={self.method!r} takes no kernel; use method='roco'")
+
     @cached_property
     def geometry(self) -> Geometry:
         return Geometry(self.kernel_size, self.boundary, self.origin)
@@ -78,6 +82,6 @@ def resolve(
             raise TypeError("give kernel_size, such as 10 or (9, 9), or a known kernel")
         kernel_size = tuple(as_tensor(guide, "kernel").shape)
     options = Options(checks.kernel_size(kernel_size), **PRESETS.get(preset or "", {}) | given)
-    if guide is not None and options.method != "roco":
-        raise ValueError(f"method={options.method!r} takes no kernel; use method='roco'")
+    if guide is not None:
+        options.check_takes_kernel()
     return options

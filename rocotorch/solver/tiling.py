@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,23 +22,21 @@ def _spread(values: np.ndarray) -> float:
     return float(known.std() * known.size / values.size) if known.size else 0.0
 
 
-def excerpt(
-    y: np.ndarray,
-    block: Sequence[int],
-    samples: int,
-    liveliness: Callable[[np.ndarray], float] = _spread,
-) -> np.ndarray:
+def windows(space: Sequence[int], block: Sequence[int]) -> list[Window]:
+    """Whole blocks that cover `space`, overlapping evenly where they do not divide it."""
+    spans = [
+        [slice(c, c + side) for c in np.linspace(0, n - side, math.ceil(n / side)).astype(int)]
+        for n, side in zip(space, block, strict=True)
+    ]
+    return list(itertools.product(*spans))
+
+
+def excerpt(y: np.ndarray, block: Sequence[int], samples: int) -> np.ndarray:
     """The liveliest blocks of `(C, *space)` data as channels, about `samples` in all."""
-    corners = [
-        np.linspace(0, n - side, math.ceil(n / side)).astype(int)
-        for n, side in zip(y.shape[1:], block, strict=True)
-    ]
     blocks = [
-        channel[tuple(slice(c, c + side) for c, side in zip(corner, block, strict=True))]
-        for channel in y
-        for corner in itertools.product(*corners)
+        channel[window] for channel, window in itertools.product(y, windows(y.shape[1:], block))
     ]
-    spread = np.array([liveliness(values) for values in blocks])
+    spread = np.array([_spread(values) for values in blocks])
     order = np.argsort(-spread, kind="stable")
     wanted = max(samples // math.prod(block), 1)
     lively = int(np.count_nonzero(spread > 2 * np.median(spread)) or np.count_nonzero(spread))

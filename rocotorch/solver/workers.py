@@ -1,7 +1,6 @@
 """Threads, interruption, progress and the memory check."""
 
 import itertools
-import math
 import os
 from collections import deque
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator
@@ -18,10 +17,6 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 _BAR = "deconvolving {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-class _Bar(tqdm):
-    monitor_interval = 0  # its monitor would be a thread that outlives the solve
 
 
 class Stopped(Exception):
@@ -96,15 +91,7 @@ class WorkerPool:
             self.stop[0] = 1
             raise
         finally:
-            executor.shutdown(wait=not self.stop[0])
-
-
-def shrinking_runs(count: int, workers: int, longest: int) -> list[slice]:
-    """Runs that cover `count` items, and get shorter so that the workers finish together."""
-    ends = [0]
-    while ends[-1] < count:
-        ends.append(ends[-1] + min(math.ceil((count - ends[-1]) / (2 * workers - 1)), longest))
-    return [slice(*pair) for pair in itertools.pairwise(ends)]
+            executor.shutdown(wait=False)
 
 
 @contextmanager
@@ -113,7 +100,7 @@ def progress_bar(shown: bool) -> Iterator[Callable[[float], object]]:
     if not shown:
         yield lambda share: None
         return
-    with _Bar(total=1, bar_format=_BAR, delay=1, leave=False, miniters=0) as bar:
+    with tqdm(total=1, bar_format=_BAR, delay=1, leave=False, miniters=0) as bar:
         yield lambda share: bar.update(min(share, max(0.999 - bar.n, 0)))
 
 

@@ -24,9 +24,8 @@ _FADE = 5  # samples over which the data fades at a border, so that its spectrum
 _INSET = 0.8  # of the kernel's window: nearer to a border, unseen edges spoil the misfit
 _ADMM_STEPS, _LINEARISATIONS = 12, 2  # the edges are stale after more
 _RHO = 7.0  # times the mean curvature: this large, a fit stays near the last one, which helps
-_FISHER = (
-    2.4  # times |H|²S²/V², for the curvature: 2 is Fisher's own, and a little more is steadier
-)
+# Times |H|²S²/V², for the curvature: 2 is Fisher's own, and a little more is steadier.
+_FISHER = 2.4
 _EVENNESS = 0.1  # the share of the ridge that falls on differences between taps
 _USUAL_SLOPE = -0.3  # of log S against log frequency: sharp gradients are nearly white
 # Penalties, in samples' worth of likelihood. They were fitted on Berkeley training pictures.

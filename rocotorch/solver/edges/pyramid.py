@@ -1,17 +1,16 @@
 """Estimating a non-negative kernel from a picture's edges, coarse to fine."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.operators import Geometry, last_axes, power
 from rocotorch.proximal import nonzero, per_sample
+from rocotorch.solver import tiling
 from rocotorch.solver.edges import taps
 from rocotorch.solver.edges.grid import PaddedData
 from rocotorch.solver.edges.kernel_fit import KernelFit
@@ -135,10 +134,8 @@ def _refined(
     fit, target, price = KernelFit(data, noise), data.filled(), _price(data, noise, noisiness)
     caution, noisy = per_sample(noisiness, target), noisiness >= _NOISY
     first_price = per_sample(first_price, target)
-    ridge, pruning = (
-        (_RIDGE * caution.square()).clamp_min(_LEAST_RIDGE),
-        noisiness.clamp_min(_LEAST_PRUNING),
-    )
+    ridge = (_RIDGE * caution.square()).clamp_min(_LEAST_RIDGE)
+    pruning = noisiness.clamp_min(_LEAST_PRUNING)
     for turn in range(_ROUNDS):
         pool.check()
         falling = first_price ** (1 - turn / (_ROUNDS - 1))
@@ -182,11 +179,7 @@ def _at_scale(y: Tensor, scale: float, reach: Sequence[float], boundary: str) ->
     region = region_shape(space, sizes)
     if math.prod(space) <= REGIONS * math.prod(region):
         return PaddedData(small, Geometry(sizes, boundary))
-    spans = [
-        [slice(c, c + side) for c in np.linspace(0, n - side, math.ceil(n / side)).astype(int)]
-        for n, side in zip(space, region, strict=True)
-    ]
-    blocks = torch.cat([small[last_axes(window)] for window in itertools.product(*spans)], 1)
+    blocks = torch.cat([small[last_axes(window)] for window in tiling.windows(space, region)], 1)
     coarse = blocks[last_axes([slice(None, None, 4)] * len(space))]
     energies = [coarse.diff(1, axis).square().flatten(2).nansum(2) for axis in range(2, y.ndim)]
     best = torch.stack(energies).amin(0).topk(REGIONS).indices  # edges across every axis

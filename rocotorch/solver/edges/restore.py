@@ -79,10 +79,8 @@ def restore(
 
     def solve(part: Tensor, bounds: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
         scaled = ((part.nan_to_num() - level) / contrast).where(~part.isnan(), torch.nan)
-        data, inside = (
-            PaddedData(scaled, geometry, bounds if may_be_clipped else None),
-            last_axes(map(slice, part.shape[2:])),
-        )
+        data = PaddedData(scaled, geometry, bounds if may_be_clipped else None)
+        inside = last_axes(map(slice, part.shape[2:]))
         start = data.filled()
         x, before = sparse_gradient_fit(data, start, taps, weight, iterations(options), check)
         change = (x - before)[inside].detach().abs().flatten(1).mean(1)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rocotorch.proximal import per_sample
 from rocotorch.solver import screening
 from rocotorch.solver.edges import pyramid, steps, verdict
 from rocotorch.solver.edges.restore import iterations, restore
@@ -137,7 +138,7 @@ def restored(
     """`restore` for a batch with these `roles`. Margins come back as they were."""
     usable = y.where(roles <= CLIPPED, torch.nan)
     signal, *rest = restore(usable, kernel, options, trust, roles == CLIPPED, pool)
-    gain = kernel.flatten(1).sum(1).view(-1, *[1] * (y.ndim - 1))
+    gain = per_sample(kernel.flatten(1).sum(1), y)
     return signal.where(roles != MARGIN, y.nan_to_num() / gain), *rest  # type: ignore[return-value]
 
 

@@ -90,9 +90,11 @@ class Problem:
             return self
         parts = self.light(candidate.estimate), self.residual(candidate.estimate)
         light, misfit = map(self.layout.data, parts)
+        weight = weights.from_residual(light, misfit + 0 * self.data)
+        if weight is None:
+            return self
         weighted = copy.copy(self)
-        weighted.weight = weights.from_residual(light, misfit + 0 * self.data)
-        weighted.flat = self.layout.flatten(self.data, weighted.weight)
+        weighted.weight, weighted.flat = weight, self.layout.flatten(self.data, weight)
         return weighted
 
     def attempt(self, kernel: np.ndarray, trusted: bool = False) -> Candidate:
