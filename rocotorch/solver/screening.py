@@ -14,6 +14,7 @@ _LEAST_FILL = 0.75  # of its bounding box: a turned frame fills this much, and a
 _RARE = 0.02  # of the samples inside: a value as common as this is data, such as real zeros
 _PILE_UP = 4  # times the count of the next levels; a smooth histogram stays under two
 _LEVELS_COMPARED = 8  # enough to see past a few rare ones
+_NEAR_WHITE = 0.3  # of the way down to the median: a blurred edge falls less in one sample
 _OUTLIER_SIGMAS = 6  # under one false alarm in 10⁸ Gaussian samples
 _MOST_OUTLIERS = 0.01  # of the samples: anything commoner is signal
 _ENOUGH = 2**16  # samples for a statistic
@@ -54,6 +55,22 @@ def clipped(y: np.ndarray, both_signs: bool = False) -> np.ndarray:
             counts = np.unique(sample[sample < top], return_counts=True)[1][-_LEVELS_COMPARED:]
             if len(counts) == _LEVELS_COMPARED and count > _PILE_UP * step * counts.max():
                 found |= at_top
+    return found
+
+
+def blown(y: np.ndarray) -> np.ndarray:
+    """The gaps of NaN that stand for highlights: most of what borders them is near white."""
+    found = np.isnan(y)
+    for channel, missing in zip(y, found, strict=True):
+        if missing.all():
+            missing[...] = False
+        elif missing.any():
+            labels, count = ndimage.label(missing)
+            beside = ndimage.maximum_filter(labels, 3)[~missing]
+            known = channel[~missing]
+            white, usual = np.quantile(known[:: known.size // _ENOUGH | 1], [0.999, 0.5])
+            votes = np.where(known > white - _NEAR_WHITE * (white - usual), 1, -1)
+            missing &= (np.bincount(beside, votes, count + 1) > 0)[labels]
     return found
 
 

@@ -10,6 +10,7 @@ from strategies import seeds
 
 import rocotorch as rt
 from rocotorch.metrics import kernel_cosine, kernel_error, psnr
+from rocotorch.solver import screening
 
 BELL = stars([(5, 5)], [1], 11)
 
@@ -87,6 +88,29 @@ def test_a_photograph_with_a_margin_blown_highlights_or_hot_pixels(spoil):
     result = rt.deconvolve(np.pad(y, pad), (9, 9), preset="photo")
     assert kernel_cosine(result.kernel, h) > 0.85 and result.outliers.sum() == 3 * (spoil == "hot")
     assert psnr(result.signal[pad : pad + 128, pad : pad + 128], x, aligned=False) > 28
+
+
+@pytest.mark.parametrize("spoil", ["blown", "clipped", "dead pixels"])
+def test_gaps_hardly_change_a_photographs_kernel(spoil):
+    h = rt.data.motion_kernel((13, 13), seed=3)
+    y = fftconvolve(rt.data.photograph().mean(0), h, "valid")[60:316, 120:376]
+    rng = np.random.default_rng(0)
+    y += 0.003 * rng.standard_normal(y.shape)
+    white = np.quantile(y, 0.9)
+    spoilt = {
+        "blown": np.where(y > white, np.nan, y),
+        "clipped": np.minimum(y, white),
+        "dead pixels": np.where(rng.random(y.shape) < 0.02, np.nan, y),
+    }[spoil]
+    plain, found = (rt.deconvolve(each, h.shape, preset="photo") for each in (y, spoilt))
+    assert found.reliable
+    assert kernel_cosine(found.kernel, h) > max(kernel_cosine(plain.kernel, h) - 0.05, 0.85)
+
+
+def test_only_gaps_among_the_brightest_values_are_highlights():
+    y = np.tile(np.linspace(0, 1, 40), (1, 40, 1))
+    y[0, 5:10, 36:] = y[0, 20:30, 10:20] = np.nan
+    assert_array_equal(screening.blown(y), np.isnan(y) & (np.arange(40) > 30))
 
 
 def test_a_known_kernel_may_be_deeper_than_the_stack():

@@ -10,11 +10,17 @@ from torch import Tensor
 from rocotorch.operators import Fourier, Geometry, fast_length
 
 _GUARD = 3  # samples of padding beyond the kernel's reach, for the differences
+_WIDE_GAP = 5  # samples; the fit can bridge a narrower one
+_CLIPPED_MARGIN = 0.32  # of the kernel's window; a wider one leaves too few edges
+# Clipping cuts an edge short, and a kernel fitted to such edges is too peaked. So a highlight is
+# first guessed to rise above its bound, by this many times the fall to its surroundings.
+_OVERSHOOT, _SURROUNDINGS = 2, 0.2  # the second is a share of the kernel's window
 
 
 class PaddedData:
     """Holds `(B, C, *space)` data in the grid's corner, as `y` (zero where unseen) and `seen`.
 
+    A `clipped` sample is seen, but only as a lower bound.
     Gradients have one more axis in front, for the direction: `(ndim, B, C, *grid)`.
     """
 
@@ -26,6 +32,7 @@ class PaddedData:
         self.y = F.pad(torch.where(seen, data, 0), padding)
         self.seen = F.pad(seen.to(data.dtype), padding)
         self.clipped = None if clipped is None else F.pad(clipped.to(data), padding)
+        self._exact = seen if clipped is None else seen & ~clipped
         self.kernel_size, self.axes = geometry.kernel_size, geometry.axes
         periodic = Geometry(geometry.kernel_size, "circular", geometry.origin)
         self.fourier = Fourier.around(self.y, periodic)
@@ -45,31 +52,82 @@ class PaddedData:
         return sum(rest, start=first)
 
     @cached_property
+    def has_gaps(self) -> bool:
+        """Whether any sample inside the picture is missing or clipped."""
+        return not self._exact.all()
+
+    @cached_property
+    def in_view(self) -> Tensor:
+        """One at the differences that lie neither in the padding nor in a wide gap."""
+        if not self.has_gaps:
+            return self.slopes_seen
+        box = [_WIDE_GAP if k > 1 else 1 for k in self.kernel_size]
+        return self._paired(self.eroded(1 - self.eroded(1 - self.seen, box), box))
+
+    @cached_property
     def slopes_seen(self) -> Tensor:
-        """One where every difference has both of its samples."""
-        return self.seen * torch.stack([self.seen.roll(1, axis) for axis in self.axes]).prod(0)
+        """One at the differences between exact samples."""
+        return self._paired(self.seen if self.clipped is None else self.seen * (1 - self.clipped))
+
+    def _paired(self, mask: Tensor) -> Tensor:
+        return mask * torch.stack([mask.roll(1, axis) for axis in self.axes]).prod(0)
 
     @cached_property
     def slopes(self) -> Tensor:
         return self.slopes_seen * self.gradient(self.y)
 
+    @cached_property
+    def clear(self) -> Tensor:
+        """One at the seen differences that are not near a clipped sample."""
+        if self.clipped is None:
+            return self.slopes_seen
+        box = [max(int(_CLIPPED_MARGIN * k) | 1, 3) for k in self.kernel_size]
+        return self.slopes_seen * self.eroded(1 - self.clipped, box)
+
     def taper(self, sizes: Sequence[int], fade: int) -> Tensor:
-        """A weight that is zero unless a box of these `sizes` holds only known gradients."""
-        unknown = self._box_sum(1 - self.slopes_seen, sizes)
-        inside, fades = (unknown < 0.5).to(self.y.dtype), [fade] * len(sizes)
+        """A weight that is zero unless a box of these `sizes` around it is in view."""
+        inside, fades = self.eroded(self.in_view, sizes), [fade] * len(sizes)
+        if self.clipped is not None:
+            inside *= self.clear
         return self.slopes_seen * self._box_sum(inside, fades) / fade ** len(sizes)
+
+    def eroded(self, mask: Tensor, sizes: Sequence[int]) -> Tensor:
+        """One where `mask` is one throughout a box of these `sizes`."""
+        return (self._box_sum(1 - mask, sizes) < 0.5).to(mask.dtype)
 
     def _box_sum(self, values: Tensor, sizes: Sequence[int]) -> Tensor:
         box = tuple(min(size, n) for size, n in zip(sizes, self.fourier.grid, strict=True))
         fourier = Fourier.around(values, Geometry(box, "circular"))
         return fourier.filter(values, fourier.response(values.new_ones(1, *box)))
 
+    def completed(self, fit: Tensor) -> Tensor:
+        """The data, with `fit` where it is unseen or lies above a lower bound."""
+        data = fit.lerp(self.y, self.seen)
+        return data if self.clipped is None else data.addcmul(self.clipped, (fit - data).relu())
+
     def filled(self) -> Tensor:
         """The data, continued smoothly into what is unseen."""
-        fourier, smooth = self.fourier, self.y.new_zeros(())
-        total, weight = fourier.forward(self.y), fourier.forward(self.seen)
-        for reach in (12, 2):  # samples: across a wide gap, and then close to the data
-            bell = (-0.5 * reach**2 * self.roughness).exp()
-            near = fourier.inverse(weight * bell).relu()
-            smooth = (fourier.inverse(total * bell) + 1e-3 * smooth) / (near + 1e-3)
-        return torch.where(self.seen > 0, self.y, smooth)
+        # In samples: across a wide gap, and then close to the data.
+        return torch.where(self.seen > 0, self.y, self._local_mean(self.seen, 12, 2))
+
+    @cached_property
+    def guess(self) -> Tensor:
+        """`filled`, with the highlights raised to a likely height."""
+        if self.clipped is None:
+            return self.filled()
+        reach = _SURROUNDINGS * max(self.kernel_size)
+        fall = self.y - self._local_mean(self.seen * (1 - self.clipped), 4 * reach, reach)
+        depth = 2 * self.fourier.filter(self.clipped, self._bell(reach / 2)) - 1
+        return self.filled() + _OVERSHOOT * self.clipped * depth.relu() * fall.relu()
+
+    def _local_mean(self, mask: Tensor, far: float, near: float) -> Tensor:
+        """Of the samples in `mask`: those that are `near`, or else those that are `far`."""
+        fourier, mean = self.fourier, self.y.new_zeros(())
+        total, weight = fourier.forward(self.y * mask), fourier.forward(mask)
+        for bell in map(self._bell, (far, near)):
+            count = fourier.inverse(weight * bell).relu()
+            mean = (fourier.inverse(total * bell) + 1e-3 * mean) / (count + 1e-3)
+        return mean
+
+    def _bell(self, deviation: float) -> Tensor:
+        return (-0.5 * deviation**2 * self.roughness).exp()

@@ -49,6 +49,7 @@ class KernelFit:
     def __init__(self, data: PaddedData, noise: Tensor) -> None:
         self.data, sizes, grid, like = data, data.kernel_size, data.fourier.grid, data.y
         self.taper = data.taper([max(int(_INSET * k) | 1, _FADE) for k in sizes], _FADE)
+        self.taper_spectrum = data.fourier.forward(self.taper)
         self.samples = per_sample(self.taper.square().flatten(1).sum(1).clamp_min(1), like)
         bins = tuple(min(n, fast_length(3 * k + 4)) for n, k in zip(grid, sizes, strict=True))
         self.fourier = Fourier(Geometry(sizes, "circular"), bins, bins)
@@ -73,12 +74,15 @@ class KernelFit:
 
     def spectra(self, slopes: Tensor, kernel: Tensor) -> Spectra:
         data, fourier = self.data, self.data.fourier
-        # Edges where nothing was seen are made up; long and straight, they would draw a cross.
-        edges = fourier.forward(data.slopes_seen * slopes)
-        fit = fourier.inverse(edges * fourier.response(kernel))
-        misfit = fourier.forward((data.slopes - fit).mul_(self.taper))
-        edges = fourier.forward(self.taper * slopes)
+        # Edges out of view are made up; long and straight, they would draw a cross.
+        slopes, blur = data.in_view * slopes, fourier.response(kernel)
+        edges = fourier.forward(slopes)
+        misfit = fourier.forward((data.slopes - fourier.inverse(edges * blur)).mul_(self.taper))
         cross = (misfit * edges.conj()).sum(0)
+        # An edge counts for as much of its blur as falls under the taper.
+        edges = fourier.forward(
+            slopes.mul_(fourier.inverse(self.taper_spectrum * blur.conj()).relu_().sqrt_())
+        )
         parts = power(edges).sum(0), cross.real, cross.imag, power(misfit).sum(0)
         energy, real, imaginary, left = self._pooled(torch.stack(parts))
         return Spectra(self.fourier.response(kernel), energy, torch.complex(real, imaginary), left)

@@ -38,7 +38,10 @@ _FIRST_PRICE, _NOISY_FIRST_PRICE, _LARGE = 4, 2.2, 20_000  # times the price; an
 _RIDGE, _LEAST_RIDGE = 0.013, 0.01  # less lets a kernel collapse, and more thickens it
 _FAINT, _SPECK, _LEAST_PRUNING = 0.04, 0.14, 0.55  # see taps.pruned; more cuts off a faint arm
 _EDGE_GAIN = 0.2  # by which the ℓ0 fit underestimates edges in noise
-_THINNING_ROUNDS, _THINNING_WEIGHT = 2, 1e-3  # more rounds begin to break the path into dots
+_THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3  # twice the rounds add a tenth of a dB
+# The share of steps in the edges that it is fitted to; soft edges alone break a path into dots.
+_STEPS_SHARE, _THINNING_PRICE = 0.65, 0.2
+_CLIPPED_SHARE = 0.4  # of the samples that a shrunk one averages; with fewer, it is nearly exact
 _OWN_BLURS = (0, 0.6)  # pixels: the deviations of the blur that a photograph may have of its own
 
 
@@ -58,22 +61,30 @@ def estimate(
     pool: WorkerPool,
     initial: Tensor | None = None,
     boldness: float = 1,
+    clipped: Tensor | None = None,
 ) -> KernelEstimate:
     """The kernels of `(B, C, *space)` pictures, each with its centroid at lag zero.
 
-    `boldness` multiplies the first price of an edge, for a second try.
+    `boldness` multiplies the first price of an edge, for a second try. A `clipped` sample is only
+    a lower bound.
     """
     rims = [0 if geometry.circular else int(_FRAME * n) for n in y.shape[2:]]
-    grey = y[last_axes(slice(rim, -rim or None) for rim in rims)].mean(1, keepdim=True)
+    inner = last_axes(slice(rim, -rim or None) for rim in rims)
+    grey = exact = y[inner].mean(1, keepdim=True)
+    if clipped is not None:
+        clipped = clipped[inner].any(1, keepdim=True)
+        exact = grey.masked_fill(clipped, torch.nan)
     level, contrast = level_and_contrast(grey)
-    deviation = (noise_level(grey, noise) / contrast.flatten()).float()
+    deviation = (noise_level(exact, noise) / contrast.flatten()).float()
     grey = ((grey - level) / contrast).float()
 
     reach = [min(k, _WIDEST * n) for k, n in zip(geometry.kernel_size, y.shape[2:], strict=True)]
     scales = [1.0]
     while initial is None and max(reach) * scales[0] > _COARSEST_KERNEL:
         scales.insert(0, scales[0] / _ZOOM)
-    levels = list(pool.map(lambda scale: _at_scale(grey, scale, reach, geometry.boundary), scales))
+    levels = list(
+        pool.map(lambda scale: _at_scale(grey, clipped, scale, reach, geometry.boundary), scales)
+    )
     noisiness = (10 * deviation / _strong_slope(levels[-1])).clamp(_CLEANEST, _NOISIEST)
 
     in_noise = _NOISY_FIRST_PRICE if grey[0].numel() > _LARGE else 1.0
@@ -95,7 +106,7 @@ def estimate(
     unexplained = torch.zeros_like(deviation)
     if clean.any():
         kernel = _thinned(fit, kernel, deviation, pool).where(per_sample(clean, kernel), kernel)
-        price, start = _price(fit.data, deviation, noisiness), fit.data.filled()
+        price, start = _price(fit.data, deviation, noisiness), fit.data.guess
         ours, plain = (
             fit.misfit(fit.spectra(salient_edges(fit.data, start, h, price)[0], h))
             for h in (kernel, taps.centred_impulse(fit.data.kernel_size, kernel))
@@ -131,7 +142,7 @@ def _refined(
 
     Least squares moves far, but in noise it drifts toward an impulse. The likelihood holds it back.
     """
-    fit, target, price = KernelFit(data, noise), data.filled(), _price(data, noise, noisiness)
+    fit, target, price = KernelFit(data, noise), data.guess, _price(data, noise, noisiness)
     caution, noisy = per_sample(noisiness, target), noisiness >= _NOISY
     first_price = per_sample(first_price, target)
     ridge = (_RIDGE * caution.square()).clamp_min(_LEAST_RIDGE)
@@ -154,10 +165,13 @@ def _refined(
 def _thinned(fit: KernelFit, kernel: Tensor, noise: Tensor, pool: WorkerPool) -> Tensor:
     """Real edges are a little soft, and fitting steps to them thickens the kernel."""
     data, weight, least = fit.data, _THINNING_WEIGHT + noise**1.4, torch.full_like(noise, _CLEANEST)
-    start = data.filled()
+    target = start = data.guess
+    price = _THINNING_PRICE * _price(data, noise, least)
     for _ in range(_THINNING_ROUNDS):
-        sharp = sparse_gradient_fit(data, start, kernel, weight, 4, pool.check)[0]
-        found = fit.least_squares(fit.spectra(data.gradient(sharp), kernel), noise.new_zeros(()))
+        steps, target = salient_edges(data, target, kernel, price)
+        soft = data.gradient(sparse_gradient_fit(data, start, kernel, weight, 4, pool.check)[0])
+        spectra = fit.spectra(soft.lerp_(steps, _STEPS_SHARE), kernel)
+        found = fit.least_squares(spectra, noise.new_zeros(()))
         found = taps.pruned(taps.without_pedestal(found), _FAINT * least, _SPECK * least, kernel)
         kernel = taps.resampled(found, data.kernel_size)
     return kernel
@@ -168,28 +182,42 @@ def region_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int,
     return tuple(min(n, max(least, 5 * k)) for n, k in zip(space, kernel_size, strict=True))
 
 
-def _at_scale(y: Tensor, scale: float, reach: Sequence[float], boundary: str) -> PaddedData:
+def _at_scale(
+    y: Tensor, clipped: Tensor | None, scale: float, reach: Sequence[float], boundary: str
+) -> PaddedData:
     """The picture shrunk; or, if that is still large, its regions that are richest in edges."""
     small = _shrunk(y, [max(round(n * scale), 1) for n in y.shape[2:]])
     space = small.shape[2:]
+    if clipped is not None:
+        clipped = _shrunk(clipped.float(), list(space)) > _CLIPPED_SHARE
     sizes = tuple(
         min(math.ceil(k * scale * _ROOM) | 1, n - 1 | 1) if k > 1 else 1
         for k, n in zip(reach, space, strict=True)
     )
     region = region_shape(space, sizes)
     if math.prod(space) <= REGIONS * math.prod(region):
-        return PaddedData(small, Geometry(sizes, boundary))
-    blocks = torch.cat([small[last_axes(window)] for window in tiling.windows(space, region)], 1)
-    coarse = blocks[last_axes([slice(None, None, 4)] * len(space))]
+        return PaddedData(small, Geometry(sizes, boundary), clipped)
+    windows = [last_axes(window) for window in tiling.windows(space, region)]
+    exact = small if clipped is None else small.masked_fill(clipped, torch.nan)
+    every_fourth = last_axes([slice(None, None, 4)] * len(space))
+    coarse = torch.cat([exact[window][every_fourth] for window in windows], 1)
     energies = [coarse.diff(1, axis).square().flatten(2).nansum(2) for axis in range(2, y.ndim)]
-    best = torch.stack(energies).amin(0).topk(REGIONS).indices  # edges across every axis
-    return PaddedData(blocks[torch.arange(len(y)).unsqueeze(1), best], Geometry(sizes, "open"))
+    best = torch.stack(energies).amin(0).topk(REGIONS).indices.tolist()  # edges across every axis
+
+    def regions(of: Tensor) -> Tensor:
+        return torch.stack(
+            [torch.cat([z[windows[i]] for i in row]) for z, row in zip(of, best, strict=True)]
+        )
+
+    return PaddedData(
+        regions(small), Geometry(sizes, "open"), clipped if clipped is None else regions(clipped)
+    )
 
 
 def _strong_slope(data: PaddedData) -> Tensor:
     """`(B,)`: the mean of the steepest fiftieth."""
-    sizes = data.slopes.abs().movedim(1, 0).flatten(1)
-    count = (len(data.axes) * data.slopes_seen.flatten(1).sum(1, keepdim=True)) // 50 + 1
+    sizes = (data.clear * data.slopes).abs().movedim(1, 0).flatten(1)
+    count = (len(data.axes) * data.clear.flatten(1).sum(1, keepdim=True)) // 50 + 1
     steepest = sizes.topk(sizes.shape[1] // 50 + 1).values
     counted = torch.arange(steepest.shape[1], device=sizes.device) < count
     return nonzero((counted * steepest).sum(1) / count.squeeze(1))

@@ -7,6 +7,7 @@ from rocotorch.solver.edges.grid import PaddedData
 
 _PENALTY_GROWTH = 2.9  # a step; slower growth needs more steps for the same kernel
 _SPLITTING_STEPS = 7  # by the last, the threshold is below any edge that matters
+_RELAXATION = 1.8  # what fills a gap moves slowly otherwise
 
 
 def salient_edges(
@@ -30,5 +31,8 @@ def salient_edges(
         spectrum = fourier.forward(data.gradient_adjoint(slopes).mul_(penalty)).add_(pull)
         spectrum *= gain.addcmul(penalty, data.roughness).reciprocal_()
         last = step == _SPLITTING_STEPS - 1
+        if data.has_gaps and not last:
+            target = data.completed(target.lerp(fourier.inverse(blur * spectrum), _RELAXATION))
+            pull = blur.conj() * fourier.forward(target)
         image = fourier.inverse(blur * spectrum if last else spectrum)
-    return slopes, image.lerp(data.y, data.seen)
+    return slopes, data.completed(image)

@@ -1,6 +1,7 @@
 """One problem under the edge prior. The numbered steps are those of docs/method.md."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -109,14 +110,14 @@ def find_blur(
     # 2 and 3. Alternate edges and kernel from coarse to fine, and then thin the kernel.
     picture = torch.from_numpy(usable)[None]
     guess = None if initial is None else torch.from_numpy(np.abs(initial))[None]
-    estimate = pyramid.estimate(picture, options.geometry, options.noise, pool, guess)
+    bounded, clipped = _with_highlights(y, usable, (roles == CLIPPED) & (not paper))
+    search = partial(pyramid.estimate, bounded, options.geometry, options.noise, clipped=clipped)
+    estimate = search(pool, guess)
 
     # 4. Weigh the evidence for that kernel against no blur.
     trust, status = verdict.judge(picture, estimate)
     if status is Status.WEAK_BLUR and guess is None and verdict.deserves_another_try(estimate):
-        second = pyramid.estimate(
-            picture, options.geometry, options.noise, pool.part(0), boldness=2
-        )
+        second = search(pool.part(0), boldness=2)
         if (judged := verdict.judge(picture, second))[1] is Status.OK:
             estimate, (trust, status) = second, judged
     if trust == 0:
@@ -125,6 +126,19 @@ def find_blur(
     if options.origin == "start":
         kernel = moved(kernel, [-int(np.argmax(mass > 0)) for mass in profiles(kernel)])
     return Blur(kernel / kernel.sum(), trust, roles, status)
+
+
+def _with_highlights(
+    y: np.ndarray, usable: np.ndarray, clipped: np.ndarray
+) -> tuple[Tensor, Tensor | None]:
+    """The `usable` picture with the least that its blown highlights can be, and where they are."""
+    bounded = np.where(clipped, y, usable) if clipped.any() else usable
+    if (blown := screening.blown(y)).any():
+        white = np.fmax.reduce(bounded, tuple(range(1, y.ndim)), keepdims=True)
+        bounded, clipped = np.where(blown, white, bounded), clipped | blown
+    return torch.from_numpy(bounded)[None], torch.from_numpy(clipped)[
+        None
+    ] if clipped.any() else None
 
 
 def restored(

@@ -63,7 +63,7 @@ def sharpness(data: PaddedData, noise: Tensor) -> Tensor:
     Sharp photographs give 0.5 to 1, and shaken ones less. It averages two ratios from which the
     noise is taken out: that of the energies, and that of the fourth cumulants, which edges rule.
     """
-    weight = data.taper([5] * len(data.axes), 1)
+    weight = data.eroded(data.slopes_seen, [5] * len(data.axes))
     weight = weight / per_sample(weight.flatten(1).sum(1) + 1e-12, weight)
     ratios = []
     for step in itertools.product(*[(0, 1, -1) if k > 1 else (0,) for k in data.kernel_size]):
