@@ -134,7 +134,7 @@ def blur(
     def find(i: int, pool: WorkerPool) -> None:
         found[i] = find_blur(batch.host[i], batch.precision, settings, pool, known[i], guesses[i])
 
-    WorkerPool(torch.get_num_threads()).solve_all(find, range(len(y)))
+    WorkerPool(torch.get_num_threads(), uses_torch=True).solve_all(find, range(len(y)))
     kernels, trusts, roles, statuses = zip(*[found[i] for i in range(len(y))], strict=True)
     return (
         batch.y.new_tensor(np.stack(kernels)).contiguous(),

@@ -69,7 +69,10 @@ class Batch:
         if self.channel_axis is None:
             return self.per_problem(np.ascontiguousarray(values[:, 0]))
         whole = np.moveaxis(self._unbatched(values), channels, self.channel_axis)
-        return self._given(np.ascontiguousarray(whole))
+        blank = not values.any()  # fresh zeros take no memory until they are written
+        return self._given(
+            np.zeros(whole.shape, whole.dtype) if blank else np.ascontiguousarray(whole)
+        )
 
     def per_problem(self, values: np.ndarray) -> Any:
         shaped = self._unbatched(values)

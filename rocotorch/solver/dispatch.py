@@ -1,16 +1,18 @@
 """Solving a batch: each problem goes to its method, on as many threads as memory allows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 
 from rocotorch.choices import BASELINE_METHODS
+from rocotorch.solver import processes
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import solve as edges
 from rocotorch.solver.options import Options
 from rocotorch.solver.reference import baselines, paper
-from rocotorch.solver.solution import Solution, Solutions
+from rocotorch.solver.solution import Solutions
 from rocotorch.solver.sparse import exact_recovery
 from rocotorch.solver.sparse import solve as sparse
 from rocotorch.solver.workers import WorkerPool, affordable_threads, progress_bar
@@ -24,14 +26,21 @@ def solve_batch(
     progress: bool = False,
 ) -> Solutions:
     """Every problem's answer, under the conventions for scale and sign."""
-    solve, threads = _plan(batch, options, kernel, initial_kernel)
+    job, threads = _plan(batch, options, kernel, initial_kernel)
     answers = Solutions.empty(batch.host, options)
+    keep = partial(answers.put, options=options)
     unguided = kernel is None and initial_kernel is None
     with progress_bar(progress) as advance:
-        pool, todo = WorkerPool(threads, advance), list(range(len(batch.y)))
+        pool = WorkerPool(threads, advance, uses_torch=options.prior == "edges")
+        todo = list(range(len(batch.y)))
         if unguided and exact_recovery.applies(batch.host, batch.precision, options):
             todo = exact_recovery.solve(batch.host, batch.precision, options, pool, answers)
-        pool.solve_all(lambda i, pool: answers.put(i, solve(i, pool), options), todo)
+        if options.method == "roco" and processes.would_help(
+            len(todo), batch.host[0].size, threads
+        ):
+            processes.solve_all(job, keep, todo, pool)
+        else:
+            pool.solve_all(lambda i, pool: keep(i, job(i)(pool=pool)), todo)
     if kernel is None:
         answers.fix_scale_and_sign(options)
     return answers
@@ -39,24 +48,26 @@ def solve_batch(
 
 def _plan(
     batch: Batch, options: Options, kernel: Any, initial_kernel: Any
-) -> tuple[Callable[[int, WorkerPool], Solution], int]:
-    """The function that solves the i-th problem, and how many threads memory allows it."""
+) -> tuple[Callable[[int], processes.Job], int]:
+    """Each problem's job, and how many threads memory allows."""
     shape, threads = tuple(batch.y.shape[1:]), torch.get_num_threads()
     if options.method == "paper":
         size = paper.run_bytes(shape, options, batch.y.element_size())
         way_out = "use a smaller kernel_size, crop y, or use method='roco', which works in pieces"
         threads = affordable_threads(size, threads, way_out)
-        return lambda i, pool: paper.solve(batch.y[i], options, pool), threads
+        return lambda i: partial(paper.solve, batch.y[i], options), threads
 
     y, precision = batch.host, batch.precision
     if options.method in BASELINE_METHODS:
-        return lambda i, pool: baselines.solve(y[i], precision, options, pool), threads
+        return lambda i: partial(baselines.solve, y[i], precision, options), threads
     prior = edges if options.prior == "edges" else sparse
     known = batch.kernels(kernel, "kernel", options.kernel_size)
     guesses = batch.kernels(initial_kernel, "initial_kernel", options.kernel_size)
     if kernel is None:
         way_out = "use a smaller kernel_size, or downsample y and the kernel with it"
         threads = affordable_threads(prior.run_bytes(shape, options), threads, way_out)
-    return lambda i, pool: prior.solve(
-        y[i], precision, options, pool, known[i], guesses[i]
-    ), threads
+
+    def job(i: int) -> processes.Job:
+        return partial(prior.solve, y[i], precision, options, known=known[i], initial=guesses[i])
+
+    return job, threads

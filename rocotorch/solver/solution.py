@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from rocotorch.operators import crop
 from rocotorch.solver.options import Options
 from rocotorch.status import Status
+
+_HUGE = 1e30  # SciPy's norm squares nothing, but above this the norm itself may overflow
 
 
 class Solution(NamedTuple):
@@ -65,7 +68,8 @@ class Solutions(NamedTuple):
         whole = solution.signal.shape == self.signal.shape[1:]
         (self.signal if whole else crop(self.signal, options.geometry))[index] = solution.signal
         for field, value in zip(self[1:], solution[1:], strict=True):
-            field[index] = value
+            if field.ndim < 3 or np.asarray(value).any():  # unwritten zeros take no memory
+                field[index] = value
         if not solution.converged and options.tol > 0:
             exact = options.method == "roco" and options.prior == "sparse" and options.noise == 0
             self.status[index] = Status.NOT_EXACT if exact else Status.NOT_CONVERGED
@@ -82,19 +86,14 @@ class Solutions(NamedTuple):
 
     def residual(self, y: np.ndarray) -> np.ndarray:
         """‖y − reconstruction‖ / ‖y‖ for each problem, over the samples that were fitted."""
-        missing = np.isnan(y)
-        for row, weight in zip(missing, self.weight, strict=True):
-            if weight is not None:
-                row |= weight == 0
-        y, missing = y.reshape(len(y), -1), missing.reshape(len(y), -1)
-        scratch = np.where(missing, 0, y)
-        unit = np.maximum(scratch.max(1), -scratch.min(1))
-        unit[unit == 0] = 1
-
-        def norm(less: np.ndarray | float) -> np.ndarray:
-            np.subtract(y, less, out=scratch)
-            scratch[missing] = 0
-            np.divide(scratch, unit[:, None], out=scratch)
-            return np.sqrt(np.einsum("ij,ij->i", scratch, scratch, dtype=np.float64))
-
-        return norm(self.reconstruction.reshape(y.shape)) / np.maximum(norm(0.0), 1)
+        shares = np.zeros(len(y))
+        for i, (data, fit, weight) in enumerate(
+            zip(y, self.reconstruction, self.weight, strict=True)
+        ):
+            fitted = ~np.isnan(data) if weight is None else ~np.isnan(data) & (weight != 0)
+            data, fit = (data.ravel(), fit.ravel()) if fitted.all() else (data[fitted], fit[fitted])
+            if (peak := max(data.max(initial=0), -data.min(initial=0))) > _HUGE:
+                data, fit = data / peak, fit / peak
+            misfit, size = (linalg.norm(part, check_finite=False) for part in (data - fit, data))
+            shares[i] = misfit / (size or 1)
+        return shares

@@ -1,7 +1,9 @@
 """Threads, interruption, progress and the memory check."""
 
 import itertools
+import math
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -11,12 +13,15 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 _BAR = "deconvolving {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_AHEAD = 3  # items for each thread, so that a slow one does not hold up the rest
+_TORCH_THREADS = threading.Lock()
 
 
 class Stopped(Exception):
@@ -30,10 +35,15 @@ class WorkerPool:
     threads: int = 1
     advance: Callable[[float], object] = lambda share: None  # reports a share of this work done
     stop: np.ndarray = field(default_factory=lambda: np.zeros(1, np.uint8))  # the kernels poll it
+    uses_torch: bool = False  # on arrays large enough for it to start threads of its own
 
     def part(self, share: float) -> "WorkerPool":
         """The same pool, for a step that is `share` of the work."""
         return replace(self, advance=lambda done: self.advance(done * share))
+
+    def among(self, count: int) -> "WorkerPool":
+        """The pool of one of `count` pieces of work that run at once."""
+        return replace(self, threads=max(self.threads // count, 1))
 
     def check(self) -> None:
         if self.stop[0]:
@@ -42,15 +52,16 @@ class WorkerPool:
     def map(
         self, work: Callable[[Item], Answer], items: Iterable[Item]
     ) -> Generator[Answer, None, None]:
-        """Answers in order, at most one item per thread ahead of the caller, who may stop early."""
-        if self.threads == 1:
+        """Answers in order. The caller may stop an iterator early, so it is read only as needed."""
+        threads, ahead = self.threads, self.threads
+        if isinstance(items, Collection):
+            threads, ahead = min(threads, len(items)), _AHEAD * threads
+        if threads <= 1:
             yield from map(work, items)
             return
         waiting = iter(items)
-        with ThreadPoolExecutor(self.threads) as executor:
-            running = deque(
-                executor.submit(work, i) for i in itertools.islice(waiting, self.threads)
-            )
+        with self._executor(threads) as executor:
+            running = deque(executor.submit(work, i) for i in itertools.islice(waiting, ahead))
             while running:
                 yield running.popleft().result()
                 running.extend(executor.submit(work, item) for item in itertools.islice(waiting, 1))
@@ -61,7 +72,7 @@ class WorkerPool:
         """Share the threads among the items, keeping the calling thread free for Ctrl-C."""
         if not len(items):
             return
-        each = replace(self.part(1 / len(items)), threads=max(self.threads // len(items), 1))
+        each = self.part(1 / len(items)).among(len(items))
 
         def run(item: Item) -> None:
             reported = [0.0]
@@ -83,7 +94,7 @@ class WorkerPool:
 
         # A future for each item would wake this thread each time, and take a core from the work.
         waiting, threads = deque(items), min(self.threads, len(items))
-        executor = ThreadPoolExecutor(threads)
+        executor = self._executor(threads)
         try:
             for worker in as_completed([executor.submit(drain) for _ in range(threads)]):
                 worker.result()
@@ -91,7 +102,31 @@ class WorkerPool:
             self.stop[0] = 1
             raise
         finally:
-            executor.shutdown(wait=False)
+            executor.shutdown(wait=not self.stop[0])
+
+    def _executor(self, threads: int) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(
+            threads, initializer=_keep_torch_serial if self.uses_torch else None
+        )
+
+
+def _keep_torch_serial() -> None:
+    """In this new thread alone. A second team of OpenMP threads is slower than none."""
+    with _TORCH_THREADS:
+        if (default := torch.get_num_threads()) > 1:
+            torch.set_num_threads(1)
+            # That also changed the default for all new threads, which any other thread can restore.
+            restorer = threading.Thread(target=torch.set_num_threads, args=(default,))
+            restorer.start()
+            restorer.join()
+
+
+def shrinking_runs(count: int, threads: int, longest: int) -> list[slice]:
+    """Runs of items that get shorter toward the end, so that the threads finish together."""
+    ends = [0]
+    while ends[-1] < count:
+        ends.append(ends[-1] + min(math.ceil((count - ends[-1]) / (2 * threads - 1)), longest))
+    return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
 @contextmanager

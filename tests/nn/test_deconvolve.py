@@ -90,7 +90,8 @@ def test_it_compiles_exports_and_runs_under_autocast(name):
     expected, model = layer(y), nn.Sequential(layer)
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")(y.requires_grad_())
     assert_close(compiled, expected)
-    assert_close(*[torch.autograd.grad(out.square().sum(), y) for out in (compiled, model(y))])
+    gradients = [torch.autograd.grad(out.square().sum(), y) for out in (compiled, model(y))]
+    assert_close(*gradients, rtol=1e-4, atol=1e-4)  # the compiler rounds in another order
     assert_close(torch.export.export(model, (y.detach(),)).module()(y.detach()), expected)
     with torch.autocast("cpu"):
         assert_close(model(y), expected)

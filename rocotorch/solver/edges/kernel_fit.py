@@ -11,6 +11,7 @@ the picture. They are `(B, 1, *bins)`.
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -42,15 +43,24 @@ class Spectra(NamedTuple):
     cross: Tensor  # R·E*
     misfit: Tensor  # |R|²
 
+    @classmethod
+    def total(cls, parts: Sequence["Spectra"]) -> "Spectra":
+        """Of several regions under one kernel."""
+        responses, *sums = zip(*parts, strict=True)
+        return cls(responses[0], *[sum(terms[1:], terms[0]) for terms in sums])
+
 
 class KernelFit:
-    """Fits to one scale's data. It keeps the texture's parameters from fit to fit."""
+    """Fits to one scale's regions. It keeps the texture's parameters from fit to fit."""
 
-    def __init__(self, data: PaddedData, noise: Tensor) -> None:
-        self.data, sizes, grid, like = data, data.kernel_size, data.fourier.grid, data.y
-        self.taper = data.taper([max(int(_INSET * k) | 1, _FADE) for k in sizes], _FADE)
-        self.taper_spectrum = data.fourier.forward(self.taper)
-        self.samples = per_sample(self.taper.square().flatten(1).sum(1).clamp_min(1), like)
+    def __init__(self, regions: Sequence[PaddedData], noise: Tensor) -> None:
+        sizes, grid, like = regions[0].kernel_size, regions[0].fourier.grid, regions[0].y
+        self.regions, self.kernel_size, self.axes = regions, sizes, regions[0].axes
+        inset = [max(int(_INSET * k) | 1, _FADE) for k in sizes]
+        self.tapers = {data: data.taper(inset, _FADE) for data in regions}
+        self.taper_spectra = {data: data.fourier.forward(self.tapers[data]) for data in regions}
+        samples = torch.cat([*self.tapers.values()], 1).square().flatten(1).sum(1)
+        self.samples = per_sample(samples.clamp_min(1), like)
         bins = tuple(min(n, fast_length(3 * k + 4)) for n, k in zip(grid, sizes, strict=True))
         self.fourier = Fourier(Geometry(sizes, "circular"), bins, bins)
         self.roughness = self.fourier.roughness(like)
@@ -72,17 +82,17 @@ class KernelFit:
         self.stiffness = stiffness / self.samples.view(-1, 1)
         self.parameters: Tensor | None = None
 
-    def spectra(self, slopes: Tensor, kernel: Tensor) -> Spectra:
-        data, fourier = self.data, self.data.fourier
+    def spectra(self, data: PaddedData, slopes: Tensor, kernel: Tensor) -> Spectra:
+        """One region's share."""
+        fourier, taper = data.fourier, self.tapers[data]
         # Edges out of view are made up; long and straight, they would draw a cross.
         slopes, blur = data.in_view * slopes, fourier.response(kernel)
         edges = fourier.forward(slopes)
-        misfit = fourier.forward((data.slopes - fourier.inverse(edges * blur)).mul_(self.taper))
+        misfit = fourier.forward((data.slopes - fourier.inverse(edges * blur)).mul_(taper))
         cross = (misfit * edges.conj()).sum(0)
         # An edge counts for as much of its blur as falls under the taper.
-        edges = fourier.forward(
-            slopes.mul_(fourier.inverse(self.taper_spectrum * blur.conj()).relu_().sqrt_())
-        )
+        counted = fourier.inverse(self.taper_spectra[data] * blur.conj()).relu_()
+        edges = fourier.forward(slopes.mul_(counted.sqrt_()))
         parts = power(edges).sum(0), cross.real, cross.imag, power(misfit).sum(0)
         energy, real, imaginary, left = self._pooled(torch.stack(parts))
         return Spectra(self.fourier.response(kernel), energy, torch.complex(real, imaginary), left)
@@ -146,16 +156,17 @@ class KernelFit:
         return (2 * (ripples.square() @ weight).amax() / (weight.sum() + 1e-12)).sqrt()
 
     def _data_spectrum(self) -> Tensor:
-        return self._pooled(power(self.data.fourier.forward(self.taper * self.data.slopes)).sum(0))
+        slopes = torch.cat([taper * data.slopes for data, taper in self.tapers.items()], 2)
+        return self._pooled(power(self.regions[0].fourier.forward(slopes)).sum(0))
 
     def _pooled(self, values: Tensor) -> Tensor:
         values = values.sum(-len(self.pooling) - 1, keepdim=True)
-        for axis, matrix in zip(self.data.axes, self.pooling, strict=True):
+        for axis, matrix in zip(self.axes, self.pooling, strict=True):
             values = (values.movedim(axis, -1) @ matrix).movedim(-1, axis)
         return values / self.samples
 
     def _mean(self, values: Tensor) -> Tensor:
-        return (self.weight * values).sum(self.data.axes, keepdim=True)
+        return (self.weight * values).sum(self.axes, keepdim=True)
 
     def _variances(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The spectra of the texture and of the noise."""

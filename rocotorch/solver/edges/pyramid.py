@@ -1,30 +1,27 @@
 """Estimating a non-negative kernel from a picture's edges, coarse to fine."""
 
-import math
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.operators import Geometry, last_axes, power
-from rocotorch.proximal import nonzero, per_sample
-from rocotorch.solver import tiling
+from rocotorch.proximal import per_sample
 from rocotorch.solver.edges import taps
 from rocotorch.solver.edges.grid import PaddedData
-from rocotorch.solver.edges.kernel_fit import KernelFit
+from rocotorch.solver.edges.kernel_fit import KernelFit, Spectra
 from rocotorch.solver.edges.restore import sparse_gradient_fit
 from rocotorch.solver.edges.salient import salient_edges
+from rocotorch.solver.edges.scales import regions_at, strong_slope
 from rocotorch.solver.edges.statistics import level_and_contrast, noise_level, sharpness
 from rocotorch.solver.workers import WorkerPool
 
-REGIONS = 3  # of a large picture; more take longer and give the same kernel
-_REGION = 2**16  # samples, at least
 _FRAME = 0.01  # of each side: pictures often have a sharp rim, which would mislead the kernel
 _ZOOM = 2**0.5  # a larger step leaves the last scale's kernel outside the next one's basin
 _COARSEST_KERNEL = 5.5  # taps across; up to here, an impulse is a good enough start
-_ROOM = 1.15  # a wider window while searching spares a lopsided kernel, but admits more noise
 _WIDEST = 0.34  # of the picture's side: a wider kernel leaves too little to be judged by
 _ROUNDS = 6  # at each scale; 3 lose a dB, and 8 gain nothing
 _FINEST_MIRRORED = 0.6  # by this scale the edges have told a kernel from its mirror image
@@ -41,7 +38,6 @@ _EDGE_GAIN = 0.2  # by which the ℓ0 fit underestimates edges in noise
 _THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3  # twice the rounds add a tenth of a dB
 # The share of steps in the edges that it is fitted to; soft edges alone break a path into dots.
 _STEPS_SHARE, _THINNING_PRICE = 0.65, 0.2
-_CLIPPED_SHARE = 0.4  # of the samples that a shrunk one averages; with fewer, it is nearly exact
 _OWN_BLURS = (0, 0.6)  # pixels: the deviations of the blur that a photograph may have of its own
 
 
@@ -52,6 +48,19 @@ class KernelEstimate(NamedTuple):
     samples: Tensor  # (B,): that the evidence rests on
     sharpness: Tensor  # (B,): of the picture itself
     unexplained: Tensor  # (B,): what its edges leave, over what an impulse's do; 0 in noise
+
+
+class _Level(NamedTuple):
+    """One scale of the pyramid."""
+
+    fit: KernelFit
+    slope: Tensor  # (B,): a strong one
+    noise: Tensor  # (B,)
+
+    def price(self, noisiness: Tensor) -> Tensor:
+        """That of one edge pixel."""
+        price = _EDGE_PRICE * noisiness.sqrt() * self.slope.square() + 4 * self.noise.square()
+        return per_sample(price, self.fit.samples)
 
 
 def estimate(
@@ -74,42 +83,45 @@ def estimate(
     if clipped is not None:
         clipped = clipped[inner].any(1, keepdim=True)
         exact = grey.masked_fill(clipped, torch.nan)
-    level, contrast = level_and_contrast(grey)
+    mean, contrast = level_and_contrast(grey)
     deviation = (noise_level(exact, noise) / contrast.flatten()).float()
-    grey = ((grey - level) / contrast).float()
+    grey = ((grey - mean) / contrast).float()
 
     reach = [min(k, _WIDEST * n) for k, n in zip(geometry.kernel_size, y.shape[2:], strict=True)]
     scales = [1.0]
     while initial is None and max(reach) * scales[0] > _COARSEST_KERNEL:
         scales.insert(0, scales[0] / _ZOOM)
-    levels = list(
-        pool.map(lambda scale: _at_scale(grey, clipped, scale, reach, geometry.boundary), scales)
-    )
-    noisiness = (10 * deviation / _strong_slope(levels[-1])).clamp(_CLEANEST, _NOISIEST)
+
+    def level_at(scale: float) -> _Level:
+        regions = regions_at(scale, grey, clipped, reach, geometry.boundary)
+        return _Level(
+            KernelFit(regions, deviation * scale), strong_slope(regions), deviation * scale
+        )
+
+    levels = list(pool.map(level_at, scales[::-1]))[::-1]
+    noisiness = (10 * deviation / levels[-1].slope).clamp(_CLEANEST, _NOISIEST)
 
     in_noise = _NOISY_FIRST_PRICE if grey[0].numel() > _LARGE else 1.0
     first_price = boldness * torch.where(noisiness < _NOISY, _FIRST_PRICE, in_noise)
 
     kernel = grey.new_ones(len(y), *[1] * geometry.ndim) if initial is None else initial.float()
-    for scale, data in zip(scales, levels, strict=True):
-        kernel = taps.resampled(kernel, data.kernel_size, 1 if scale == scales[0] else _ZOOM)
+    for scale, level in zip(scales, levels, strict=True):
+        kernel = taps.resampled(kernel, level.fit.kernel_size, 1 if scale == scales[0] else _ZOOM)
         # The mirrored kernel has the same power spectrum, and coarse scales can mistake the two.
         mirrored = [kernel.flip(geometry.axes)] if scales[0] < scale < _FINEST_MIRRORED else []
-        fits = [
-            _refined(data, h, deviation * scale, noisiness, first_price, pool)
-            for h in (kernel, *mirrored)
-        ]
+        refine = partial(_refined, level, noisiness, first_price, pool.among(1 + len(mirrored)))
+        fits = list(pool.map(refine, [kernel, *mirrored]))
         kernel = torch.where(per_sample(fits[0][1] <= fits[-1][1], kernel), fits[0][0], fits[-1][0])
         pool.advance(0.4 * scale**geometry.ndim)
 
-    fit, clean = KernelFit(levels[-1], deviation), noisiness < _NOISY
+    fit, clean = level.fit, noisiness < _NOISY
     unexplained = torch.zeros_like(deviation)
     if clean.any():
-        kernel = _thinned(fit, kernel, deviation, pool).where(per_sample(clean, kernel), kernel)
-        price, start = _price(fit.data, deviation, noisiness), fit.data.guess
+        kernel = _thinned(level, kernel, pool).where(per_sample(clean, kernel), kernel)
+        price = level.price(noisiness)
         ours, plain = (
-            fit.misfit(fit.spectra(salient_edges(fit.data, start, h, price)[0], h))
-            for h in (kernel, taps.centred_impulse(fit.data.kernel_size, kernel))
+            fit.misfit(_edge_spectra(fit, {}, h, price, pool))
+            for h in (kernel, taps.centred_impulse(fit.kernel_size, kernel))
         )
         unexplained = clean * ours / (plain + 1e-20)
     bells = [(-(width**2) * fit.roughness).exp() for width in _OWN_BLURS]
@@ -119,118 +131,71 @@ def estimate(
         *taps.cropped(kernel, geometry.kernel_size),
         evidence=costs[:, 0] - costs[:, 1],
         samples=fit.samples.flatten(),
-        sharpness=sharpness(fit.data, deviation),
+        sharpness=sharpness(fit.regions, deviation),
         unexplained=unexplained,
     )
 
 
-def _price(data: PaddedData, noise: Tensor, noisiness: Tensor) -> Tensor:
-    """That of one edge pixel."""
-    price = _EDGE_PRICE * noisiness.sqrt() * _strong_slope(data).square() + 4 * noise.square()
-    return per_sample(price, data.y)
+def _edge_spectra(
+    fit: KernelFit,
+    targets: dict[PaddedData, Tensor],
+    kernel: Tensor,
+    price: Tensor,
+    pool: WorkerPool,
+    adjust: Callable[[PaddedData, Tensor], Tensor] = lambda data, slopes: slopes,
+) -> Spectra:
+    """Of the salient edges in all regions. Each one's entry in `targets` is for the next round."""
+
+    def of_region(data: PaddedData) -> Spectra:
+        pool.check()
+        slopes, targets[data] = salient_edges(data, targets.get(data, data.guess), kernel, price)
+        return fit.spectra(data, adjust(data, slopes), kernel)
+
+    return Spectra.total(list(pool.map(of_region, fit.regions)))
 
 
 def _refined(
-    data: PaddedData,
-    kernel: Tensor,
-    noise: Tensor,
-    noisiness: Tensor,
-    first_price: Tensor,
-    pool: WorkerPool,
+    level: _Level, noisiness: Tensor, first_price: Tensor, pool: WorkerPool, kernel: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Alternate the edges and the kernel. Returns the kernel, and the last edges' misfit.
 
     Least squares moves far, but in noise it drifts toward an impulse. The likelihood holds it back.
     """
-    fit, target, price = KernelFit(data, noise), data.guess, _price(data, noise, noisiness)
-    caution, noisy = per_sample(noisiness, target), noisiness >= _NOISY
-    first_price = per_sample(first_price, target)
+    fit, price = copy.copy(level.fit), level.price(noisiness)  # a fit remembers its texture
+    caution, noisy = per_sample(noisiness, price), noisiness >= _NOISY
     ridge = (_RIDGE * caution.square()).clamp_min(_LEAST_RIDGE)
     pruning = noisiness.clamp_min(_LEAST_PRUNING)
+    targets: dict[PaddedData, Tensor] = {}
+
+    def raised(data: PaddedData, slopes: Tensor) -> Tensor:
+        return slopes.mul_(1 + _EDGE_GAIN * caution)
+
     for turn in range(_ROUNDS):
-        pool.check()
-        falling = first_price ** (1 - turn / (_ROUNDS - 1))
-        slopes, target = salient_edges(data, target, kernel, falling * price)
-        spectra = fit.spectra(slopes.mul_(1 + _EDGE_GAIN * caution), kernel)
+        falling = per_sample(first_price, price) ** (1 - turn / (_ROUNDS - 1))
+        spectra = _edge_spectra(fit, targets, kernel, falling * price, pool, raised)
         by_likelihood = noisy & bool(turn % 2)
         found = kernel if by_likelihood.all() else fit.least_squares(spectra, ridge)
         if by_likelihood.any():
             found = fit.likeliest(spectra, caution.square()).where(per_sample(noisy, found), found)
         found = found.where(per_sample(noisy, found), taps.without_pedestal(found))
         found = taps.pruned(found, _FAINT * pruning, _SPECK * pruning, kernel)
-        kernel = taps.resampled(found, data.kernel_size)
+        kernel = taps.resampled(found, fit.kernel_size)
     return kernel, fit.misfit(spectra)
 
 
-def _thinned(fit: KernelFit, kernel: Tensor, noise: Tensor, pool: WorkerPool) -> Tensor:
+def _thinned(level: _Level, kernel: Tensor, pool: WorkerPool) -> Tensor:
     """Real edges are a little soft, and fitting steps to them thickens the kernel."""
-    data, weight, least = fit.data, _THINNING_WEIGHT + noise**1.4, torch.full_like(noise, _CLEANEST)
-    target = start = data.guess
-    price = _THINNING_PRICE * _price(data, noise, least)
+    fit, least = level.fit, torch.full_like(level.noise, _CLEANEST)
+    price, weight = _THINNING_PRICE * level.price(least), _THINNING_WEIGHT + level.noise**1.4
+    targets: dict[PaddedData, Tensor] = {}
+
+    def softened(data: PaddedData, steps: Tensor) -> Tensor:
+        soft = sparse_gradient_fit(data, data.guess, kernel, weight, 4, None)[0]
+        return data.gradient(soft).lerp_(steps, _STEPS_SHARE)
+
     for _ in range(_THINNING_ROUNDS):
-        steps, target = salient_edges(data, target, kernel, price)
-        soft = data.gradient(sparse_gradient_fit(data, start, kernel, weight, 4, pool.check)[0])
-        spectra = fit.spectra(soft.lerp_(steps, _STEPS_SHARE), kernel)
-        found = fit.least_squares(spectra, noise.new_zeros(()))
-        found = taps.pruned(taps.without_pedestal(found), _FAINT * least, _SPECK * least, kernel)
-        kernel = taps.resampled(found, data.kernel_size)
+        spectra = _edge_spectra(fit, targets, kernel, price, pool, softened)
+        found = taps.without_pedestal(fit.least_squares(spectra, kernel.new_zeros(())))
+        found = taps.pruned(found, _FAINT * least, _SPECK * least, kernel)
+        kernel = taps.resampled(found, fit.kernel_size)
     return kernel
-
-
-def region_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, ...]:
-    least = round(_REGION ** (1 / len(space)))
-    return tuple(min(n, max(least, 5 * k)) for n, k in zip(space, kernel_size, strict=True))
-
-
-def _at_scale(
-    y: Tensor, clipped: Tensor | None, scale: float, reach: Sequence[float], boundary: str
-) -> PaddedData:
-    """The picture shrunk; or, if that is still large, its regions that are richest in edges."""
-    small = _shrunk(y, [max(round(n * scale), 1) for n in y.shape[2:]])
-    space = small.shape[2:]
-    if clipped is not None:
-        clipped = _shrunk(clipped.float(), list(space)) > _CLIPPED_SHARE
-    sizes = tuple(
-        min(math.ceil(k * scale * _ROOM) | 1, n - 1 | 1) if k > 1 else 1
-        for k, n in zip(reach, space, strict=True)
-    )
-    region = region_shape(space, sizes)
-    if math.prod(space) <= REGIONS * math.prod(region):
-        return PaddedData(small, Geometry(sizes, boundary), clipped)
-    windows = [last_axes(window) for window in tiling.windows(space, region)]
-    exact = small if clipped is None else small.masked_fill(clipped, torch.nan)
-    every_fourth = last_axes([slice(None, None, 4)] * len(space))
-    coarse = torch.cat([exact[window][every_fourth] for window in windows], 1)
-    energies = [coarse.diff(1, axis).square().flatten(2).nansum(2) for axis in range(2, y.ndim)]
-    best = torch.stack(energies).amin(0).topk(REGIONS).indices.tolist()  # edges across every axis
-
-    def regions(of: Tensor) -> Tensor:
-        return torch.stack(
-            [torch.cat([z[windows[i]] for i in row]) for z, row in zip(of, best, strict=True)]
-        )
-
-    return PaddedData(
-        regions(small), Geometry(sizes, "open"), clipped if clipped is None else regions(clipped)
-    )
-
-
-def _strong_slope(data: PaddedData) -> Tensor:
-    """`(B,)`: the mean of the steepest fiftieth."""
-    sizes = (data.clear * data.slopes).abs().movedim(1, 0).flatten(1)
-    count = (len(data.axes) * data.clear.flatten(1).sum(1, keepdim=True)) // 50 + 1
-    steepest = sizes.topk(sizes.shape[1] // 50 + 1).values
-    counted = torch.arange(steepest.shape[1], device=sizes.device) < count
-    return nonzero((counted * steepest).sum(1) / count.squeeze(1))
-
-
-def _shrunk(y: Tensor, space: list[int]) -> Tensor:
-    """Resampled to `space`. A sample is missing if most of those that it averages are."""
-    known = ~y.isnan()
-    y = y if known.all() else torch.cat([y.nan_to_num(), known.to(y.dtype)], 1)
-    for axis, length in reversed(list(enumerate(space, 2))):
-        if length != y.shape[axis]:
-            lines = y.movedim(axis, -1)
-            rows = lines.reshape(1, 1, -1, lines.shape[-1])
-            rows = F.interpolate(rows, (rows.shape[2], length), mode="bilinear", antialias=True)
-            y = rows.reshape(*lines.shape[:-1], length).movedim(-1, axis)
-    return y if y.shape[1] == 1 else torch.where(y[:, 1:] > 0.5, y[:, :1] / y[:, 1:], torch.nan)

@@ -3,6 +3,8 @@
 It is ADMM for sparse first and second differences, in which unseen samples are unknowns.
 """
 
+import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -138,57 +140,63 @@ def sparse_gradient_fit(
     rho = per_sample(weight, y) / _THRESHOLD
     data_rho = (20 * rho).clamp(0.003, 1)
     normal = data_rho * power(blur) + rho * (roughness + (_CURVATURE * roughness).square()) + 1e-20
-    from_data, from_slopes = blur.conj() * (data_rho / normal), rho / normal
+    # The iterate carries the relaxation's factor, which saves a pass over every variable.
+    from_data = blur.conj() * (_RELAXATION * data_rho / normal)
+    from_slopes = (_RELAXATION * rho / normal).to(blur.dtype)
     pull = data.seen / (1 + data_rho)
+    weights = _second_differences(len(axes))
     # A clipped sample may pull the fit up, but never down.
-    unbounded = None if data.clipped is None else 1e6 * (1 - data.clipped)
+    least = None if data.clipped is None else -1e6 * (1 - data.clipped)
 
-    # Each split variable is held as z + u, from which its proximal step gives both z and u.
+    # Each split variable is held as v = z + u. Its proximal step gives z, and so u = v − z.
+    # The next v is the relaxed iterate's value, plus what is `carried`: v − relaxation·z.
     spectrum, before = fourier.forward(x), x
-    shifted: list[Tensor] = []
-    split: list[Tensor] = []
-    for step in range(steps):
+    carried_fit = y.new_zeros(())
+    carried: list[tuple[Tensor, Tensor]] = []
+    for _ in range(steps):
         if check:
             check()
-        fresh = [fourier.inverse(blur * spectrum), *_differences(x, axes)]
-        moves = zip(shifted, fresh, split, strict=True)
-        shifted = [v.add(new - z, alpha=_RELAXATION) for v, new, z in moves] if step else fresh
-        first, second = shifted[1 : 1 + len(axes)], shifted[1 + len(axes) :]
-        fit = shifted[0].lerp(y, pull)
-        fit = fit if unbounded is None else fit.maximum(shifted[0] - unbounded)
-        split = [fit, *_shrunk(first), *_shrunk(second)]
-        targets = [v.lerp(z, 2) for v, z in zip(shifted, split, strict=True)]  # z − u
-        spectrum = from_data * fourier.forward(targets[0])
-        spectrum = spectrum + from_slopes * fourier.forward(_differences_adjoint(targets[1:], data))
+        fit = fourier.inverse(blur * spectrum) + carried_fit
+        first = [_difference(x, 1, axis) for axis in axes]
+        second = [_difference(first[i], -1, axes[j]) for i, j in weights]
+        for new, (old, share) in zip(first + second, carried, strict=False):
+            new.addcmul_(old, share)
+
+        move = (y - fit) * pull  # z − v
+        move = move if least is None else move.maximum(least)
+        carried_fit, carried = (fit * (1 - _RELAXATION)).sub_(move, alpha=_RELAXATION), []
+        reflections = []  # times v, these are z − u
+        for group, scales in ((first, [1.0] * len(axes)), (second, list(weights.values()))):
+            keep = _kept_share(group, scales)
+            carried += zip(group, itertools.repeat(1 - _RELAXATION * keep))
+            reflections.append(2 * keep - 1)
+
+        slopes = [v * reflections[0] for v in first]
+        for v, ((i, j), scale) in zip(second, weights.items(), strict=True):
+            slopes[i].add_(_difference(v * reflections[1], 1, axes[j]), alpha=scale)
+        pushed = functools.reduce(Tensor.add_, map(_difference, slopes, [-1] * len(axes), axes))
+        spectrum = from_data * fourier.forward(fit.add(move, alpha=2))
+        spectrum.addcmul_(from_slopes, fourier.forward(pushed))
         before, x = x, fourier.inverse(spectrum)
-    return x, before
+    return x / _RELAXATION, before / (_RELAXATION if steps > 1 else 1)
 
 
-def _pairs(axes: tuple[int, ...]) -> list[tuple[int, int, float]]:
-    """The distinct second differences, each with its weight in the Hessian's norm."""
-    count = range(len(axes))
-    return [(i, j, _CURVATURE * (1 if i == j else 2**0.5)) for i in count for j in count[i:]]
+def _second_differences(ndim: int) -> dict[tuple[int, int], float]:
+    """The distinct second differences, each with its weight in the Hessian's squared norm."""
+    return {
+        (i, j): _CURVATURE**2 * (1 if i == j else 2) for i in range(ndim) for j in range(i, ndim)
+    }
 
 
-def _differences(x: Tensor, axes: tuple[int, ...]) -> list[Tensor]:
-    """The first differences along each axis, and then the second ones."""
-    first = [x - x.roll(1, axis) for axis in axes]
-    return first + [(first[i] - first[i].roll(-1, axes[j])) * c for i, j, c in _pairs(axes)]
+def _difference(x: Tensor, shift: int, axis: int) -> Tensor:
+    """The neighbour less the sample. The opposite `shift` gives its adjoint."""
+    return x.roll(shift, axis).sub_(x)
 
 
-def _differences_adjoint(parts: list[Tensor], data: PaddedData) -> Tensor:
-    axes = data.axes
-    first = parts[: len(axes)]
-    for part, (i, j, c) in zip(parts[len(axes) :], _pairs(axes), strict=True):
-        first[i] = first[i].add(part - part.roll(1, axes[j]), alpha=c)
-    return data.gradient_adjoint(first)
-
-
-def _shrunk(group: list[Tensor]) -> list[Tensor]:
-    """Shrink each pixel's differences as one vector. Its channels shrink together too."""
+def _kept_share(group: list[Tensor], weights: list[float]) -> Tensor:
+    """What shrinkage leaves of each pixel's differences, as one vector over all its channels."""
     energy = group[0].square()
-    for part in group[1:]:
-        energy = energy.addcmul(part, part)
-    size = (energy.mean(1, keepdim=True) + 1e-12).sqrt()
-    keep = (1 - _THRESHOLD / size.addcmul(size, size, value=1 / _KNEE)).relu()
-    return [keep * part for part in group]
+    for part, weight in zip(group[1:], weights[1:], strict=True):
+        energy.addcmul_(part, part, value=weight / weights[0])
+    size = (energy.sum(1, keepdim=True) * (weights[0] / energy.shape[1]) + 1e-12).sqrt()
+    return (1 - _THRESHOLD / size.addcmul(size, size, value=1 / _KNEE)).relu()

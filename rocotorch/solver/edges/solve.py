@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rocotorch.proximal import per_sample
 from rocotorch.solver import screening
-from rocotorch.solver.edges import pyramid, steps, verdict
+from rocotorch.solver.edges import pyramid, scales, steps, verdict
 from rocotorch.solver.edges.restore import iterations, restore
 from rocotorch.solver.edges.statistics import level_and_contrast, sharp_rim
 from rocotorch.solver.options import Options
@@ -41,7 +41,7 @@ def run_bytes(shape: tuple[int, ...], options: Options) -> int:
     """The memory that one problem's FFTs need."""
     if options.geometry.ndim == 1:
         return sparse.run_bytes(shape, options)
-    return 300 * pyramid.REGIONS * math.prod(pyramid.region_shape(shape[1:], options.kernel_size))
+    return 300 * scales.REGIONS * math.prod(scales.region_shape(shape[1:], options.kernel_size))
 
 
 def solve(

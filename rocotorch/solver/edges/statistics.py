@@ -4,6 +4,7 @@ Tensors are `(B, C, *space)` with NaN where missing, and their statistics are di
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -19,9 +20,9 @@ _WIDEST_RIM, _LINES_COMPARED = 4, 24  # rims from cropping or scanning are a few
 _RIM_STEP = 8  # times the usual step between lines
 
 
-def _sample(y: Tensor) -> Tensor:
+def _sample(y: Tensor, enough: int = _ENOUGH) -> Tensor:
     rows = y.flatten(1)
-    return rows[:, :: rows.shape[1] // _ENOUGH | 1]
+    return rows[:, :: rows.shape[1] // enough | 1]
 
 
 def level_and_contrast(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,7 +49,7 @@ def noise_level(y: Tensor, given: float | str) -> Tensor:
     for axis in range(2, y.ndim):
         if middle.shape[axis] > 2:
             middle = middle.diff(2, axis) / 6**0.5
-    sizes = _sample(middle)
+    sizes = _sample(middle, _ENOUGH // 4)  # sorting is slow
     seen = ~sizes.isnan()
     sizes = torch.where(seen, sizes.nan_to_num().abs(), torch.inf).sort(1).values
     count = (3 * seen.sum(1, keepdim=True) + 3) // 4
@@ -57,19 +58,20 @@ def noise_level(y: Tensor, given: float | str) -> Tensor:
     return torch.where(smaller, sizes, 0).sum(1) / count.squeeze(1).clamp_min(1) / mean_of_one
 
 
-def sharpness(data: PaddedData, noise: Tensor) -> Tensor:
+def sharpness(regions: Sequence[PaddedData], noise: Tensor) -> Tensor:
     """`(B,)`: second differences over first ones, in the direction in which that is least.
 
     Sharp photographs give 0.5 to 1, and shaken ones less. It averages two ratios from which the
     noise is taken out: that of the energies, and that of the fourth cumulants, which edges rule.
     """
-    weight = data.eroded(data.slopes_seen, [5] * len(data.axes))
+    y, axes = torch.cat([data.y for data in regions], 1), regions[0].axes
+    weight = torch.cat([data.eroded(data.slopes_seen, [5] * len(axes)) for data in regions], 1)
     weight = weight / per_sample(weight.flatten(1).sum(1) + 1e-12, weight)
     ratios = []
-    for step in itertools.product(*[(0, 1, -1) if k > 1 else (0,) for k in data.kernel_size]):
+    for step in itertools.product(*[(0, 1, -1) if k > 1 else (0,) for k in regions[0].kernel_size]):
         if step > (0,) * len(step):
-            ahead, behind = (data.y.roll([s * sign for s in step], data.axes) for sign in (1, -1))
-            squares = torch.stack([ahead + behind - 2 * data.y, ahead - behind]).square()
+            ahead, behind = (y.roll([s * sign for s in step], axes) for sign in (1, -1))
+            squares = torch.stack([ahead + behind - 2 * y, ahead - behind]).square()
             bend, slope = (weight * squares).flatten(2).sum(2)
             bend4, slope4 = (weight * squares.square()).flatten(2).sum(2)
             by_energy = (bend - 6 * noise.square()).relu() / (slope + 1e-20)
@@ -87,7 +89,7 @@ def channel_mismatch(y: Tensor, kernel_size: tuple[int, ...]) -> float:
     ]
     level, contrast = level_and_contrast(middle)
     channels = ((middle - level) / contrast).float()
-    fit = KernelFit(PaddedData(channels, Geometry(kernel_size)), noise_level(channels, "auto"))
+    fit = KernelFit([PaddedData(channels, Geometry(kernel_size))], noise_level(channels, "auto"))
     return float(fit.ripple_mismatch())
 
 

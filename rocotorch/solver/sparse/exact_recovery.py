@@ -4,9 +4,6 @@ Such a problem is solved so quickly that Python around it would take longer, and
 the other threads. So whole runs of problems go through one compiled call.
 """
 
-import itertools
-import math
-
 import numpy as np
 
 from rocotorch.cpu.atoms import Basis, Estimate, dot, residual_of
@@ -17,7 +14,7 @@ from rocotorch.cpu.refit import PolishSettings
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solutions
 from rocotorch.solver.sparse.background import NO_BASIS
-from rocotorch.solver.workers import WorkerPool
+from rocotorch.solver.workers import WorkerPool, shrinking_runs
 
 _LONGEST = 8192  # samples: as many as the search would look at
 _LONGEST_STRETCH = 6  # kernels; beyond this, Euclid's algorithm loses every digit
@@ -55,11 +52,7 @@ def solve(
         answers.signal[run, 0] = signals
         answers.reconstruction[run, 0] = fits[:, layout.data_cells[0, 0] :][:, : y.shape[2]]
 
-    # Runs get shorter toward the end, so that the threads finish together.
-    ends, parts = [0], 2 * pool.threads - 1
-    while ends[-1] < len(y):
-        ends.append(ends[-1] + math.ceil((len(y) - ends[-1]) / parts))
-    pool.part(0).solve_all(solve_run, [slice(*pair) for pair in itertools.pairwise(ends)])
+    pool.part(0).solve_all(solve_run, shrinking_runs(len(y), pool.threads, len(y)))
     answers.converged[:] = answers.iterations > 0
     return np.flatnonzero(~answers.converged).tolist()
 

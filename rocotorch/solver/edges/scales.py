@@ -1,0 +1,85 @@
+"""A picture at one scale of the pyramid: shrunk, and cut down to a few regions if it is large."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from rocotorch.operators import Geometry, last_axes
+from rocotorch.proximal import nonzero
+from rocotorch.solver import tiling
+from rocotorch.solver.edges.grid import PaddedData
+
+REGIONS = 4  # of a large picture; more take longer and give the same kernel
+_REGION = 50_000  # samples, at least
+_ROOM = 1.15  # a wider window while searching spares a lopsided kernel, but admits more noise
+_CLIPPED_SHARE = 0.4  # of the samples that a shrunk one averages; with fewer, it is nearly exact
+
+
+def region_shape(
+    space: Sequence[int], kernel_size: Sequence[int], share: float = 1
+) -> tuple[int, ...]:
+    least = round((share * _REGION) ** (1 / len(space)))
+    return tuple(min(n, max(least, 5 * k)) for n, k in zip(space, kernel_size, strict=True))
+
+
+def regions_at(
+    scale: float, y: Tensor, clipped: Tensor | None, reach: Sequence[float], boundary: str
+) -> list[PaddedData]:
+    """The whole of `(B, 1, *space)` pictures; or, if still large, the regions richest in edges."""
+    space = [max(round(n * scale), 1) for n in y.shape[2:]]
+    small = _shrunk(y, space)
+    if clipped is not None:
+        clipped = _shrunk(clipped.float(), space) > _CLIPPED_SHARE
+    sizes = tuple(
+        min(math.ceil(k * scale * _ROOM) | 1, n - 1 | 1) if k > 1 else 1
+        for k, n in zip(reach, space, strict=True)
+    )
+    # A large picture's coarse scales have fewer taps to find, so smaller regions will do.
+    region = region_shape(space, sizes, scale if y[0].numel() > 2 * REGIONS * _REGION else 1)
+    if math.prod(space) <= REGIONS * math.prod(region):
+        return [PaddedData(small, Geometry(sizes, boundary), clipped)]
+
+    windows = [last_axes(window) for window in tiling.windows(space, region)]
+    exact = small if clipped is None else small.masked_fill(clipped, torch.nan)
+    every_fourth = last_axes([slice(None, None, 4)] * len(space))
+    coarse = torch.cat([exact[window][every_fourth] for window in windows], 1)
+    energies = [coarse.diff(1, axis).square().flatten(2).nansum(2) for axis in range(2, y.ndim)]
+    best = torch.stack(energies).amin(0).topk(REGIONS).indices  # edges across every axis
+
+    def cut(pictures: Tensor, choices: list[int]) -> Tensor:
+        return torch.stack([each[windows[i]] for each, i in zip(pictures, choices, strict=True)])
+
+    return [
+        PaddedData(
+            cut(small, rank), Geometry(sizes), None if clipped is None else cut(clipped, rank)
+        )
+        for rank in best.T.tolist()
+    ]
+
+
+def strong_slope(regions: Sequence[PaddedData]) -> Tensor:
+    """`(B,)`: the mean of the steepest fiftieth."""
+    sizes = torch.cat(
+        [(data.clear * data.slopes).abs().movedim(1, 0).flatten(1) for data in regions], 1
+    )
+    clear = torch.cat([data.clear.flatten(1) for data in regions], 1).sum(1, keepdim=True)
+    count = len(regions[0].axes) * clear // 50 + 1
+    steepest = sizes.topk(sizes.shape[1] // 50 + 1).values
+    counted = torch.arange(steepest.shape[1], device=sizes.device) < count
+    return nonzero((counted * steepest).sum(1) / count.squeeze(1))
+
+
+def _shrunk(y: Tensor, space: list[int]) -> Tensor:
+    """Resampled to `space`. A sample is missing if most of those that it averages are."""
+    known = ~y.isnan()
+    y = y if known.all() else torch.cat([y.nan_to_num(), known.to(y.dtype)], 1)
+    for axis, length in reversed(list(enumerate(space, 2))):
+        if length != y.shape[axis]:
+            lines = y.movedim(axis, -1)
+            rows = lines.reshape(1, 1, -1, lines.shape[-1])
+            rows = F.interpolate(rows, (rows.shape[2], length), mode="bilinear", antialias=True)
+            y = rows.reshape(*lines.shape[:-1], length).movedim(-1, axis)
+    return y if y.shape[1] == 1 else torch.where(y[:, 1:] > 0.5, y[:, :1] / y[:, 1:], torch.nan)
