@@ -20,7 +20,7 @@ from rocotorch.cpu.atoms import (
     squared_norm,
     typical_peak,
 )
-from rocotorch.cpu.jit import helper, jit
+from rocotorch.cpu.jit import helper, inlined, jit
 from rocotorch.cpu.layout import FlatData
 from rocotorch.cpu.refit import PolishSettings, gauss_newton_step, take_step
 
@@ -151,7 +151,7 @@ def _raise(
             residual[cell + k] -= amount * kernel[first + k] * seen[cell + k]
 
 
-@helper
+@inlined
 def _revise(
     flat: FlatData,
     estimate: Estimate,
@@ -178,7 +178,7 @@ def _revise(
             _raise(flat, estimate, residual, best_place, best_amount)
 
 
-@helper
+@inlined
 def _add(
     flat: FlatData,
     estimate: Estimate,

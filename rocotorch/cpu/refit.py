@@ -18,7 +18,7 @@ from rocotorch.cpu.atoms import (
     residual_of,
     squared_norm,
 )
-from rocotorch.cpu.jit import helper
+from rocotorch.cpu.jit import helper, inlined
 from rocotorch.cpu.layout import FlatData
 
 _MOST_CG_STEPS = 60  # the next round goes on from here, on a better support
@@ -41,7 +41,7 @@ class PolishSettings(NamedTuple):
     tol: float = 1e-3  # the relative fall in cost below which a round counts as the last
 
 
-@helper
+@inlined
 def take_step(
     flat: FlatData,
     basis: Basis,
@@ -85,7 +85,7 @@ def take_step(
     return after
 
 
-@helper
+@inlined
 def gauss_newton_step(
     flat: FlatData,
     basis: Basis,
