@@ -8,7 +8,7 @@ import rocotorch as rt
 from rocotorch.choices import PRESETS
 from rocotorch.data import add_noise, sparse_signal, synthetic
 from rocotorch.metrics import kernel_cosine, kernel_error
-from rocotorch.solver.sparse import known_kernel
+from rocotorch.solver.sparse import known_kernel, solve
 
 
 @pytest.mark.parametrize("snr", [10, 20, 30])
@@ -88,7 +88,7 @@ def test_the_points_preset():
 @pytest.mark.parametrize("boundary", ["open", "circular"])
 @pytest.mark.parametrize("baseline", [None, "constant", "smooth"])
 def test_tiles_leave_no_seams(monkeypatch, boundary, baseline):
-    monkeypatch.setattr(known_kernel, "LARGEST_WHOLE", 9000)
+    monkeypatch.setattr(solve, "_REFINED_SAMPLES", 9000)
     monkeypatch.setattr(known_kernel, "_TILE", 1000)
     y, x, h = synthetic(12_000, 8, 0.03, snr=50, boundary=boundary, seed=0)
     level = 3 * (baseline is not None)
@@ -96,6 +96,17 @@ def test_tiles_leave_no_seams(monkeypatch, boundary, baseline):
     assert kernel_error(result.kernel, h) < 1e-3
     assert np.abs(np.abs(result.signal) - np.abs(x))[8:-8].max() < 0.01
     assert np.abs(result.baseline - level).max() < 0.01
+
+
+def test_a_star_field_in_tiles_matches_one_piece(monkeypatch):
+    h, x = rt.data.gaussian_kernel((9, 9), seed=3), np.abs(sparse_signal((200, 200), 0.002, seed=1))
+    sky = np.linspace(1, 1.05, 200)
+    y = rt.convolve(x, h) + sky + 1e-3 * np.random.default_rng(0).standard_normal(x.shape)
+    whole = rt.deconvolve(y, kernel=h, preset="points")
+    monkeypatch.setattr(known_kernel, "_TILE", 4000)
+    tiled = rt.deconvolve(y, kernel=h, preset="points")
+    assert np.abs(tiled.baseline - sky).max() < 1e-3
+    assert np.abs(tiled.reconstruction - whole.reconstruction).max() < 5e-3
 
 
 @pytest.mark.parametrize(("snr", "error"), [(None, 1e-6), (30, 0.02)])

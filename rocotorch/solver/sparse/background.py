@@ -20,6 +20,7 @@ def knot_spacing(taps: int) -> int:
     return max(_KERNELS_PER_KNOT * taps, _LEAST_SPACING)
 
 
+@functools.lru_cache(maxsize=4)  # tiles and batches repeat their shapes
 def functions(kind: str, shape: tuple[int, ...], kernel_size: tuple[int, ...]) -> sparse.csr_array:
     """The baseline's basis over `(C, *space)` data, one function to a row."""
     from scipy.interpolate import BSpline  # slow to import, and most solves have no baseline
@@ -50,7 +51,9 @@ def first_guess(rows: sparse.csr_array, y: np.ndarray, one_sided: bool) -> np.nd
     centred = (y.T - median).T.ravel()
     # A prime stride does not fall into step with the rows of an image.
     stride = max(
-        s for s in (1, 7, 23, 61) if s == 1 or y.size >= s * _SAMPLES_PER_FUNCTION * rows.shape[0]
+        s
+        for s in (1, 7, 13, 19, 23, 61)
+        if s == 1 or y.size >= s * _SAMPLES_PER_FUNCTION * rows.shape[0]
     )
     sampled, values = rows.tocsc()[:, ::stride].tocsr() if stride > 1 else rows, centred[::stride]
     seen, values = values == values, np.nan_to_num(values)

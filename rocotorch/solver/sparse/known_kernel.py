@@ -14,15 +14,15 @@ from rocotorch.solver.sparse import background
 from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.workers import WorkerPool
 
-LARGEST_WHOLE = 2**18  # samples polished at once; beyond this they leave the cache
-_TILE = 2**15  # samples: the margins add little, and the polish needs few rounds
+_TILE = 2**16  # samples: the margins add little, and the polish stays in the cache
+_LEAST_SIDE = 6  # margins
 
 
 def solve(
     y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
 ) -> Solution:
     """The answer for `(C, *space)` data. The kernel comes back as it was given."""
-    if y.size <= LARGEST_WHOLE:
+    if y.size <= 2 * _TILE:
         return _whole(y, precision, options, pool, kernel)
     if options.baseline != "constant":
         return _stitched(y, precision, options, pool, kernel)
@@ -54,15 +54,25 @@ def _whole(
     )
 
 
+def _cover(space: tuple[int, ...], options: Options) -> list[tiling.Tile]:
+    """Tiles of even size, so that threads finish together."""
+    spacings = [background.knot_spacing(size) for size in options.kernel_size]
+    if len(space) == 1:
+        # Margins cost little here. Tiles begin on the knots, so neighbours fit the same spline.
+        steps, margins = spacings, [2 * spacings[0]]
+    else:
+        steps, margins = [1] * len(space), [spacing // 2 for spacing in spacings]
+    sides = []
+    for length, step, margin in zip(space, steps, margins, strict=True):
+        count = max(round(length / max(_TILE ** (1 / len(space)), _LEAST_SIDE * margin)), 1)
+        sides.append(step * math.ceil(length / count / step))
+    return tiling.tiles(space, sides, margins, options.geometry.circular)
+
+
 def _stitched(
     y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
 ) -> Solution:
-    # Tiles begin on the baseline's knots, so that neighbours fit the same spline.
-    spacings = [background.knot_spacing(size) for size in options.kernel_size]
-    side = _TILE ** (1 / len(spacings))
-    sides = [spacing * max(round(side / spacing), 6) for spacing in spacings]
-    margins = [spacing * (2 if options.baseline == "smooth" else 1) for spacing in spacings]
-    cover = tiling.tiles(y.shape[1:], sides, margins, options.geometry.circular)
+    cover = _cover(y.shape[1:], options)
     jobs = list(itertools.product(range(len(y)), cover))
     cropped = replace(options, boundary="open")
     signal, reconstruction, baseline = (np.zeros(y.shape, y.dtype) for _ in range(3))

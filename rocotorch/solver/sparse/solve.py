@@ -17,6 +17,7 @@ from rocotorch.solver.workers import WorkerPool
 from rocotorch.status import Status
 
 _SEARCHED_SAMPLES, _SAMPLES_PER_TAP = 8192, 40  # enough to tell kernels apart
+_REFINED_SAMPLES = 2**18  # to refine a kernel on; more leave the cache, and change nothing
 _STACK_SAMPLES = 20_000  # to refine a stack on: dozens of bright stars
 _WIDENING = 0.25  # a variance: 1/12 from the stacking, and 1/6 from fitting with two atoms an axis
 _SAME_KERNEL = 0.995  # a cosine; a last polish that turns the kernel more has fitted model error
@@ -112,14 +113,14 @@ def _blind(
         )
 
     # 2 to 5. From each start run ROCO, polish and shift. Judge the shortest description.
-    tiled = y.size > known_kernel.LARGEST_WHOLE
+    tiled = y.size > _REFINED_SAMPLES
     problem = at_most(_search_samples(options), pool.part(0.1 if tiled else 0.5))
     best, status = search(problem, initial)
 
     # 6. Refine it on more data, with weights if the noise calls for them, and down to the noise.
     if y.size > _search_samples(options):
         kernel = (shifts.moved_to_origin(problem, best) or best.estimate).kernel
-        problem = at_most(known_kernel.LARGEST_WHOLE, pool)
+        problem = at_most(_REFINED_SAMPLES, pool)
         best = known_kernel.first_fit(problem, kernel, best.iterations)
         problem = problem.reweighted(best)
         best = problem.polished(best.estimate, 0.0, best.iterations)
