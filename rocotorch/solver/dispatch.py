@@ -1,6 +1,7 @@
 """Solving a batch: each problem goes to its method, on as many threads as memory allows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,8 @@ from rocotorch.solver.solution import Solutions
 from rocotorch.solver.sparse import exact_recovery
 from rocotorch.solver.sparse import solve as sparse
 from rocotorch.solver.workers import WorkerPool, affordable_threads, progress_bar
+
+_BRIEF = 50_000  # lifted entries: a kernel then returns within milliseconds
 
 
 def solve_batch(
@@ -35,15 +38,22 @@ def solve_batch(
         todo = list(range(len(batch.y)))
         if unguided and exact_recovery.applies(batch.host, batch.precision, options):
             todo = exact_recovery.solve(batch.host, batch.precision, options, pool, answers)
-        if options.method == "roco" and processes.would_help(
-            len(todo), batch.host[0].size, threads
-        ):
+        samples = batch.host[0].size
+        if options.method == "roco" and processes.would_help(len(todo), samples, threads):
             processes.solve_all(job, keep, todo, pool)
+        elif len(todo) == 1 and _is_brief(samples, options):
+            keep(todo[0], job(todo[0])(pool=replace(pool, threads=1)))
         else:
             pool.solve_all(lambda i, pool: keep(i, job(i)(pool=pool)), todo)
     if kernel is None:
         answers.fix_scale_and_sign(options)
     return answers
+
+
+def _is_brief(samples: int, options: Options) -> bool:
+    """Whether a thread would only slow the problem down, and Ctrl-C can wait for its kernels."""
+    plain = options.prior == "sparse" and options.max_iter is None
+    return plain and samples * options.geometry.taps <= _BRIEF
 
 
 def _plan(

@@ -1,7 +1,9 @@
 """The search over starts. It ranks candidates by description length, and never sees the truth."""
 
 import itertools
+from collections.abc import Generator, Iterator
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 
@@ -36,7 +38,7 @@ def search(problem: Problem, initial: np.ndarray | None) -> tuple[Candidate, Sta
     windows: list[Candidate] = []
     in_order = starts.in_order(problem, not expect_exact, budget)
     firsts = itertools.islice(in_order, problem.options.starts and budget - len(tried))
-    with closing(problem.pool.map(lambda start: _chain(problem, start), firsts)) as chains:
+    with closing(_chains(problem, firsts)) as chains:
         for candidate, sure, start in chains:
             tried.append(candidate)
             problem.pool.advance(1 / budget)
@@ -67,6 +69,15 @@ def _have_agreed(
 
 def _best(candidates: list[Candidate]) -> Candidate:
     return min(candidates, key=lambda candidate: candidate.score)
+
+
+def _chains(
+    problem: Problem, firsts: Iterator[starts.Start]
+) -> Generator[tuple[Candidate, bool, starts.Start], None, None]:
+    """The first start is usually the last, so no thread runs ahead of it."""
+    chain = partial(_chain, problem)
+    yield from map(chain, itertools.islice(firsts, 1))
+    yield from problem.pool.map(chain, firsts)
 
 
 def _chain(problem: Problem, start: starts.Start) -> tuple[Candidate, bool, starts.Start]:

@@ -182,6 +182,8 @@ def _of_two_atoms(roots: np.ndarray, gap: int) -> np.ndarray:
 
 def _stretches(problem: Problem) -> list[np.ndarray]:
     """The shortest runs of known, non-zero samples that have a zero on each side, in order."""
+    if not (np.abs(problem.data) <= _ZERO * problem.rounding).any():
+        return []
     rows = np.where(problem.layout.data(problem.flat.seen) > 0, problem.y, np.nan)
     rows = rows.reshape(-1, length := rows.shape[-1])
     ends = np.full((len(rows), 1), np.nan)
