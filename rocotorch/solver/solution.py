@@ -91,9 +91,12 @@ class Solutions(NamedTuple):
             zip(y, self.reconstruction, self.weight, strict=True)
         ):
             fitted = ~np.isnan(data) if weight is None else ~np.isnan(data) & (weight != 0)
-            data, fit = (data.ravel(), fit.ravel()) if fitted.all() else (data[fitted], fit[fitted])
+            if not fitted.all():
+                data, fit = np.where(fitted, data, 0), np.where(fitted, fit, 0)
             if (peak := max(data.max(initial=0), -data.min(initial=0))) > _HUGE:
                 data, fit = data / peak, fit / peak
-            misfit, size = (linalg.norm(part, check_finite=False) for part in (data - fit, data))
+            misfit, size = (
+                linalg.norm(part.ravel("K"), check_finite=False) for part in (data - fit, data)
+            )
             shares[i] = misfit / (size or 1)
         return shares

@@ -40,6 +40,16 @@ class Restoration(NamedTuple):
     converged: Tensor  # (B,)
 
 
+def may_hold(mask: Tensor) -> bool:
+    """Whether `mask` is true anywhere, or cannot be looked at."""
+    return not _can_look(mask) or bool(mask.any())
+
+
+def _can_look(values: Tensor) -> bool:
+    """A look would break a compiled graph, or make a GPU wait."""
+    return values.is_cpu and not torch.compiler.is_compiling()
+
+
 def iterations(options: Options) -> int:
     """Steps in 1D are far apart, and what happens at one takes long to reach the next."""
     return options.max_iter or _ITERATIONS * (1 if options.geometry.ndim > 1 else 25)
@@ -58,8 +68,7 @@ def restore(
     Estimated kernels come with a `trust` between 0 and 1. Their
     answer is that share of the way from the input. A `clipped` sample is only a lower bound.
     """
-    can_look = y.is_cpu and not torch.compiler.is_compiling()
-    if can_look and len(y) > 1 and y.numel() > 2 * _TILE:
+    if _can_look(y) and len(y) > 1 and y.numel() > 2 * _TILE:
         halves = slice(len(y) // 2), slice(len(y) // 2, None)  # until they fit the cache
         pair = [
             restore(
@@ -75,9 +84,9 @@ def restore(
     error = _MODEL_ERROR * (0.01 if options.noise == 0 else 1)
     weight = _WEIGHT * (noise / contrast.flatten() + 1e-12) ** 1.4 + error
     taps, check = kernel / gain[:, 0], pool.check if pool else None
-    white = per_sample(torch.where(clipped, y, torch.inf).flatten(1).amin(1), y)
-
-    may_be_clipped = not can_look or bool(clipped.any())
+    may_be_clipped, white = may_hold(clipped), y.new_tensor(torch.inf)
+    if may_be_clipped:
+        white = per_sample(torch.where(clipped, y, white).flatten(1).amin(1), y)
 
     def solve(part: Tensor, bounds: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
         scaled = ((part.nan_to_num() - level) / contrast).where(~part.isnan(), torch.nan)

@@ -14,6 +14,7 @@ from rocotorch.solver.edges.grid import PaddedData
 
 REGIONS = 4  # of a large picture; more take longer and give the same kernel
 _REGION = 50_000  # samples, at least
+_GROUP = 120_000  # samples; on smaller arrays, threads spend their time waiting for the GIL
 _ROOM = 1.15  # a wider window while searching spares a lopsided kernel, but admits more noise
 _CLIPPED_SHARE = 0.4  # of the samples that a shrunk one averages; with fewer, it is nearly exact
 
@@ -28,7 +29,10 @@ def region_shape(
 def regions_at(
     scale: float, y: Tensor, clipped: Tensor | None, reach: Sequence[float], boundary: str
 ) -> list[PaddedData]:
-    """The whole of `(B, 1, *space)` pictures; or, if still large, the regions richest in edges."""
+    """The whole of `(B, 1, *space)` pictures; or, if still large, the regions richest in edges.
+
+    Regions come as the channels of a few groups, each large enough to be worth a thread.
+    """
     space = [max(round(n * scale), 1) for n in y.shape[2:]]
     small = _shrunk(y, space)
     if clipped is not None:
@@ -49,14 +53,15 @@ def regions_at(
     energies = [coarse.diff(1, axis).square().flatten(2).nansum(2) for axis in range(2, y.ndim)]
     best = torch.stack(energies).amin(0).topk(REGIONS).indices  # edges across every axis
 
-    def cut(pictures: Tensor, choices: list[int]) -> Tensor:
-        return torch.stack([each[windows[i]] for each, i in zip(pictures, choices, strict=True)])
+    def cut(pictures: Tensor, choices: Tensor) -> Tensor:
+        pairs = zip(pictures, choices.tolist(), strict=True)
+        return torch.stack([torch.cat([each[windows[i]] for i in own]) for each, own in pairs])
 
     return [
         PaddedData(
-            cut(small, rank), Geometry(sizes), None if clipped is None else cut(clipped, rank)
+            cut(small, group), Geometry(sizes), None if clipped is None else cut(clipped, group)
         )
-        for rank in best.T.tolist()
+        for group in best.chunk(math.ceil(REGIONS * math.prod(region) / _GROUP), 1)
     ]
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from rocotorch.proximal import per_sample
 from rocotorch.solver import screening
 from rocotorch.solver.edges import pyramid, scales, steps, verdict
-from rocotorch.solver.edges.restore import iterations, restore
+from rocotorch.solver.edges.restore import iterations, may_hold, restore
 from rocotorch.solver.edges.statistics import level_and_contrast, sharp_rim
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
@@ -136,9 +136,8 @@ def _with_highlights(
     if (blown := screening.blown(y)).any():
         white = np.fmax.reduce(bounded, tuple(range(1, y.ndim)), keepdims=True)
         bounded, clipped = np.where(blown, white, bounded), clipped | blown
-    return torch.from_numpy(bounded)[None], torch.from_numpy(clipped)[
-        None
-    ] if clipped.any() else None
+    where = torch.from_numpy(clipped)[None] if clipped.any() else None
+    return torch.from_numpy(bounded)[None], where
 
 
 def restored(
@@ -150,10 +149,12 @@ def restored(
     pool: WorkerPool | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """`restore` for a batch with these `roles`. Margins come back as they were."""
-    usable = y.where(roles <= CLIPPED, torch.nan)
+    usable = y.masked_fill(unusable, torch.nan) if may_hold(unusable := roles > CLIPPED) else y
     signal, *rest = restore(usable, kernel, options, trust, roles == CLIPPED, pool)
-    gain = per_sample(kernel.flatten(1).sum(1), y)
-    return signal.where(roles != MARGIN, y.nan_to_num() / gain), *rest  # type: ignore[return-value]
+    if may_hold(margin := roles == MARGIN):
+        gain = per_sample(kernel.flatten(1).sum(1), y)
+        signal = torch.where(margin, y.nan_to_num() / gain, signal)
+    return signal, *rest  # type: ignore[return-value]
 
 
 def _roles(y: np.ndarray, options: Options) -> np.ndarray:
