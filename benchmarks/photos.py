@@ -8,7 +8,7 @@ import torch
 from common import parser, table
 
 import rocotorch as rt
-from rocotorch.metrics import photo_psnr, psnr
+from rocotorch.metrics import kernel_cosine, photo_psnr, psnr
 
 CROPS = (32, 5), (64, 5), (64, 9), (128, 9), (128, 15), (224, 15)
 TOOLS = {
@@ -65,9 +65,36 @@ def lai(data: Path) -> None:
     rows.append(("mean", np.mean([row[1] for row in rows]), ""))
     for name, y in real.night(data).items():
         rows.append(
-            (name, "", rt.deconvolve(y, (45, 45), preset="photo", channel_axis=-1).status.name)
+            (name, "", rt.deconvolve(y, (55, 55), preset="photo", channel_axis=-1).status.name)
         )
     table("The photographs of Lai et al.", ("", "gain, dB", "verdict"), rows)
+
+
+def lamplit(data: Path, seed: int) -> None:
+    scores = []
+    for y, sharp, kernel in real.lamplit(data, 40, seed):
+        result = rt.deconvolve(y, kernel.shape, preset="photo")
+        gain = photo_psnr(result.signal.clip(0, 1), sharp) - photo_psnr(y, sharp)
+        scores.append((result.reliable, kernel_cosine(result.kernel, kernel), gain))
+    reliable, cosine, gain = np.transpose(scores)
+    rows = [
+        (name, part.sum(), np.median(cosine[part]), gain[part].mean(), gain[part].min())
+        for name, part in (("reliable", reliable > 0), ("unreliable", reliable == 0))
+        if part.any()
+    ]
+    table("Simulated night scenes", ("", "count", "kernel cosine", "gain, dB", "least"), rows)
+
+
+def blown(data: Path) -> None:
+    rows = []
+    for share in (0, 0.1):
+        cosines = []
+        for y, _, kernel in real.captures(data):
+            clipped = np.minimum(y, np.quantile(y, 1 - share))
+            found = rt.deconvolve(clipped, kernel.shape, preset="photo").kernel
+            cosines.append(kernel_cosine(found, kernel))
+        rows.append((f"{share:.0%}", np.mean(cosines), min(cosines)))
+    table("The Levin captures with blown highlights", ("clipped", "kernel cosine", "worst"), rows)
 
 
 if __name__ == "__main__":
@@ -80,3 +107,5 @@ if __name__ == "__main__":
         levin(arguments.data, tool)
     if "Deconvolve" in arguments.tool:
         lai(arguments.data)
+        lamplit(arguments.data, arguments.seed)
+        blown(arguments.data)

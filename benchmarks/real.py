@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
 import rocotorch as rt
@@ -55,6 +56,29 @@ def crops(
         drawn.append((fftconvolve(patch, kernel, "valid") + noise, patch[inside, inside], kernel))
     blurred, sharp, kernels = (np.float32(part) for part in zip(*drawn, strict=True))
     return blurred, sharp, kernels
+
+
+def lamplit(data: Path, count: int, seed: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Dimmed test photographs with small lamps: shaken, sharp, and the kernel.
+
+    They are shaken in linear light and then clipped. Every other one has a camera's tone curve.
+    """
+    paths = sorted((data / "photos" / "bsd" / "test").glob("*.png"))
+    rng, drawn = np.random.default_rng(seed), []
+    for i, path in enumerate(rng.permutation(paths)[:count]):
+        gamma, extent = (1, 2.2)[i % 2], int(rng.choice([15, 21, 31]))
+        scene = (rng.uniform(0.1, 0.35) * io.read(path).values / 255) ** gamma
+        lamps = np.zeros_like(scene)
+        places = rng.choice(scene.size, rng.integers(10, 80))
+        lamps.flat[places] = extent * np.exp(rng.uniform(np.log(0.3), np.log(6), len(places)))
+        scene += gaussian_filter(lamps, rng.uniform(0.4, 1))
+        kernel = rt.data.motion_kernel((extent, extent), rng)
+        y, sharp = (
+            light[extent:-extent, extent:-extent].clip(0, 1) ** (1 / gamma)
+            for light in (fftconvolve(scene, kernel, "same"), scene)
+        )
+        drawn.append(((y + 0.005 * rng.standard_normal(y.shape)).clip(0, 1), sharp, kernel))
+    return drawn
 
 
 def lai(data: Path) -> list[tuple[str, np.ndarray, np.ndarray, int]]:

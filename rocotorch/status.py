@@ -39,8 +39,7 @@ class Status(enum.Enum):
     TRUNCATED = ("the kernel runs into the edge of its window", "try a larger kernel_size")
     WEAK_BLUR = (
         "the evidence for this blur is weak, so the answer stays near the input",
-        "use a larger crop with strong edges and no light streaks, check kernel_size, or pass a "
-        "known kernel",
+        "use a larger crop with strong edges, check kernel_size, or pass a known kernel",
     )
     CHANNELS_DIFFER = (
         "the channels do not share one blur",

@@ -40,9 +40,10 @@ class Deconvolve(nn.Module):
     """`deconvolve` as a layer: the same answer from the same code, with a gradient.
 
     Under the sparse prior, the gradient is the derivative at the answer with its support held,
-    the kernel's dependence on y included. Under the edge prior (`preset="photo"`), the kernel is
-    found without a gradient, and the restoration runs in PyTorch on the input's device. Searches
-    run on the CPU. The channels of a sample share a kernel, and NaN marks a missing sample.
+    the kernel's dependence on y included. Under the edge prior (`preset="photo"`), the kernel and
+    a night scene's lights are found without a gradient, and the restoration runs in PyTorch on the
+    input's device. Searches run on the CPU. The channels of a sample share a kernel, and NaN marks
+    a missing sample.
 
     Args:
         kernel_size: Taps per axis. It may be left out if a kernel is given.
@@ -182,6 +183,10 @@ class Deconvolve(nn.Module):
         kernel, trust, roles, status = ops.blur(*detached, self.options_text)
         kernel, trust = (kernel, trust) if known is None else (known, None)
         signal, fit, noise, converged = edges.restored(data, kernel, roles, trust, options, None)
+        if known is None:
+            held = [part.detach() for part in (data, roles == edges.LIGHT, signal, fit, kernel)]
+            sharp, blurred = ops.night_lights(*held, options.origin)
+            signal, fit = signal + sharp, fit + blurred
         if known is None and not options.nonnegative_kernel:
             size = kernel.flatten(1).norm(dim=1)
             signal, kernel = signal * per_sample(size, signal), kernel / per_sample(size, kernel)

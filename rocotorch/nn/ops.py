@@ -15,7 +15,7 @@ from rocotorch.operators import Geometry
 from rocotorch.proximal import per_sample
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.dispatch import solve_batch
-from rocotorch.solver.edges import pyramid, verdict
+from rocotorch.solver.edges import lights, pyramid, verdict
 from rocotorch.solver.edges.solve import Blur, find_blur
 from rocotorch.solver.edges.taps import centred_impulse, resampled
 from rocotorch.solver.options import Options
@@ -153,6 +153,25 @@ def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) ->
         y.new_empty(y.shape, dtype=torch.uint8),
         y.new_empty((count,), dtype=torch.int64),
     )
+
+
+@torch.library.custom_op("rocotorch::lights", mutates_args=())
+def night_lights(
+    y: Tensor, lit: Tensor, signal: Tensor, fit: Tensor, kernel: Tensor, origin: str
+) -> tuple[Tensor, Tensor]:
+    """What the lights of each night scene add to its signal and its fit."""
+    sharp, blurred = y.new_zeros(y.shape), y.new_zeros(y.shape)
+    for i in lit.flatten(1).any(1).nonzero().flatten().tolist():
+        data, where, x, again, taps = (p[i].cpu().numpy() for p in (y, lit, signal, fit, kernel))
+        sharp[i], blurred[i] = map(
+            y.new_tensor, lights.restore(data, where, x, again, taps, origin)
+        )
+    return sharp, blurred
+
+
+@night_lights.register_fake
+def _(y: Tensor, lit: Tensor, signal: Tensor, fit: Tensor, kernel: Tensor, origin: str) -> Any:
+    return y.new_empty(y.shape), y.new_empty(y.shape)
 
 
 @torch.library.custom_op(

@@ -30,6 +30,7 @@ _ITERATIONS = 12  # on photographs, 100 add under 0.1 dB
 _WEIGHT = 0.7  # times noise¹·⁴; the best for a right kernel is lower, and for a rough one higher
 _TILE = 2**16  # samples; the working set of such a tile stays in the processor's cache
 _MODEL_ERROR = 3.3e-4  # the weight that a noise-free photograph still needs
+_NIGHT_ERROR = 8e-3  # a streak is a rough kernel, and cameras smear the noise of dark pictures
 _SETTLED = 5e-3  # under a grey level or two of change in the last iteration, on average
 
 
@@ -61,27 +62,27 @@ def restore(
     options: Options,
     trust: Tensor | None,
     clipped: Tensor,
+    night: Tensor,
     pool: WorkerPool | None,
 ) -> Restoration:
     """Deblur `(B, C, *space)` data, with NaN where missing, by `(B, *kernel_size)` kernels.
 
-    Estimated kernels come with a `trust` between 0 and 1. Their
-    answer is that share of the way from the input. A `clipped` sample is only a lower bound.
+    Estimated kernels come with a `trust` between 0 and 1. Their answer is that share of the way
+    from the input. A `clipped` sample is only a lower bound. `night` scenes are smoothed more.
     """
     if _can_look(y) and len(y) > 1 and y.numel() > 2 * _TILE:
         halves = slice(len(y) // 2), slice(len(y) // 2, None)  # until they fit the cache
+        trusts = [trust if trust is None else trust[s] for s in halves]
         pair = [
-            restore(
-                y[s], kernel[s], options, trust if trust is None else trust[s], clipped[s], pool
-            )
-            for s in halves
+            restore(y[s], kernel[s], options, share, clipped[s], night[s], pool)
+            for s, share in zip(halves, trusts, strict=True)
         ]
         return Restoration(*map(torch.cat, zip(*pair, strict=True)))
 
     geometry, gain = options.geometry, per_sample(kernel.flatten(1).sum(1), y)
     level, contrast = level_and_contrast(y)
     noise = noise_level(y, options.noise)
-    error = _MODEL_ERROR * (0.01 if options.noise == 0 else 1)
+    error = _MODEL_ERROR * (0.01 if options.noise == 0 else 1) + _NIGHT_ERROR * night.to(noise)
     weight = _WEIGHT * (noise / contrast.flatten() + 1e-12) ** 1.4 + error
     taps, check = kernel / gain[:, 0], pool.check if pool else None
     may_be_clipped, white = may_hold(clipped), y.new_tensor(torch.inf)

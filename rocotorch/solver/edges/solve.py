@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rocotorch.proximal import per_sample
 from rocotorch.solver import screening
-from rocotorch.solver.edges import pyramid, scales, steps, verdict
+from rocotorch.solver.edges import lights, pyramid, scales, steps, streaks, verdict
 from rocotorch.solver.edges.restore import iterations, may_hold, restore
 from rocotorch.solver.edges.statistics import level_and_contrast, sharp_rim
 from rocotorch.solver.options import Options
@@ -22,7 +22,7 @@ from rocotorch.solver.workers import WorkerPool
 from rocotorch.status import Status
 
 # What each sample is to the restoration.
-FITTED, CLIPPED, MARGIN, RIM, OUTLIER = range(5)
+FITTED, CLIPPED, MARGIN, RIM, OUTLIER, LIGHT = range(6)
 _GLITCH_HEIGHT = 0.3  # of the contrast; lower ones do not ring
 _GLITCH_SHARPNESS = 8  # no blurred detail is this much above its surroundings
 _MOST_CLIPPED = 0.2  # of the picture: beyond this it is white paper, whose edges are needed
@@ -66,10 +66,14 @@ def solve(
         signal, fit, noise, converged = restored(
             data, kernel, roles, trust if known is None else None, options, pool.part(0.6)
         )
+    x, again = signal[0].numpy(), fit[0].numpy()
+    if (lit := blur.roles == LIGHT).any():
+        sharp, blurred = lights.restore(y, lit, x, again, blur.kernel, options.origin)
+        x, again = x + sharp, again + blurred
     return Solution(
-        signal=signal[0].numpy(),
+        signal=x,
         kernel=blur.kernel,
-        reconstruction=fit[0].numpy(),
+        reconstruction=again,
         baseline=np.zeros(()),
         noise=float(noise),
         iterations=iterations(options),
@@ -107,8 +111,11 @@ def find_blur(
     if not np.fmax.reduce(usable, None) > np.fmin.reduce(usable, None):
         return Blur(impulse(options.geometry), 0.0, np.zeros_like(roles), Status.NO_SIGNAL)
 
-    # 2 and 3. Alternate edges and kernel from coarse to fine, and then thin the kernel.
     picture = torch.from_numpy(usable)[None]
+    if night := _from_streaks(picture, y, roles, options):
+        return night
+
+    # 2 and 3. Alternate edges and kernel from coarse to fine, and then thin the kernel.
     guess = None if initial is None else torch.from_numpy(np.abs(initial))[None]
     bounded, clipped = _with_highlights(y, usable, (roles == CLIPPED) & (not paper))
     search = partial(pyramid.estimate, bounded, options.geometry, options.noise, clipped=clipped)
@@ -122,10 +129,26 @@ def find_blur(
             estimate, (trust, status) = second, judged
     if trust == 0:
         return Blur(impulse(options.geometry), 0.0, np.zeros_like(roles), status)
-    kernel = estimate.kernel[0].double().numpy()
+    return Blur(_placed(estimate.kernel[0].double().numpy(), options), trust, roles, status)
+
+
+def _from_streaks(
+    picture: Tensor, y: np.ndarray, roles: np.ndarray, options: Options
+) -> Blur | None:
+    """In a night scene, light streaks mislead the edges, but show the kernel themselves."""
+    if options.geometry.ndim != 2 or not verdict.is_night(picture):
+        return None
+    streak = streaks.find(np.where(roles > CLIPPED, np.nan, y), options.kernel_size)
+    if streak is None or (status := verdict.judge_streak(picture, streak)) is None:
+        return None
+    roles = np.where(streak.lit & (roles <= CLIPPED) & ~np.isnan(y), np.uint8(LIGHT), roles)
+    return Blur(_placed(streak.kernel, options), 1.0, roles, status)
+
+
+def _placed(kernel: np.ndarray, options: Options) -> np.ndarray:
     if options.origin == "start":
         kernel = moved(kernel, [-int(np.argmax(mass > 0)) for mass in profiles(kernel)])
-    return Blur(kernel / kernel.sum(), trust, roles, status)
+    return kernel / kernel.sum()
 
 
 def _with_highlights(
@@ -150,7 +173,8 @@ def restored(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """`restore` for a batch with these `roles`. Margins come back as they were."""
     usable = y.masked_fill(unusable, torch.nan) if may_hold(unusable := roles > CLIPPED) else y
-    signal, *rest = restore(usable, kernel, options, trust, roles == CLIPPED, pool)
+    night = roles.flatten(1).amax(1) == LIGHT
+    signal, *rest = restore(usable, kernel, options, trust, roles == CLIPPED, night, pool)
     if may_hold(margin := roles == MARGIN):
         gain = per_sample(kernel.flatten(1).sum(1), y)
         signal = torch.where(margin, y.nan_to_num() / gain, signal)

@@ -5,7 +5,15 @@ from torch import Tensor
 
 from rocotorch.operators import last_axes
 from rocotorch.solver.edges.pyramid import KernelEstimate
-from rocotorch.solver.edges.statistics import channel_mismatch, skewness
+from rocotorch.solver.edges.scales import regions_at
+from rocotorch.solver.edges.statistics import (
+    channel_mismatch,
+    level_and_contrast,
+    noise_level,
+    sharpness,
+    skewness,
+)
+from rocotorch.solver.edges.streaks import Streak
 from rocotorch.status import Status
 
 # The sharpness below which a picture of 1,000 samples counts as blurred. Higher harms sharp crops.
@@ -22,6 +30,8 @@ _MOST_UNEXPLAINED = 0.94  # right kernels leave 0.4 to 0.9 of what no blur leave
 _LEAST_SHARP = 0.33  # under this, a picture is blurred even if no kernel was found
 _LARGE, _CLEARLY_SHARP = 8000, 0.6  # samples, and sharpness; beyond these a second try is wasted
 _NIGHT_SKEW = 1.3  # of the grey levels: a few lights in the dark
+_STRAIGHT = 0.9  # of a streak's symmetry; a row of tube lamps would look the same
+_STREAK_CUT_OFF = 0.05  # a streak has no noise around it, so any real share counts
 _CHANNEL_MISMATCH = 0.7  # nats; under one blur, photographs give 0.1 to 0.4 and graphics 0.6
 
 
@@ -44,7 +54,7 @@ def judge(picture: Tensor, found: KernelEstimate) -> tuple[float, Status]:
     share = float(trust(found))
     if share == 0:
         # Streaks from lights are sharp themselves, so they hide the blur that drew them.
-        plain = _is_own_softness(found.kernel) and skewness(picture) < _NIGHT_SKEW
+        plain = _is_own_softness(found.kernel) and not is_night(picture)
         plain = plain and (found.sharpness > _CLEARLY_SHARP or found.unexplained > 0)
         return 0.0, Status.SHARP if plain and found.sharpness > _LEAST_SHARP else Status.WEAK_BLUR
     if channel_mismatch(picture, tuple(found.kernel.shape[1:])) > _CHANNEL_MISMATCH:
@@ -54,6 +64,22 @@ def judge(picture: Tensor, found: KernelEstimate) -> tuple[float, Status]:
     if found.cut_off > _MOST_CUT_OFF:
         return share, Status.TRUNCATED
     return share, Status.WEAK_BLUR if share < _WEAK else Status.OK
+
+
+def is_night(picture: Tensor) -> bool:
+    return bool(skewness(picture) > _NIGHT_SKEW)
+
+
+def judge_streak(picture: Tensor, streak: Streak) -> Status | None:
+    """The verdict on a kernel that was read from lights; None if they are not streaks."""
+    if streak.symmetry > _STRAIGHT:
+        unlit = picture.mean(1, keepdim=True).masked_fill(torch.from_numpy(streak.lit), torch.nan)
+        level, contrast = level_and_contrast(unlit)
+        unlit = ((unlit - level) / contrast).float()
+        regions = regions_at(1, unlit, None, streak.kernel.shape, "open")
+        if (rest := sharpness(regions, noise_level(unlit, "auto"))) > _BLURRED:
+            return None if rest > _CLEARLY_SHARP else Status.AMBIGUOUS
+    return Status.TRUNCATED if streak.cut_off > _STREAK_CUT_OFF else Status.OK
 
 
 def deserves_another_try(found: KernelEstimate) -> bool:
