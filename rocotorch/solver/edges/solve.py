@@ -123,9 +123,12 @@ def find_blur(
 
     # 4. Weigh the evidence for that kernel against no blur.
     trust, status = verdict.judge(picture, estimate)
-    if status is Status.WEAK_BLUR and guess is None and verdict.deserves_another_try(estimate):
-        second = search(pool.part(0), boldness=2)
-        if (judged := verdict.judge(picture, second))[1] is Status.OK:
+    if guess is None and verdict.deserves_another_try(estimate, status):
+        rough = search(pool.part(0), boldness=2)
+        second = search(pool.part(0), rough.kernel, boldness=0.25)  # more rounds, on all the edges
+        judged = verdict.judge(picture, second)
+        better = status is not Status.OK or second.unexplained < estimate.unexplained
+        if judged[1] is Status.OK and better:
             estimate, (trust, status) = second, judged
     if trust == 0:
         return Blur(impulse(options.geometry), 0.0, np.zeros_like(roles), status)

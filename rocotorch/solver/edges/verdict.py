@@ -26,7 +26,7 @@ _USUAL_TRUST, _TRUST_PER_DECADE, _LEAST_TRUST = 0.47, 0.5, 0.1
 _PER_CUT_OFF = 0.8  # a kernel that spills out of its window has often gone astray
 _MOST_CUT_OFF = 0.15  # the window's own rim holds up to this much of a right kernel
 _WEAK = 0.55  # of trust: below this, the gain is usually under a dB
-_MOST_UNEXPLAINED = 0.94  # right kernels leave 0.4 to 0.9 of what no blur leaves
+_ROUGH, _MOST_UNEXPLAINED = 0.9, 0.94  # right kernels leave 0.4 to 0.9 of what no blur leaves
 _LEAST_SHARP = 0.33  # under this, a picture is blurred even if no kernel was found
 _LARGE, _CLEARLY_SHARP = 8000, 0.6  # samples, and sharpness; beyond these a second try is wasted
 _NIGHT_SKEW = 1.3  # of the grey levels: a few lights in the dark
@@ -82,9 +82,10 @@ def judge_streak(picture: Tensor, streak: Streak) -> Status | None:
     return Status.TRUNCATED if streak.cut_off > _STREAK_CUT_OFF else Status.OK
 
 
-def deserves_another_try(found: KernelEstimate) -> bool:
-    """Whether a weak kernel may be the search's fault: the picture is large, and looks blurred."""
-    return bool(found.samples > _LARGE and found.sharpness < _CLEARLY_SHARP)
+def deserves_another_try(found: KernelEstimate, status: Status) -> bool:
+    """Whether a poor kernel may be the search's fault: the picture is large, and looks blurred."""
+    poor = status is Status.WEAK_BLUR or found.unexplained > _ROUGH
+    return bool(poor and found.samples > _LARGE and found.sharpness < _CLEARLY_SHARP)
 
 
 def _is_own_softness(kernel: Tensor) -> Tensor:
