@@ -41,6 +41,22 @@ def crops(data: Path, tool: str, count: int, seed: int) -> None:
     table(f"{tool} on sharp crops", ("side", "dB", "above 35 dB"), rows)
 
 
+def verdict(data: Path, count: int, seed: int) -> None:
+    gains, reliable = [], []
+    for side, extent in CROPS[3:]:
+        y, sharp, _ = real.crops(data, side, extent, count, seed)
+        result = rt.deconvolve(y, (extent, extent), preset="photo")
+        gains += list(
+            psnr(result.signal, sharp, 2, aligned=False) - psnr(y, sharp, 2, aligned=False)
+        )
+        reliable += list(result.reliable)
+    groups = {"under 1 dB": np.less(gains, 1), "over 3 dB": np.greater(gains, 3)}
+    rows = [
+        (k, part.sum(), f"{1 - np.mean(reliable, where=part):.0%}") for k, part in groups.items()
+    ]
+    table("The verdict on crops of 128 and 224", ("gain", "crops", "called unreliable"), rows)
+
+
 def levin(data: Path, tool: str) -> None:
     scores, small = [], []
     for y, sharp, kernel in real.captures(data):
@@ -106,6 +122,7 @@ if __name__ == "__main__":
         crops(arguments.data, tool, arguments.crops, arguments.seed)
         levin(arguments.data, tool)
     if "Deconvolve" in arguments.tool:
+        verdict(arguments.data, arguments.crops, arguments.seed)
         lai(arguments.data)
         lamplit(arguments.data, arguments.seed)
         blown(arguments.data)

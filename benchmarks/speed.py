@@ -84,7 +84,7 @@ def two_threads(seed: int) -> None:
         torch.set_num_threads(threads)
         rt.deconvolve(y, sizes, **options)
 
-    one, two = side_by_side(partial(deblur, 1), partial(deblur, 2), rounds=1)
+    one, two = side_by_side(partial(deblur, 1), partial(deblur, 2), rounds=5)
     rows.append(("one colour photograph of 3 megapixels", 1e3 * one, one / two))
     torch.set_num_threads(1)
     table(

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+import torch
 from examples import rectangles
 from hypothesis import given
 from scipy.ndimage import gaussian_filter
 from strategies import seeds
 
 import rocotorch as rt
+from rocotorch.solver.edges import pyramid, verdict
 
 NOISE = np.random.default_rng(0).standard_normal(1000)
 
@@ -50,3 +52,17 @@ def test_channels_with_blurs_of_their_own():
     y = y[:, 8:-8, 8:-8] + 0.002 * np.random.default_rng(0).standard_normal((3, 144, 144))
     with pytest.warns(rt.FitWarning, match="channel"):
         assert not rt.deconvolve(y, (15, 15), preset="photo", channel_axis=0).reliable
+
+
+def test_a_kernel_in_hazy_pieces_is_doubted_but_a_path_or_a_double_image_is_not():
+    double, hazy = np.zeros((2, 15, 15))
+    double[7, [3, 11]] = 0.5
+    hazy[7, 3:5], hazy[2:5, 8:13] = 0.35, 0.02
+    evidence = torch.tensor([[0], [0.1], [60_000], [0.3], [0.8]])
+    statuses = [
+        verdict.judge(
+            torch.zeros(1, 1, 256, 256), pyramid.KernelEstimate(torch.tensor(h)[None], *evidence)
+        )[1]
+        for h in (rt.data.motion_kernel((15, 15), 0), double, hazy)
+    ]
+    assert statuses == [rt.Status.OK, rt.Status.OK, rt.Status.AMBIGUOUS]
