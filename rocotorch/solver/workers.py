@@ -121,11 +121,11 @@ def _keep_torch_serial() -> None:
             restorer.join()
 
 
-def shrinking_runs(count: int, threads: int, longest: int) -> list[slice]:
+def shrinking_runs(count: int, threads: int) -> list[slice]:
     """Runs of items that get shorter toward the end, so that the threads finish together."""
     ends = [0]
     while ends[-1] < count:
-        ends.append(ends[-1] + min(math.ceil((count - ends[-1]) / (2 * threads - 1)), longest))
+        ends.append(ends[-1] + math.ceil((count - ends[-1]) / (2 * threads - 1)))
     return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 

@@ -101,6 +101,7 @@ assert solve(2) == expected
 (first,) = processes._idle
 os.close(writer)
 assert os.read(reader, 1) == b""  # the worker does not hold our files open
+processes._LONGEST_RUN = 10
 assert solve(2) == expected and processes._idle == [first]
 
 os.kill(first.pid, signal.SIGSTOP)

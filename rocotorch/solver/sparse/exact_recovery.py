@@ -52,7 +52,7 @@ def solve(
         answers.signal[run, 0] = signals
         answers.reconstruction[run, 0] = fits[:, layout.data_cells[0, 0] :][:, : y.shape[2]]
 
-    pool.part(0).solve_all(solve_run, shrinking_runs(len(y), pool.threads, len(y)))
+    pool.part(0).solve_all(solve_run, shrinking_runs(len(y), pool.threads))
     answers.converged[:] = answers.iterations > 0
     return np.flatnonzero(~answers.converged).tolist()
 
