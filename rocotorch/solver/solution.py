@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from rocotorch.operators import crop
 from rocotorch.solver.options import Options
 from rocotorch.status import Status
 
-_HUGE = 1e30  # SciPy's norm squares nothing, but above this the norm itself may overflow
+_SAFE = 1e9  # peaks within this factor of one can be squared in single precision
 
 
 class Solution(NamedTuple):
@@ -86,17 +85,16 @@ class Solutions(NamedTuple):
 
     def residual(self, y: np.ndarray) -> np.ndarray:
         """‖y − reconstruction‖ / ‖y‖ for each problem, over the samples that were fitted."""
-        shares = np.zeros(len(y))
-        for i, (data, fit, weight) in enumerate(
-            zip(y, self.reconstruction, self.weight, strict=True)
-        ):
-            fitted = ~np.isnan(data) if weight is None else ~np.isnan(data) & (weight != 0)
-            if not fitted.all():
-                data, fit = np.where(fitted, data, 0), np.where(fitted, fit, 0)
-            if (peak := max(data.max(initial=0), -data.min(initial=0))) > _HUGE:
-                data, fit = data / peak, fit / peak
-            misfit, size = (
-                linalg.norm(part.ravel("K"), check_finite=False) for part in (data - fit, data)
-            )
-            shares[i] = misfit / (size or 1)
-        return shares
+        fit, unfitted, axes = self.reconstruction, np.isnan(y), tuple(range(1, y.ndim))
+        for i, weight in enumerate(self.weight):
+            if weight is not None:
+                unfitted[i] |= weight == 0
+        if unfitted.any():
+            y, fit = np.where(unfitted, 0, y), np.where(unfitted, 0, fit)
+        peak = np.maximum(y.max(axes, keepdims=True), -y.min(axes, keepdims=True))
+        peak[peak == 0] = 1
+        if peak.max() > _SAFE or peak.min() < 1 / _SAFE:
+            y, fit = y / peak, fit / peak
+        squares = y - fit
+        misfit, size = (np.square(part, out=squares).sum(axes, float) for part in (squares, y))
+        return np.sqrt(misfit / np.where(size > 0, size, 1))
