@@ -1,6 +1,7 @@
 """The solver's searches as PyTorch operators, so that compilation and export see one step each.
 
-Options travel as JSON, since an operator takes only plain arguments.
+Options travel as JSON, since an operator takes only plain arguments. On a compiled graph's first
+run, PyTorch ignores a lazy `conj` inside an operator, so the code here uses `conj_physical`.
 """
 
 import json

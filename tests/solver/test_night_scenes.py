@@ -91,3 +91,14 @@ def test_the_layer_gives_the_same_lights_and_a_gradient():
     assert_allclose(signal[1, 0].detach(), expected, atol=1e-6)
     signal.square().sum().backward()
     assert y.grad.isfinite().all() and y.grad[1].any()
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [rt.Deconvolve((19, 19), preset="photo"), rt.EdgeKernel((15, 15))],
+    ids=["lights", "kernel"],
+)
+def test_the_first_compiled_call_gives_the_same_answer(layer):
+    y = torch.tensor(night()[0])[None, None]
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    assert_allclose(compiled(y), layer(y), atol=1e-6)

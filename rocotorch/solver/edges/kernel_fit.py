@@ -89,9 +89,9 @@ class KernelFit:
         slopes, blur = data.in_view * slopes, fourier.response(kernel)
         edges = fourier.forward(slopes)
         misfit = fourier.forward((data.slopes - fourier.inverse(edges * blur)).mul_(taper))
-        cross = (misfit * edges.conj()).sum(0)
+        cross = (misfit * edges.conj_physical()).sum(0)
         # An edge counts for as much of its blur as falls under the taper.
-        counted = fourier.inverse(self.taper_spectra[data] * blur.conj()).relu_()
+        counted = fourier.inverse(self.taper_spectra[data] * blur.conj_physical()).relu_()
         edges = fourier.forward(slopes.mul_(counted.sqrt_()))
         parts = power(edges).sum(0), cross.real, cross.imag, power(misfit).sum(0)
         energy, real, imaginary, left = self._pooled(torch.stack(parts))
@@ -117,7 +117,9 @@ class KernelFit:
         for _ in range(_LINEARISATIONS):
             change, gain = response - spectra.response, power(response)
             cross = spectra.cross - spectra.edges * change
-            misfit = (spectra.misfit - ((cross + spectra.cross) * change.conj()).real).relu()
+            misfit = (
+                spectra.misfit - ((cross + spectra.cross) * change.conj_physical()).real
+            ).relu()
             self.parameters = self._fitted_texture(misfit, gain, self.parameters)
             texture, noise = self._variances(self.parameters)
             variance = gain * texture + noise

@@ -64,9 +64,11 @@ def richardson_lucy(
     peak = nonzero(y.amax())
     data = PaddedData(y / peak, geometry, clipped)
     fourier, blur = data.fourier, data.fourier.response(kernel)
-    x = fourier.filter(data.y, blur.conj()).relu_()
+    x = fourier.filter(data.y, blur.conj_physical()).relu_()
     for _ in range(_ITERATIONS):
         fit = fourier.filter(x, blur).relu_()
-        x *= fourier.filter((data.completed(fit) + _FLOOR) / (fit + _FLOOR), blur.conj()).relu_()
+        x *= fourier.filter(
+            (data.completed(fit) + _FLOOR) / (fit + _FLOOR), blur.conj_physical()
+        ).relu_()
     inside = last_axes(map(slice, y.shape[2:]))
     return peak * x[inside], peak * fourier.filter(x, blur)[inside]

@@ -151,7 +151,7 @@ def sparse_gradient_fit(
     data_rho = (20 * rho).clamp(0.003, 1)
     normal = data_rho * power(blur) + rho * (roughness + (_CURVATURE * roughness).square()) + 1e-20
     # The iterate carries the relaxation's factor, which saves a pass over every variable.
-    from_data = blur.conj() * (_RELAXATION * data_rho / normal)
+    from_data = blur.conj_physical() * (_RELAXATION * data_rho / normal)
     from_slopes = (_RELAXATION * rho / normal).to(blur.dtype)
     pull = data.seen / (1 + data_rho)
     weights = _second_differences(len(axes))

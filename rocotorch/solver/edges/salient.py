@@ -20,7 +20,7 @@ def salient_edges(
     """
     fourier = data.fourier
     blur, spectrum = fourier.response(kernel), fourier.forward(target)
-    pull, gain, image = blur.conj() * spectrum, power(blur), target
+    pull, gain, image = blur.conj_physical() * spectrum, power(blur), target
     for step in range(_SPLITTING_STEPS):
         tightness = 2 * _PENALTY_GROWTH**step
         slopes, penalty = data.gradient(image), tightness * price
@@ -33,6 +33,6 @@ def salient_edges(
         last = step == _SPLITTING_STEPS - 1
         if data.has_gaps and not last:
             target = data.completed(target.lerp(fourier.inverse(blur * spectrum), _RELAXATION))
-            pull = blur.conj() * fourier.forward(target)
+            pull = blur.conj_physical() * fourier.forward(target)
         image = fourier.inverse(blur * spectrum if last else spectrum)
     return slopes, data.completed(image)
