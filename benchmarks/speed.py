@@ -75,7 +75,7 @@ def two_threads(seed: int) -> None:
     ):
         y = trials(length, 0.1, 64, seed, snr=snr).y
         one, two = side_by_side(
-            *[lambda n=n, y=y, o=options: solve(n, y, o) for n in (1, 2)], rounds=7
+            *[lambda n=n, y=y, o=options: solve(n, y, o) for n in (1, 2)], rounds=21
         )
         rows.append((name, 1e3 * one, one / two))
     y, sizes, options, _ = photograph(3_000_000, np.random.default_rng(seed))

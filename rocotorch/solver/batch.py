@@ -31,7 +31,7 @@ class Batch:
             y = y.unsqueeze(-self.ndim - 1)
         self.problems = tuple(y.shape[: -self.ndim - 1])
         y = y.to(torch.promote_types(y.dtype, torch.float32))
-        self.y = y.reshape(math.prod(self.problems), *y.shape[-self.ndim - 1 :])
+        self.y = y.reshape(math.prod(self.problems), *y.shape[-self.ndim - 1 :]).contiguous()
         self.host = self.y.cpu().numpy()
         self.precision = max(torch.finfo(self.dtype).eps, 1e-14)
         if np.isinf(self.host).any():
@@ -69,10 +69,9 @@ class Batch:
         if self.channel_axis is None:
             return self.per_problem(np.ascontiguousarray(values[:, 0]))
         whole = np.moveaxis(self._unbatched(values), channels, self.channel_axis)
-        blank = not values.any()  # fresh zeros take no memory until they are written
-        return self._given(
-            np.zeros(whole.shape, whole.dtype) if blank else np.ascontiguousarray(whole)
-        )
+        if not values.any():  # fresh zeros take no memory until they are written
+            return self._given(np.zeros(whole.shape, whole.dtype))
+        return self._given(torch.from_numpy(whole).contiguous().numpy())  # faster than NumPy's
 
     def per_problem(self, values: np.ndarray) -> Any:
         shaped = self._unbatched(values)

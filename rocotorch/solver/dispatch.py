@@ -34,10 +34,11 @@ def solve_batch(
     keep = partial(answers.put, options=options)
     unguided = kernel is None and initial_kernel is None
     with progress_bar(progress) as advance:
-        pool = WorkerPool(threads, advance, uses_torch=options.prior == "edges")
+        pool = WorkerPool(threads, advance)
         todo = list(range(len(batch.y)))
         if unguided and exact_recovery.applies(batch.host, batch.precision, options):
             todo = exact_recovery.solve(batch.host, batch.precision, options, pool, answers)
+        pool = replace(pool, uses_torch=options.method == "roco")
         samples = batch.host[0].size
         if options.method == "roco" and processes.would_help(len(todo), samples, threads):
             processes.solve_all(job, keep, todo, pool)

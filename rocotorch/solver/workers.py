@@ -35,7 +35,7 @@ class WorkerPool:
     threads: int = 1
     advance: Callable[[float], object] = lambda share: None  # reports a share of this work done
     stop: np.ndarray = field(default_factory=lambda: np.zeros(1, np.uint8))  # the kernels poll it
-    uses_torch: bool = False  # on arrays large enough for it to start threads of its own
+    uses_torch: bool = False  # which would start threads of its own, even for a small matrix
 
     def part(self, share: float) -> "WorkerPool":
         """The same pool, for a step that is `share` of the work."""

@@ -37,8 +37,9 @@ def level_and_contrast(y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def skewness(y: Tensor) -> Tensor:
-    level, contrast = level_and_contrast(y)
-    return (5 * _sample((y - level) / contrast)).pow(3).nanmean(1)
+    values = _sample(y)
+    level, contrast = level_and_contrast(values)
+    return (5 * (values - level) / contrast).pow(3).nanmean(1)
 
 
 def noise_level(y: Tensor, given: float | str) -> Tensor:

@@ -52,7 +52,10 @@ def solve(
         answers.signal[run, 0] = signals
         answers.reconstruction[run, 0] = fits[:, layout.data_cells[0, 0] :][:, : y.shape[2]]
 
-    pool.part(0).solve_all(solve_run, shrinking_runs(len(y), pool.threads))
+    if len(y) == 1:  # starting a thread would take as long
+        solve_run(slice(1), pool)
+    else:
+        pool.part(0).solve_all(solve_run, shrinking_runs(len(y), pool.threads))
     answers.converged[:] = answers.iterations > 0
     return np.flatnonzero(~answers.converged).tolist()
 
