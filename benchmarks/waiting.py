@@ -87,10 +87,10 @@ def photographs(folder: Path, data: Path, seed: int) -> None:
         ("3 megapixels, 31×31", "large.npy", large, large),
         ("batch of 8, with our backward pass", "batch.npy", layer, batch),
     ):
-        ours, theirs = (
-            float(run("-c", TIMED.format(file=folder / file, work=work), folder=place)[1])
-            for work, place in zip(works, (folder, earlier), strict=True)
-        )
+        scripts = [TIMED.format(file=folder / file, work=work) for work in works]
+        pairs = list(zip(scripts, (folder, earlier), strict=True))
+        turns = [[float(run("-c", s, folder=place)[1]) for s, place in pairs] for _ in range(3)]
+        ours, theirs = np.median(turns, 0)
         rows.append((name, ours, theirs, theirs / ours))
     table("Colour photographs", ("", "seconds", "a08c29d's", "times faster"), rows)
 
