@@ -16,7 +16,7 @@ from rocotorch.operators import crop
 from rocotorch.proximal import nonzero, per_sample
 from rocotorch.result import Result
 from rocotorch.solver.edges import solve as edges
-from rocotorch.solver.edges.restore import iterations
+from rocotorch.solver.edges.restore import iterations, may_hold
 from rocotorch.solver.options import resolve
 from rocotorch.status import Status
 
@@ -183,8 +183,8 @@ class Deconvolve(nn.Module):
         kernel, trust, roles, status = ops.blur(*detached, self.options_text)
         kernel, trust = (kernel, trust) if known is None else (known, None)
         signal, fit, noise, converged = edges.restored(data, kernel, roles, trust, options, None)
-        if known is None:
-            held = [part.detach() for part in (data, roles == edges.LIGHT, signal, fit, kernel)]
+        if known is None and may_hold(lit := roles == edges.LIGHT):
+            held = [part.detach() for part in (data, lit, signal, fit, kernel)]
             sharp, blurred = ops.night_lights(*held, options.origin)
             signal, fit = signal + sharp, fit + blurred
         if known is None and not options.nonnegative_kernel:

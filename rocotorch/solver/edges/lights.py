@@ -64,11 +64,10 @@ def richardson_lucy(
     peak = nonzero(y.amax())
     data = PaddedData(y / peak, geometry, clipped)
     fourier, blur = data.fourier, data.fourier.response(kernel)
-    x = fourier.filter(data.y, blur.conj_physical()).relu_()
+    adjoint = blur.conj_physical()
+    x = fourier.filter(data.y, adjoint).relu_()
     for _ in range(_ITERATIONS):
         fit = fourier.filter(x, blur).relu_()
-        x *= fourier.filter(
-            (data.completed(fit) + _FLOOR) / (fit + _FLOOR), blur.conj_physical()
-        ).relu_()
+        x *= fourier.filter((data.completed(fit) + _FLOOR) / (fit + _FLOOR), adjoint).relu_()
     inside = last_axes(map(slice, y.shape[2:]))
     return peak * x[inside], peak * fourier.filter(x, blur)[inside]

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
+from rocotorch.metrics import kernel_cosine
 from rocotorch.operators import Geometry
 from rocotorch.solver.edges import lights, taps
 
@@ -41,7 +42,7 @@ def find(y: np.ndarray, kernel_size: tuple[int, ...]) -> Streak | None:
     if not (_is_path(streak) and _explains(streak, stamps, lit.mean())):
         return None
     kernel, cut_off = taps.cropped(torch.from_numpy(_centred(streak**_CONTRAST))[None], kernel_size)
-    symmetry = _correlations(np.flip(streak), streak[None]).max() / np.square(streak).sum()
+    symmetry = kernel_cosine(np.flip(streak), streak)
     return Streak(kernel[0].double().numpy(), float(cut_off), float(symmetry), lit)
 
 
@@ -96,16 +97,11 @@ def _isolated_lights(
     return np.array(stamps[:_MOST_LIGHTS], np.float32)
 
 
-def _correlations(stamp: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """`(others, lags)`, with each lag of the periodic window."""
-    products = fft.rfftn(stamp) * fft.rfftn(others, stamp.shape).conj()
-    return fft.irfftn(products, stamp.shape).reshape(len(others), -1)
-
-
 def _aligned(stamps: np.ndarray) -> np.ndarray:
     """Those that are like the most typical one, moved onto it."""
     grid, axes = stamps.shape[1:], tuple(range(stamps.ndim - 1))
-    matches = (_correlations(stamp, stamps) for stamp in stamps)
+    spectra = fft.rfftn(stamps, grid)
+    matches = (fft.irfftn(one * spectra.conj(), grid).reshape(len(stamps), -1) for one in spectra)
     match = max(matches, key=lambda each: np.maximum(each.max(1) - _ALIKE, 0).sum())
     return np.array(
         [

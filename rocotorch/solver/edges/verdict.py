@@ -1,4 +1,4 @@
-"""How far to trust a picture's kernel. The constants were fitted on Berkeley training crops."""
+"""How far to trust a picture's kernel. Most constants were fitted on Berkeley training crops."""
 
 import numpy as np
 import torch
