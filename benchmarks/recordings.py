@@ -52,7 +52,7 @@ def ecg(data: Path, seed: int) -> None:
     beats = np.loadtxt(data / "ecg" / "record100_beats.csv", skiprows=1)
     result = rt.deconvolve(lead, 200, preset="spikes", seed=seed)
     events = result.events()
-    peaks = events["position_0"][events["snr"] > 0.5 * events["snr"].max()]
+    peaks = events["position_0"][events["snr"] > 0.3 * events["snr"].max()]
     gaps = peaks[:, None] - beats
     lag = np.median(gaps[np.arange(len(peaks)), np.abs(gaps).argmin(1)])
     found = (np.abs(gaps - lag) <= 0.05 * ECG_RATE).any(0).sum()

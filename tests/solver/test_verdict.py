@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from examples import rectangles
+from examples import rectangles, stars
 from hypothesis import given
 from scipy.ndimage import gaussian_filter
 from strategies import seeds
@@ -52,6 +52,16 @@ def test_channels_with_blurs_of_their_own():
     y = y[:, 8:-8, 8:-8] + 0.002 * np.random.default_rng(0).standard_normal((3, 144, 144))
     with pytest.warns(rt.FitWarning, match="channel"):
         assert not rt.deconvolve(y, (15, 15), preset="photo", channel_axis=0).reliable
+
+
+def test_light_streaks_give_their_kernel_or_a_warning(recwarn):
+    rng, h = np.random.default_rng(0), rt.data.motion_kernel((15, 15), 1)
+    lights = stars(rng.uniform(10, 118, (25, 2)), np.full(25, 30), 128, 0.5)
+    y = np.minimum(
+        rt.convolve(lights + 0.05 * rectangles(128), h), 1
+    ) + 0.003 * rng.standard_normal((128, 128))
+    result = rt.deconvolve(y, (15, 15), preset="photo")
+    assert not result.reliable or rt.metrics.kernel_cosine(result.kernel, h) > 0.8
 
 
 def test_a_kernel_in_hazy_pieces_is_doubted_but_a_path_or_a_double_image_is_not():
