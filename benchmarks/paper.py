@@ -13,7 +13,7 @@ from common import EXACT, LENGTHS, TAPS, THETAS, blurred_digits, parser, table, 
 from matplotlib.figure import Figure
 
 import rocotorch as rt
-from rocotorch.files import atomic
+from rocotorch.common.files import atomic
 from rocotorch.metrics import FAILURE, kernel_error, psnr
 
 METHODS = ("adm", "iadm", "homotopy-adm", "homotopy-iadm", "paper", "roco")

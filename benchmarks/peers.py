@@ -23,7 +23,7 @@ from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
 from threadpoolctl import threadpool_limits
 
 import rocotorch as rt
-from rocotorch.choices import METHODS
+from rocotorch.common.choices import METHODS
 from rocotorch.metrics import FAILURE, kernel_error, photo_psnr
 
 

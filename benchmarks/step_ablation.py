@@ -19,7 +19,7 @@ from unet import UNet
 
 import rocotorch as rt
 from rocotorch import train
-from rocotorch.nn import tangent
+from rocotorch.core import tangent
 from rocotorch.train.command import recipe
 
 TESTS = {"mnist": ("5×5", "9×9"), "photo": ("64/9", "128/15")}

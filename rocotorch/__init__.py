@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rocotorch import data, io, metrics, nn
-    from rocotorch.arrays import convolve
-    from rocotorch.figures import plot, plot_layers
+    from rocotorch.core.convolution import convolve
     from rocotorch.nn import (
         ROCO,
         ADMMLayer,
@@ -24,9 +23,10 @@ if TYPE_CHECKING:
         pretrained,
         save,
     )
-    from rocotorch.result import Result
+    from rocotorch.results.figures import plot, plot_layers
+    from rocotorch.results.result import Result
+    from rocotorch.results.status import ConvergenceWarning, FitWarning, Status
     from rocotorch.solver.api import deconvolve
-    from rocotorch.status import ConvergenceWarning, FitWarning, Status
 
 __version__ = "0.2.0"
 __all__ = [
@@ -57,11 +57,11 @@ __all__ = [
 ]
 _MODULES = ("data", "io", "metrics", "nn")
 _HOMES = {  # of the names that are not in `nn`
-    "convolve": "arrays",
+    "convolve": "core.convolution",
     "deconvolve": "solver.api",
-    "Result": "result",
-    **dict.fromkeys(("plot", "plot_layers"), "figures"),
-    **dict.fromkeys(("ConvergenceWarning", "FitWarning", "Status"), "status"),
+    "Result": "results.result",
+    **dict.fromkeys(("plot", "plot_layers"), "results.figures"),
+    **dict.fromkeys(("ConvergenceWarning", "FitWarning", "Status"), "results.status"),
 }
 
 

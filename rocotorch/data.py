@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rocotorch import checks
-from rocotorch.arrays import convolve
+from rocotorch.common import checks
+from rocotorch.core.convolution import convolve
 
 Floats = NDArray[np.float64]
 _PATH_POINTS = 64  # at least two for each tap of a 31×31 kernel's path

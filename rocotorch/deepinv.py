@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rocotorch import checks
-from rocotorch.result import Result
+from rocotorch.common import checks
+from rocotorch.results.result import Result
 from rocotorch.solver.api import deconvolve
 
 try:

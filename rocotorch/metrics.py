@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.arrays import as_tensor
+from rocotorch.common.arrays import as_tensor
 
 FAILURE = 1e-2
 """The paper counts a kernel error above this as a failed recovery."""

@@ -1,6 +1,6 @@
 from hypothesis import strategies as st
 
-from rocotorch.operators import BOUNDARIES, ORIGINS, Geometry
+from rocotorch.core.operators import BOUNDARIES, ORIGINS, Geometry
 
 seeds = st.integers(0, 2**32 - 1)
 

@@ -27,7 +27,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             _imported("rocotorch.train.command").main(words[1:])
             return 0
         arguments = _imported("rocotorch.cli.parser").parser().parse_args(words)
-        _imported("rocotorch.cpu.jit").announce_compilation(not getattr(arguments, "quiet", False))
         return int(_imported(f"rocotorch.cli.{arguments.command}").main(arguments))
     except USER_ERRORS as error:
         print(f"error: {error}", file=sys.stderr)

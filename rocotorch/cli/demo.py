@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rocotorch import data, metrics
-from rocotorch.arrays import convolve
-from rocotorch.figures import blank_figure
-from rocotorch.files import atomic
-from rocotorch.result import Result
+from rocotorch.common.files import atomic
+from rocotorch.core.convolution import convolve
+from rocotorch.results.figures import blank_figure
+from rocotorch.results.result import Result
 from rocotorch.solver.api import deconvolve
 
 _MOST_DIGITS = 30  # as many as the picture can show

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import rocotorch as rt
-from rocotorch.files import atomic
+from rocotorch.common.files import atomic
 from rocotorch.io import Recording
 from rocotorch.io.writing import SIGNAL_SUFFIXES, write_events, write_preview, write_signal
 

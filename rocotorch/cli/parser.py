@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import rocotorch
-from rocotorch.choices import BOUNDARIES, KERNEL_PRIORS, METHODS, ORIGINS, PRESETS, PRIORS
+from rocotorch.common.choices import BOUNDARIES, KERNEL_PRIORS, METHODS, ORIGINS, PRESETS, PRIORS
 from rocotorch.io import SUFFIXES
 
 _RECIPES = Path(rocotorch.__file__).parent / "train" / "recipes"

@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 
 from rocotorch import io
-from rocotorch.choices import PRESETS
 from rocotorch.cli import USER_ERRORS
 from rocotorch.cli.axes import Arrangement, arrange
 from rocotorch.cli.outputs import Outputs
-from rocotorch.figures import plot
+from rocotorch.common.choices import PRESETS
 from rocotorch.io.reading import suffix
 from rocotorch.io.recording import listed
-from rocotorch.result import Result
+from rocotorch.results.figures import plot
+from rocotorch.results.result import Result
+from rocotorch.results.status import Status
 from rocotorch.solver.api import deconvolve
 from rocotorch.solver.options import Options
-from rocotorch.status import Status
 
 _SOLVER_OPTIONS = ("preset", *[field.name for field in dataclasses.fields(Options)][1:])
 

@@ -1,4 +1,4 @@
-"""The ROCO iteration of `rocotorch.iteration`, fused for the CPU.
+"""The ROCO iteration of `rocotorch.core.iteration`, fused for the CPU.
 
 It keeps two lifted matrices, U₁ = Z + Λ₁ and U₂ = Z + Λ₂. P is U₁ with each column scaled by
 `keep`, and Q is `kernel` times `signal`; neither is stored. An iteration reads each matrix twice

@@ -1,13 +1,17 @@
-"""How every kernel is compiled."""
+"""How every kernel is compiled. Only Numba's public interface is used."""
 
-import contextlib
-import gc
+import hashlib
+import os
 import sys
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import compiler, event
+import platformdirs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,23 +22,25 @@ _OPTIONS: Any = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_CACHE_BYTES = 2**23  # twice what the compiled kernels take
 
 
 def jit(function: Function) -> Function:
-    """Compile on first use, release the GIL, and cache on disk if any cache folder is writable."""
-    try:
-        kernel = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
+    """Compile on first use, release the GIL, and cache on disk if there is room."""
+    folder, theirs = cache_folder(), numba.config.CACHE_DIR
+    if folder is None:
         return cast(Function, numba.njit(**_OPTIONS)(function))
-    # Numba has no option to carry on when the disk is full.
-    kernel._cache._guard_against_spurious_io_errors = lambda: contextlib.suppress(OSError)
-    return cast(Function, kernel)
+    # Numba reads this setting as it decorates, so other people's functions never see our value.
+    numba.config.CACHE_DIR = str(folder)
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = theirs
 
 
 def helper(function: Function) -> Function:
-    """For what only kernels may call. It compiles sooner, having no wrapper and no optimising."""
-    own = {"no_cpython_wrapper": True, "pipeline_class": _Unoptimised}
-    return cast(Function, numba.njit(**_OPTIONS | own)(function))
+    """For a function that only kernels call. Without a Python wrapper it compiles sooner."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -42,45 +48,31 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
-class _Unoptimised(compiler.Compiler):
-    """A kernel optimises the helpers that it links in, so doing that beforehand is wasted."""
+@cache
+def cache_folder() -> Path | None:
+    """The folder for compiled kernels, outside the package; None if it cannot be written.
 
-    def define_pipelines(self) -> Any:
-        state = self.state
-        state.library = state.targetctx.codegen().create_library(state.func_id.func_qualname)
-        state.library._optimize_final_module = lambda: None  # Numba has no option for it
-        return super().define_pipelines()
-
-
-class _Listener(event.Listener):
-    """Says once why the first solve is slow: under the command, or at an interactive prompt.
-
-    It also pauses the garbage collector, whose sweeps over PyTorch take an eighth of the wait.
+    Files that Numba left inside the package would outlive an uninstall. The folder is named by the
+    kernels' source, because Numba does not notice an edit to a helper in another file.
     """
-
-    announce: bool | None = None
-    paused_for: Any = None
-
-    def on_start(self, started: Any) -> None:
-        if not started.data["dispatcher"].py_func.__module__.startswith("rocotorch."):
-            return
-        if gc.isenabled():
-            self.paused_for = started.data["dispatcher"]
-            gc.disable()
-        interactive = hasattr(sys, "ps1") or sys.flags.interactive or "ipykernel" in sys.modules
-        if interactive if self.announce is None else self.announce:
-            self.announce = False
-            print("rocotorch is compiling its solver; this happens only once.", file=sys.stderr)
-
-    def on_end(self, ended: Any) -> None:
-        if ended.data["dispatcher"] is self.paused_for:
-            self.paused_for = None
-            gc.enable()
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    root = numba.config.CACHE_DIR or platformdirs.user_cache_dir("rocotorch")
+    folder = Path(root, f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}")
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as probe:  # Numba raises on a full disk
+            probe.write(b"1" if is_compiled(folder) else os.urandom(_CACHE_BYTES))
+        return folder
+    return None
 
 
-_LISTENER = _Listener()
-event.register("numba:compile", _LISTENER)
+def is_compiled(folder: Path | None) -> bool:
+    """Whether an earlier process has left compiled kernels in this folder."""
+    return folder is not None and any(folder.rglob("*.nbi"))
 
 
-def announce_compilation(wanted: bool) -> None:
-    _LISTENER.announce = wanted
+@cache
+def announce_compilation() -> None:
+    """Say once why the first solve will be slow, if it will be."""
+    if not (is_compiled(cache_folder()) or numba.config.DISABLE_JIT):
+        print("rocotorch is compiling its solver; this happens only once.", file=sys.stderr)

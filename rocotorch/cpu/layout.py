@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.cpu.jit import helper
-from rocotorch.operators import Geometry, last_axes
 
 
 class FlatData(NamedTuple):

@@ -3,8 +3,8 @@
 import importlib
 from pathlib import Path
 
-from rocotorch import checks
-from rocotorch.files import PathLike
+from rocotorch.common import checks
+from rocotorch.common.files import PathLike
 from rocotorch.io.recording import Recording, Unusable, Wanted
 
 _SOUND = ".wav .flac .ogg .oga .opus .mp3 .aiff .aif .aifc .au .snd .caf .w64 .rf64 .voc .sph"

@@ -1,19 +1,25 @@
 """ROCO as `torch.nn` modules.
 
-`Deconvolve` wraps the whole solver, through `ops`. `ROCO` and `UnrolledROCO` (`layers`) are stacks:
-`base` prepares their input and calls one `ADMMLayer` after another. A layer takes the paper's step
-from `rocotorch.iteration`, or the one in `tangent`, and then applies its learned prior (`priors`,
-`factor_prior`). `initializers` guess the first kernel, and `weights` saves and loads them all.
+`ROCO` and `UnrolledROCO` (`layers`) are a `stack`: a start, some `ADMMLayer`s and a finish. A layer
+takes one of the `steps` and applies its `priors`, and each of these maps an `Iterate` (`state`) to
+the next. `starts` and `initializers` give the first kernels, and `verdict` judges the answer.
+`Deconvolve` wraps the classic solver, through `ops`. `weights` saves and loads them all, and
+`shipped` has the trained networks.
 """
 
 from rocotorch.nn.admm_layer import ADMMLayer
-from rocotorch.nn.base import Iterate
 from rocotorch.nn.deconvolve import Deconvolve
-from rocotorch.nn.factor_prior import FactorPrior
 from rocotorch.nn.initializers import CommonFactor, EdgeKernel, KernelNet
 from rocotorch.nn.layers import ROCO, UnrolledROCO
-from rocotorch.nn.priors import ConvPrior
-from rocotorch.nn.weights import load, pretrained, save
+from rocotorch.nn.priors.convolutional import ConvPrior
+from rocotorch.nn.priors.factor import FactorPrior
+from rocotorch.nn.priors.threshold import FirmThreshold
+from rocotorch.nn.shipped import pretrained
+from rocotorch.nn.state import Iterate
+from rocotorch.nn.steps.lifted import LiftedStep
+from rocotorch.nn.steps.sparse import SparseStep
+from rocotorch.nn.steps.tangent import TangentStep
+from rocotorch.nn.weights import load, save
 
 __all__ = [
     "ROCO",
@@ -23,8 +29,12 @@ __all__ = [
     "Deconvolve",
     "EdgeKernel",
     "FactorPrior",
+    "FirmThreshold",
     "Iterate",
     "KernelNet",
+    "LiftedStep",
+    "SparseStep",
+    "TangentStep",
     "UnrolledROCO",
     "load",
     "pretrained",

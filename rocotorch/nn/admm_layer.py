@@ -1,33 +1,37 @@
-"""`ADMMLayer`: one iteration, with the parts of it that can be learned or replaced."""
+"""`ADMMLayer`: one iteration, built from parts that can be learned or replaced."""
 
-import inspect
+import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.utils.checkpoint
 from torch import Tensor, nn
 
-from rocotorch import checks, iteration, proximal
-from rocotorch.iteration import Observation, State
-from rocotorch.nn import tangent
-from rocotorch.nn.base import Iterate, Stack, shared_options
-from rocotorch.nn.blocks import checked, full_precision, in_own_type
-from rocotorch.nn.factor_prior import FactorPrior, positive
-from rocotorch.nn.priors import ConvPrior
-from rocotorch.operators import Fourier
-from rocotorch.proximal import Factors, nonzero, per_sample, rescaled
+from rocotorch.common import checks
+from rocotorch.core import bank, proximal
+from rocotorch.nn.blocks import gain
+from rocotorch.nn.priors import denoisers
+from rocotorch.nn.priors.threshold import FirmThreshold
+from rocotorch.nn.stack import Stack, shared_options
+from rocotorch.nn.state import Iterate
+from rocotorch.nn.steps.lifted import LiftedStep
+from rocotorch.nn.steps.sparse import SparseStep
+from rocotorch.nn.steps.tangent import TangentStep
 
 _RHO = {"sparse": 2.0, "edges": 5.0}  # the paper's; and a larger one, as edges are less sparse
-_LOG_LIMIT = 20.0  # keeps a learned ρ or μ within single precision
-_MODEL_ERROR = 0.1  # of the data's scale: about what a first, rough kernel leaves unexplained
-_KERNEL_DAMPING = 0.05  # of the mean curvature; less lets a poor signal throw the kernel
+# Under `starts`: the first layer's ρ, the factor by which it has risen in the last, and the
+# threshold's sharpness. They were chosen on spike trials.
+_ANNEALING = {"lifted": (2.0, 8.0, 4.0), "tangent": (1.6, 25.0, 8.0)}
+_KERNEL_ERROR = 0.1  # of the data's scale: about what a first, rough kernel leaves unexplained
 
 
 class ADMMLayer(Stack):
-    """One ROCO iteration: shrinkage, data consistency, dual update and rank-one step.
+    """One ROCO iteration: the step, then the prior, and then the kernel's prior.
 
-    Called on a tensor, it is a network of one layer. Inside `ROCO` or `UnrolledROCO` it is called
-    on an `Iterate` and returns the next one, so a forward hook sees `.signal` and `.kernel`.
+    Called on a tensor, it is a network of one layer. Called on an `Iterate`, it returns the next
+    one, so a forward hook sees `.signal` and `.kernel`.
 
     The arguments are those of `ROCO`, without `iterations`.
 
@@ -47,7 +51,7 @@ class ADMMLayer(Stack):
         learn_rho: bool = False,
         prior: nn.Module | str | None = None,
         shrinkage: nn.Module | None = None,
-        method: str = "roco",
+        method: str | None = None,
         boundary: str = "open",
         origin: str = "center",
         nonnegative: bool = False,
@@ -57,136 +61,143 @@ class ADMMLayer(Stack):
         learn_data_weight: bool = False,
         standardize: bool = False,
         checkpoint: bool = False,
+        starts: int | None = None,
+        n_kernels: int | None = None,
+        step: nn.Module | None = None,
+        kernel_prior: nn.Module | None = None,
+        rho_growth: float | None = None,
     ) -> None:
         super().__init__(kernel_size, prior, **shared_options(locals()))
-        rho = _RHO["edges" if self.edges else "sparse"] if rho is None else checks.plain(rho)
-        checks.number("rho", rho)
         self.prior = None if isinstance(prior, str) else prior
-        self._check_parts(self.prior, shrinkage)
-        self.config |= {"rho": float(rho), "learn_rho": learn_rho}
-        self.first_rho, self.shrinkage = float(rho), shrinkage
-        self.log_rho_gain = nn.Parameter(torch.zeros(())) if learn_rho else None
-        self.log_model_error = nn.Parameter(torch.zeros(())) if learn_data_weight else None
-        self.prior_takes_sigma = self.prior is not None and _takes_sigma(self.prior)
-
-    def _check_parts(self, prior: Any, shrinkage: Any) -> None:
-        for name, part in (("prior", prior), ("shrinkage", shrinkage)):
+        parts = {"prior": self.prior, "shrinkage": shrinkage, "step": step}
+        for name, part in (parts | {"kernel_prior": kernel_prior}).items():
             if not (part is None or isinstance(part, nn.Module)):
                 raise TypeError(f"{name} must be an nn.Module, got {part!r}")
-        if isinstance(prior, (ConvPrior, FactorPrior)):
-            name, ndim = type(prior).__name__, self.form.geometry.ndim
-            if prior.ndim != ndim:
-                raise ValueError(
-                    f"kernel_size has {ndim} axes but the prior has {prior.ndim}; "
-                    f"use {name}(ndim={ndim})"
-                )
-            if isinstance(prior, FactorPrior) != (self.method == "tangent"):
-                raise ValueError(
-                    f"{name} does not suit method={self.method!r}; method='tangent' takes "
-                    "FactorPrior, and the others take ConvPrior"
-                )
+        if hasattr(self.prior, "check_suits"):
+            self.prior.check_suits(self.config)  # type: ignore[union-attr, operator]
+        self.prior_maps_iterate = getattr(prior, "maps_iterate", False)
+        self.prior_fits_kernel = getattr(prior, "fits_kernel", False)
+        self.prior_takes_sigma = self.prior is not None and denoisers.takes_sigma(self.prior)
+
+        tangent, usual_rho, growth = (
+            self.method == "tangent",
+            _RHO["edges" if self.edges else "sparse"],
+            1.0,
+        )
+        if self.starts:
+            usual_rho, growth, sharpness = _ANNEALING["tangent" if tangent else "lifted"]
+            shrinkage = FirmThreshold(sharpness, learn_rho) if shrinkage is None else shrinkage
+        rho = usual_rho if rho is None else checks.plain(rho)
+        checks.number("rho", rho)
+        self.first_rho, self.rho_growth = float(rho), growth if rho_growth is None else rho_growth
+        checks.number("rho_growth", self.rho_growth)
+        self.config |= {"rho": float(rho), "learn_rho": learn_rho, "rho_growth": rho_growth}
+        self.shrinkage, self.kernel_prior = shrinkage, kernel_prior
+        self.step = self._usual_step(learn_rho) if step is None else step
+        self.log_rho_gain = nn.Parameter(torch.zeros(())) if learn_rho else None
+        self.log_model_error = nn.Parameter(torch.zeros(())) if learn_data_weight else None
+        self._warn_of_idle_rho()
+
+    def _usual_step(self, learn: bool) -> nn.Module:
+        if self.method != "tangent":
+            return LiftedStep()
+        return SparseStep(learn) if self.starts and not self.prior_fits_kernel else TangentStep()
+
+    @property
+    def _prior_replaces_shrinkage(self) -> bool:
+        return self.method == "tangent" and self.prior is not None and self.shrinkage is None
+
+    def _warn_of_idle_rho(self) -> None:
+        """Without a shrinkage, ρ acts only through ρ/μ, which is zero for exact data."""
+        weight = self.noise if self.inverse_data_weight is None else self.inverse_data_weight
+        exact = weight == 0 and self.log_model_error is None
+        unused = self._prior_replaces_shrinkage and not self.prior_takes_sigma
+        if self.log_rho_gain is not None and exact and unused:
+            warnings.warn(
+                "rho cannot be learned here: with this prior and noise=0 it has no effect; set "
+                "noise='auto' or learn_data_weight=True, or else learn_rho=False",
+                stacklevel=3,
+            )
 
     @property
     def rho(self) -> Tensor:
-        """The present ρ."""
+        """The present ρ, before `rho_growth`."""
         if self.log_rho_gain is None:
             return torch.tensor(self.first_rho, dtype=torch.float64)
-        return self.first_rho * _gain(self.log_rho_gain)
+        return self.first_rho * gain(self.log_rho_gain)
 
-    def _layers(self) -> Sequence[Any]:
-        return [self._advance]
+    @property
+    def layers(self) -> Sequence[Any]:
+        """The layer itself, as the whole of its network."""
+        return [self]
+
+    def _run(self, state: Iterate) -> list[Iterate]:
+        return [state, self._next(state)]  # not through `self`, whose hooks have the tensor's call
 
     def forward(self, y: Any) -> Any:
         """Deconvolve `(B, C, *space)` data, or advance an `Iterate`."""
-        return self._advance(y) if isinstance(y, Iterate) else super().forward(y)
+        return self._next(y) if isinstance(y, Iterate) else super().forward(y)
 
-    def _advance(self, state: Iterate) -> Iterate:
-        threshold = state.scale / (self.first_rho if self.log_rho_gain is None else self.rho)
-        data = state.data
+    def _next(self, state: Iterate) -> Iterate:
+        if self.checkpoint and torch.is_grad_enabled():
+            return torch.utils.checkpoint.checkpoint(self._advance, state, use_reentrant=False)
+        return self._advance(state)
+
+    def _advance(self, given: Iterate) -> Iterate:
+        rho = self.first_rho if self.log_rho_gain is None else self.rho
+        weight = given.data.inverse_data_weight
+        state = given._replace(
+            threshold=given.scale / (rho * self.rho_growth**given.progress),
+            shrink=self._shrink(),
+            previous=given.factors,
+        )
         if self.log_model_error is not None:
-            error = _MODEL_ERROR * state.scale * _gain(self.log_model_error)
-            data = data._replace(inverse_data_weight=data.inverse_data_weight.hypot(error))
-        step = self._tangent_step if self.method == "tangent" else self._lifted_step
-        return step(state, data, threshold)
+            error = _KERNEL_ERROR * state.scale * gain(self.log_model_error)
+            loosened = (weight.square() + error.square()).sqrt()
+            state = state._replace(data=state.data._replace(inverse_data_weight=loosened))
 
-    def _lifted_step(self, state: Iterate, data: Observation, threshold: Tensor) -> Iterate:
-        geometry, previous = self.form.geometry, Factors(state.signal, state.kernel)
-        with full_precision(data.y):
-            if isinstance(state.admm, State):
-                admm = state.admm._replace(rank_one=previous)
-                if not state.same_rho:
-                    admm = iteration.with_threshold(admm, geometry, threshold)
-            else:
-                admm = iteration.start(previous, data, threshold, geometry, state.storage)
-            admm = iteration.step(admm, data, self.form, self._shrink)
-        factors, memory = admm.rank_one, state.memory
-        if isinstance(self.prior, ConvPrior):
-            factors, memory = self.prior(factors, previous, memory, data, self.form)
+        state = _checked("step", self.step(state), given)
+        if self.prior_maps_iterate:
+            state = _checked("prior", self.prior(state), given)  # type: ignore[misc]
         elif self.prior is not None:
-            signal, kernel = rescaled(factors, self.form.nonnegative_kernel)
-            signal = self._denoised(self.prior, signal, state.noise, threshold)
-            factors = Factors(signal.relu() if self.form.nonnegative else signal, kernel)
-        return state._replace(**factors._asdict(), admm=admm, memory=memory)
+            if self.method != "tangent":  # the lifted step's kernel always has unit norm
+                state = state.with_bank(
+                    *bank.normalized(*state.as_bank(), state.form.nonnegative_kernel)
+                )
+            state = denoisers.denoised(self.prior, state, self.prior_takes_sigma)
+        if hasattr(self.step, "after_prior") and not self.prior_fits_kernel:
+            state = _checked("step", self.step.after_prior(state), given)  # type: ignore[operator]
+        if self.kernel_prior is not None:
+            state = denoisers.with_kernel_prior(self.kernel_prior, state, self.form.geometry)
+        return state._replace(
+            signal=state.signal.relu() if state.form.nonnegative else state.signal,
+            data=state.data._replace(inverse_data_weight=weight),
+            layer=given.layer + 1,
+        )
 
-    def _tangent_step(self, state: Iterate, data: Observation, threshold: Tensor) -> Iterate:
-        signal, kernel, memory = state.signal, state.kernel, state.memory
-        fourier = Fourier.around(signal, self.form.geometry)
-        dual = state.admm if isinstance(state.admm, Tensor) else torch.zeros_like(signal)
-        # This data term is squared on both sides, so 1/μ is a variance.
-        rho_over_mu = data.inverse_data_weight.square() / (state.scale * threshold) + 1e-4
-        with full_precision(signal):
-            response, damping = fourier.response(kernel), per_sample(rho_over_mu, signal)
-            change = tangent.signal_step(signal - dual, response, data, damping, fourier)
-        moved = signal + change
-
-        if isinstance(self.prior, FactorPrior):
-            factors = Factors(moved, kernel)
-            (signal, kernel), memory = self.prior(
-                factors, change, memory, data, state.noise, fourier
-            )
-            dual = self.prior.dual_step.to(signal.dtype) * (moved - signal)
-        else:
-            if self.prior is None or self.shrinkage is not None:
-                signal = moved * self._shrink(moved.square(), per_sample(threshold, moved))
-            else:
-                signal = moved
-            if self.prior is not None:
-                signal = self._denoised(self.prior, signal, state.noise, threshold)
-            dual = moved - signal
-            with full_precision(signal):
-                plain = torch.ones_like(response), 1.0, _KERNEL_DAMPING
-                kernel = kernel + tangent.kernel_step(signal, response, data, *plain, fourier)
-            if self.form.nonnegative_kernel:
-                kernel = positive(kernel)
-            else:
-                kernel = rescaled(Factors(signal, kernel), sum_to_one=False).kernel
-        signal = signal.relu() if self.form.nonnegative else signal
-        return state._replace(signal=signal, kernel=kernel, admm=dual, memory=memory)
-
-    def _shrink(self, energy: Tensor, threshold: Tensor) -> Tensor:
-        """The factor on each column of this `energy`."""
+    def _shrink(self) -> Any:
         if self.shrinkage is None:
-            return proximal.shrinkage(energy, threshold)
-        filled = energy > 0
-        norms = torch.where(filled, torch.where(filled, energy, 1).sqrt(), 0)
-        shrunk = checked("shrinkage", in_own_type(self.shrinkage, norms, threshold), norms)
-        return torch.where(filled, shrunk / nonzero(norms), 0)
-
-    def _denoised(
-        self, prior: nn.Module, signal: Tensor, noise: Tensor, threshold: Tensor
-    ) -> Tensor:
-        sigma = [noise.hypot(threshold)] if self.prior_takes_sigma else []
-        return checked("prior", in_own_type(prior, signal, *sigma), signal)
+            return _keep_all if self._prior_replaces_shrinkage else proximal.shrinkage
+        if hasattr(self.shrinkage, "factor"):
+            return self.shrinkage.factor
+        return functools.partial(denoisers.shrinkage_factor, self.shrinkage)
 
 
-def _gain(logarithm: Tensor) -> Tensor:
-    return logarithm.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
+def _keep_all(energy: Tensor, threshold: Tensor) -> Tensor:
+    return energy.new_ones(())
 
 
-def _takes_sigma(denoiser: nn.Module) -> bool:
-    """Whether it has deepinv's signature, `(x, sigma)`."""
-    parameters = list(inspect.signature(denoiser.forward).parameters.values())[1:2]
-    return any(
-        p.name in ("sigma", "ths") or (p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD)
-        for p in parameters
-    )
+def _checked(name: str, state: Any, like: Iterate) -> Iterate:
+    """What a part returned, which must be an `Iterate` with factors of the same shapes."""
+    if not isinstance(state, Iterate):
+        raise TypeError(
+            f"the {name} must return an Iterate, got {type(state).__name__}; "
+            "return iterate._replace(signal=..., kernel=...)"
+        )
+    for field, new, old in zip(("signal", "kernel"), state.factors, like.factors, strict=True):
+        if new.shape != old.shape:
+            raise ValueError(
+                f"the {name} must return a {field} of shape {tuple(old.shape)}, "
+                f"got {tuple(new.shape)}"
+            )
+    return state

@@ -10,6 +10,28 @@ from torch import Tensor, nn
 CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 TRANSPOSED = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
 
+_LOG_LIMIT = 20.0  # keeps a learned gain within single precision
+_GAIN_RATE = 3  # a stored value is a third of the logarithm, so it moves as fast as a CNN's weights
+
+
+def gain(logarithm: Tensor) -> Tensor:
+    """A positive factor from its learned logarithm."""
+    return logarithm.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
+
+
+class Gains(nn.Module):
+    """Scales `count` positive constants by factors that start at one and, with `learn`, train."""
+
+    def __init__(self, count: int, learn: bool) -> None:
+        super().__init__()
+        self.logarithms = nn.Parameter(torch.zeros(count)) if learn else None
+
+    def forward(self, values: list[float], like: Tensor) -> list[Any]:
+        if self.logarithms is None:
+            return values
+        gains = gain(_GAIN_RATE * self.logarithms.to(like.dtype))
+        return [value * gains[i] for i, value in enumerate(values)]
+
 
 class Seeded:
     """Builds layers from its own generator, leaving the global one alone."""
@@ -46,6 +68,24 @@ def checked(name: str, output: Tensor, like: Tensor) -> Tensor:
             f"the {name} must return shape {tuple(like.shape)}, got {tuple(output.shape)}"
         )
     return output.to(like.dtype)
+
+
+def check_prior(
+    prior: nn.Module, ndim: int, network: dict[str, Any], methods: tuple[str, ...]
+) -> None:
+    """Refuse a network, given by its `config`, that a shipped prior was not made for."""
+    name, wanted = type(prior).__name__, len(network["kernel_size"])
+    if ndim != wanted:
+        raise ValueError(
+            f"kernel_size has {wanted} axes but the prior has {ndim}; use {name}(ndim={wanted})"
+        )
+    if network["method"] not in methods:
+        raise ValueError(
+            f"{name} does not suit method={network['method']!r}; method='tangent' takes "
+            "FactorPrior, and the others take ConvPrior"
+        )
+    if network["n_kernels"] is not None:
+        raise ValueError(f"{name} fits one kernel; with n_kernels, pass a denoiser as the prior")
 
 
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:

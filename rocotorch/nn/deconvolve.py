@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rocotorch import checks
-from rocotorch.arrays import as_tensor
+from rocotorch.common import checks
+from rocotorch.common.arrays import as_tensor
+from rocotorch.core.operators import crop
+from rocotorch.core.proximal import nonzero, per_sample
 from rocotorch.nn import inputs, ops
 from rocotorch.nn.blocks import full_precision
-from rocotorch.operators import crop
-from rocotorch.proximal import nonzero, per_sample
-from rocotorch.result import Result
+from rocotorch.results.result import Result
+from rocotorch.results.status import Status
 from rocotorch.solver.edges import solve as edges
 from rocotorch.solver.edges.restore import iterations, may_hold
 from rocotorch.solver.options import resolve
-from rocotorch.status import Status
 
 _PRESET: Any = type("Preset", (), {"__repr__": lambda self: "<the preset's>"})()
 

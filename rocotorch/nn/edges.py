@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from rocotorch.iteration import Observation
-from rocotorch.nn.priors import misfit
-from rocotorch.operators import Geometry, extend, power, transfer
-from rocotorch.proximal import Factors, rescaled
+from rocotorch.core.iteration import Observation
+from rocotorch.core.operators import Geometry, extend, power, transfer
+from rocotorch.core.proximal import Factors, rescaled
+from rocotorch.core.tangent import misfit
 
 _GRADIENT_WEIGHT = 0.02  # how much the recovered gradients count against the data
 _REFILLS = 6  # rounds that fill in what is unseen

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from rocotorch import checks
-from rocotorch.common_factor import common_factor, quiet_level
+from rocotorch.common import checks
+from rocotorch.core.common_factor import common_factor, quiet_level
 from rocotorch.nn import ops
 from rocotorch.nn.blocks import CONVOLUTIONS, Seeded, one_channel_each
 

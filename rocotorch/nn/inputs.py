@@ -1,11 +1,12 @@
-"""What a layer reads off its `(B, C, *space)` input: its gaps, its scale and its noise."""
+"""What a layer reads off its `(B, C, *space)` input: its level and its scale."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from rocotorch.proximal import nonzero, per_sample
+from rocotorch.core.proximal import nonzero, per_sample
+from rocotorch.noise.level import quantile
 
 _SAFE_PEAKS = (1e-8, 1e8)  # within these, fourth powers stay in range in single precision
 
@@ -50,12 +51,6 @@ def typical_peak(y: Tensor) -> Tensor:
     return top * (nonzero(power.square().sum(1)) / nonzero(power.sum(1))).sqrt()
 
 
-def _quantile(rows: Tensor, divisor: int) -> Tensor:
-    """For each row, the value of rank count // `divisor` among those that are not NaN; else 0."""
-    rank = (~rows.isnan()).sum(-1, keepdim=True) // divisor
-    return rows.sort(-1).values.gather(-1, rank).squeeze(-1).nan_to_num()
-
-
 def standardization(y: Tensor) -> tuple[Tensor, Tensor]:
     """Each channel's median, and each sample's deviation about it. NaN in y is passed over.
 
@@ -63,7 +58,7 @@ def standardization(y: Tensor) -> tuple[Tensor, Tensor]:
     network sees a picture and its negative alike. It is zero for constant input.
     """
     rows = y.flatten(2)
-    level = (_quantile(rows, 2) - _quantile(-rows, 2)).unsqueeze(2) / 2
+    level = (quantile(rows, 2) - quantile(-rows, 2)).unsqueeze(2) / 2
     seen = ~rows.isnan()
     centred = torch.where(seen, rows - level, 0).flatten(1)
     top = _peak(centred)
@@ -72,18 +67,3 @@ def standardization(y: Tensor) -> tuple[Tensor, Tensor]:
     deviation = top * torch.where(variance > 0, nonzero(variance).sqrt(), 0)
     deviation = torch.where(centred.pow(3).sum(1) < 0, -deviation, deviation)
     return level.view(*y.shape[:2], *[1] * (y.ndim - 2)), per_sample(deviation, y)
-
-
-def noise_from_neighbours(y: Tensor) -> Tensor:
-    """The noise's deviation, `(B,)`, from the lower quartile of neighbours' differences."""
-    quartile_of_one = 0.3186 * math.sqrt(2)
-    return _quantile(y.diff().flatten(1).abs(), 4) / quartile_of_one
-
-
-def noise_from_curvature(y: Tensor) -> Tensor:
-    """The same from second differences along every axis, which a blurred picture all but lacks."""
-    for axis in range(2, y.ndim):
-        if y.shape[axis] > 2:
-            y = y.diff(2, axis) / math.sqrt(6)
-    median_of_one = 0.6745
-    return _quantile(y.flatten(1).abs(), 2) / median_of_one

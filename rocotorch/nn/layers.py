@@ -1,38 +1,40 @@
 """Stacks of `ADMMLayer`s: `ROCO` repeats one, and `UnrolledROCO` trains each."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from rocotorch import checks
+from rocotorch.common import checks
 from rocotorch.nn.admm_layer import ADMMLayer
-from rocotorch.nn.base import Stack, shared_options
 from rocotorch.nn.blocks import checked, in_own_type
+from rocotorch.nn.stack import Stack, shared_options
 
 
 class ROCO(Stack):
     """A fixed number of ROCO iterations as a differentiable layer.
 
-    It makes one run, without the search and polish of `Deconvolve`, so it is a part to study or
-    to train rather than a deblurrer. The channels of a sample share a kernel, and NaN marks a
-    missing sample.
+    With `starts` it solves for spikes as it is, untrained. Without, it is one plain run of the
+    paper's iteration. The channels of a sample share a kernel, and NaN marks a missing sample.
+
+    `finish(nn.Sequential(*layers)(start(y)))` is the whole network.
 
     Args:
         kernel_size: Taps per axis.
         iterations: How many iterations to run.
-        rho: The penalty ρ: by default 2, or 5 under `prior="edges"`. The shrinkage threshold is
-            the data's typical peak over ρ.
-        learn_rho: Make ρ a parameter. It is stored as a logarithm, so it stays positive.
+        rho: The penalty ρ: by default 2, or 5 under `prior="edges"`, or 1.6 for the tangent step
+            under `starts`. The shrinkage threshold is the data's typical peak over ρ.
+        learn_rho: Make ρ a parameter. It is stored as a logarithm, so it stays positive. Under
+            `starts`, the few scalars of the usual step and shrinkage are learned with it.
         prior: `"sparse"` or `"edges"`; or a module that is applied inside the rank-one step: a
             `ConvPrior`, a `FactorPrior`, or any denoiser called as `(x)` or as `(x, sigma)`.
         shrinkage: A module to replace the soft threshold. It maps `(norms, threshold)` to new
             norms, with one norm for each column of the lifted matrix, shaped as the signal.
-        method: `"roco"` starts from x = y, takes one power step as the projection, and does not
-            depend on the data's scale. `"paper"` is the printed iteration. `"tangent"` holds the
-            Z step to the rank-one matrices, which goes much farther in a few trained layers.
+        method: `"roco"` (the default) takes one power step as the projection, and does not depend
+            on the data's scale. `"paper"` is the printed iteration. `"tangent"` (the default with
+            `n_kernels`) holds the Z step to the rank-one matrices, so it needs far fewer layers.
         boundary: `"open"` (y is a crop of something larger) or `"circular"`.
         origin: The tap at lag zero: `"center"` or `"start"`.
         nonnegative: Keep x at or above zero.
@@ -46,9 +48,19 @@ class ROCO(Stack):
         standardize: Solve each sample at zero median and unit deviation, and undo that at the
             end, so that `layer(a·y + b) = a·layer(y) + b`.
         checkpoint: Recompute each iteration in the backward pass, to save memory.
+        starts: Make this many runs from the strongest windows of y, and keep the one with the
+            shortest description. The runs use a firm threshold that falls from layer to layer,
+            and fit a constant offset. `solve` then gives a verdict.
+        n_kernels: Find this many kernels, each with its own signal. The input's channels are then
+            sensors, which share the signals. It implies `starts=4`.
+        step: A module from an `Iterate` to the next, in place of the method's step. If it has a
+            method `after_prior`, that is called in the same way after the prior.
+        kernel_prior: A module from `(B, *kernel_size)` kernels to the same, applied after each step.
+        rho_growth: The factor by which ρ rises, geometrically, from the first layer to the last.
+            By default it is 1; under `starts`, 8 for the lifted step and 25 for the tangent one.
 
     Shape:
-        `(B, C, *space)` in and out.
+        `(B, C, *space)` in and out. With `n_kernels`, `(B, S, *space)` in and `(B, K, *space)` out.
 
     Example:
         >>> y = torch.rand(2, 1, 200) ** 8
@@ -65,7 +77,7 @@ class ROCO(Stack):
         learn_rho: bool = False,
         prior: nn.Module | str | None = None,
         shrinkage: nn.Module | None = None,
-        method: str = "roco",
+        method: str | None = None,
         boundary: str = "open",
         origin: str = "center",
         nonnegative: bool = False,
@@ -75,26 +87,29 @@ class ROCO(Stack):
         learn_data_weight: bool = False,
         standardize: bool = False,
         checkpoint: bool = False,
+        starts: int | None = None,
+        n_kernels: int | None = None,
+        step: nn.Module | None = None,
+        kernel_prior: nn.Module | None = None,
+        rho_growth: float | None = None,
     ) -> None:
         options = shared_options(locals())
         super().__init__(kernel_size, prior, **options)
         checks.count("iterations", iterations)
         self.iterations = iterations
-        self.layer = ADMMLayer(
-            kernel_size, rho=rho, learn_rho=learn_rho, prior=prior, shrinkage=shrinkage, **options
-        )
-        self.config |= {
-            "iterations": iterations,
-            "rho": self.layer.first_rho,
-            "learn_rho": learn_rho,
-        }
+        parts = {"prior": prior, "shrinkage": shrinkage, "step": step, "kernel_prior": kernel_prior}
+        settings = {"learn_rho": learn_rho, "rho_growth": rho_growth}
+        self.layer = ADMMLayer(kernel_size, rho=rho, **settings, **parts, **options)  # type: ignore[arg-type]
+        self.config |= {"iterations": iterations, "rho": self.layer.first_rho, **settings}
 
     @property
     def rho(self) -> Tensor:
-        """The present ρ."""
+        """The present ρ, before `rho_growth`."""
         return self.layer.rho
 
-    def _layers(self) -> Sequence[ADMMLayer]:
+    @property
+    def layers(self) -> Sequence[ADMMLayer]:
+        """The one layer, once for each iteration."""
         return [self.layer] * self.iterations
 
 
@@ -106,13 +121,15 @@ class UnrolledROCO(Stack):
     Args:
         kernel_size: Taps per axis.
         layers: The depth.
-        rho: The initial ρ: one for all layers, or one for each.
+        rho: The initial ρ: one for all layers; or one for each, which then does not grow.
         learn_rho: Train ρ.
-        tied: Share one ρ, one prior and one shrinkage among all layers.
+        tied: Share one ρ and one of each part among all layers.
         initializer: A module from `(B, C, *space)` data to a first kernel `(B, *kernel_size)`,
             such as `KernelNet`.
         prior: As for `ROCO`. A module is copied for each layer; or give a list with one for each.
         shrinkage: Likewise.
+        step: Likewise.
+        kernel_prior: Likewise.
         peak_range: In eager mode on the CPU, warn if a batch's largest magnitude lies outside
             this range. It is for a network that was trained at one scale.
 
@@ -137,7 +154,7 @@ class UnrolledROCO(Stack):
         initializer: nn.Module | None = None,
         prior: nn.Module | Sequence[nn.Module] | str | None = None,
         shrinkage: nn.Module | Sequence[nn.Module] | None = None,
-        method: str = "roco",
+        method: str | None = None,
         boundary: str = "open",
         origin: str = "center",
         nonnegative: bool = False,
@@ -148,6 +165,11 @@ class UnrolledROCO(Stack):
         standardize: bool = False,
         checkpoint: bool = False,
         peak_range: Sequence[float] | None = None,
+        starts: int | None = None,
+        n_kernels: int | None = None,
+        step: nn.Module | Sequence[nn.Module] | None = None,
+        kernel_prior: nn.Module | Sequence[nn.Module] | None = None,
+        rho_growth: float | None = None,
     ) -> None:
         options = shared_options(locals())
         super().__init__(kernel_size, prior, **options)
@@ -156,34 +178,49 @@ class UnrolledROCO(Stack):
             raise TypeError(f"initializer must be an nn.Module, got {initializer!r}")
         rho, distinct = checks.plain(rho), 1 if tied else layers
         given = {"rho": rho, "prior": prior, "shrinkage": shrinkage}
+        given |= {"step": step, "kernel_prior": kernel_prior}
+        growth = 1.0 if rho_growth is None and isinstance(rho, list) else rho_growth
         parts = {name: _one_each(name, value, distinct) for name, value in given.items()}
         self.depth, self.initializer, self.peak_range = layers, initializer, peak_range
-        self.layers = nn.ModuleList(
-            ADMMLayer(
-                kernel_size,
-                learn_rho=learn_rho,
-                **{name: values[i] for name, values in parts.items()},
-                **options,
-            )
-            for i in range(distinct)
-        )
+        each = [{name: values[i] for name, values in parts.items()} for i in range(distinct)]
+        settings = {"learn_rho": learn_rho, "rho_growth": growth, **options}
+        built = [ADMMLayer(kernel_size, **own, **settings) for own in each]
+        self.layers = _Repeated(built[0], layers) if tied else nn.ModuleList(built)
         self.config |= {"layers": layers, "rho": rho, "learn_rho": learn_rho, "tied": tied}
-        self.config["peak_range"] = peak_range
+        self.config |= {"peak_range": peak_range, "rho_growth": rho_growth}
 
     @property
     def rho(self) -> Tensor:
-        """The present ρ of each layer."""
-        return torch.stack([layer.rho for layer in self._layers()])
-
-    def _layers(self) -> Sequence[ADMMLayer]:
-        distinct: list[Any] = list(self.layers)
-        return distinct * (self.depth // len(distinct))
+        """The present ρ of each layer, with `rho_growth`."""
+        last = max(len(self.layers) - 1, 1)
+        return torch.stack(
+            [each.rho * each.rho_growth ** (i / last) for i, each in enumerate(self.layers)]
+        )
 
     def _first_kernel(self, y: Tensor) -> Tensor | None:
         if self.initializer is None:
             return None
-        like = y.new_empty(y.shape[0], *self.form.geometry.kernel_size)
+        bank = () if self.n_kernels is None else (self.n_kernels, y.shape[1])
+        like = y.new_empty(y.shape[0], *bank, *self.form.geometry.kernel_size)
         return checked("initializer", in_own_type(self.initializer, y), like)
+
+
+class _Repeated(nn.Module):
+    """One layer, which is stored once and listed `count` times."""
+
+    def __init__(self, layer: nn.Module, count: int) -> None:
+        super().__init__()
+        self.add_module("0", layer)
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[nn.Module]:
+        return iter([self._modules["0"]] * self.count)  # type: ignore[list-item]
+
+    def __getitem__(self, index: Any) -> Any:
+        return list(self)[index]
 
 
 def _one_each(name: str, value: Any, count: int) -> list[Any]:

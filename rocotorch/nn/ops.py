@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rocotorch.core.operators import Geometry
+from rocotorch.core.proximal import per_sample
 from rocotorch.nn.blocks import full_precision
-from rocotorch.operators import Geometry
-from rocotorch.proximal import per_sample
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.dispatch import solve_batch
 from rocotorch.solver.edges import lights, pyramid, verdict

@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import json
 import pickle
-from importlib import resources
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +13,28 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from rocotorch import checks
-from rocotorch.files import PathLike, atomic
+from rocotorch.common import checks
+from rocotorch.common.files import PathLike, atomic
 from rocotorch.nn.admm_layer import ADMMLayer
 from rocotorch.nn.deconvolve import Deconvolve
-from rocotorch.nn.factor_prior import FactorPrior
 from rocotorch.nn.initializers import CommonFactor, EdgeKernel, KernelNet
 from rocotorch.nn.layers import ROCO, UnrolledROCO
-from rocotorch.nn.priors import ConvPrior
+from rocotorch.nn.priors.convolutional import ConvPrior
+from rocotorch.nn.priors.factor import FactorPrior
+from rocotorch.nn.priors.threshold import FirmThreshold
+from rocotorch.nn.steps.lifted import LiftedStep
+from rocotorch.nn.steps.sparse import SparseStep
+from rocotorch.nn.steps.tangent import TangentStep
 
-FORMAT_VERSION = 2  # it adds classes and arguments to format 1, whose files read as they are
-PRETRAINED = ("photo", "mnist", "mnist-motion", "mnist-paper", "mnist-rho")
-# The peaks of input that these networks, which have no standardisation, still improve.
-_PEAK_RANGES = {"mnist-motion": (0.25, 1.5), "mnist-paper": (0.1, 4), "mnist-rho": (0.1, 4)}
+FORMAT_VERSION = 3  # each format adds classes and arguments, so older files read as they are
+_PARTS = ("prior", "shrinkage", "step", "kernel_prior")
 _COMPILED = "_orig_mod"  # where torch.compile keeps the module that it wraps
 _OURS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Deconvolve, ADMMLayer, ROCO, UnrolledROCO),
         *(KernelNet, CommonFactor, EdgeKernel, ConvPrior, FactorPrior),
+        *(LiftedStep, TangentStep, SparseStep, FirmThreshold),
     )
 }
 
@@ -59,15 +62,46 @@ def _blueprint(module: Any) -> dict[str, Any] | None:
         }
         return {"class": "Deconvolve", "arguments": module.config, "parts": parts}
     parts = {}
-    for name in ("prior", "shrinkage"):
+    for name in _PARTS:
         if isinstance(module, (ADMMLayer, ROCO)):
-            parts[name] = _blueprint(getattr(getattr(module, "layer", module), name))
+            parts[name] = _blueprint(getattr(getattr(module, "layer", module), name, None))
         elif isinstance(module, UnrolledROCO):
-            parts[name] = [_blueprint(getattr(layer, name)) for layer in module.layers]
+            distinct = module.layers.children()
+            parts[name] = [_blueprint(getattr(layer, name, None)) for layer in distinct]
     if isinstance(module, UnrolledROCO):
         parts["initializer"] = _blueprint(module.initializer)
-    parts = {name: part for name, part in parts.items() if name not in module.config}
-    return {"class": type(module).__name__, "arguments": module.config, "parts": parts}
+    arguments = getattr(module, "config", {})
+    parts = {name: part for name, part in parts.items() if name not in arguments}
+    blueprint = {"class": type(module).__name__, "arguments": arguments, "parts": parts}
+    if changed := _changed_part(module, blueprint):
+        blueprint["foreign"] = changed
+    return blueprint
+
+
+def _changed_part(module: nn.Module, blueprint: dict[str, Any]) -> str | None:
+    """The class of a part that was replaced after construction, so that `blueprint` misses it."""
+
+    def parts(network: nn.Module) -> dict[str, tuple[type, Any]]:
+        found = [
+            (name, getattr(part, _COMPILED, part))
+            for name, part in network.named_modules(remove_duplicate=False)
+        ]
+        return {
+            _plain_key(f"{name}."): (type(part), getattr(part, "config", None))
+            for name, part in found
+        }
+
+    if '"foreign"' in json.dumps(blueprint["parts"], default=checks.plain):
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            rebuilt = parts(_build(blueprint))
+    except ValueError:
+        return type(module).__qualname__
+    return next(
+        (part[0].__qualname__ for name, part in parts(module).items() if rebuilt.get(name) != part),
+        None,
+    )
 
 
 def _build(blueprint: Any) -> Any:
@@ -85,6 +119,12 @@ def _build(blueprint: Any) -> Any:
         )
     parts = {name: _build(part) for name, part in blueprint["parts"].items()}
     return _OURS[blueprint["class"]](**blueprint["arguments"], **parts)
+
+
+def build(header: str, **changes: Any) -> Any:
+    """An untrained network from the header that `describe` gave, with some arguments changed."""
+    stored = json.loads(header)["network"]
+    return _build(stored | {"arguments": stored.get("arguments", {}) | changes})
 
 
 def check_same_network(header: str, network: nn.Module) -> None:
@@ -170,7 +210,7 @@ def load(path: PathLike, *, into: nn.Module | None = None) -> Any:
                 f"it has format {stored['format']}, newer than the {FORMAT_VERSION} that this "
                 "release reads; upgrade rocotorch"
             )
-        network = _build(stored["network"]) if into is None else into
+        network = build(header) if into is None else into
         check_same_network(header, network)
         own_keys = {_plain_key(name): name for name in network.state_dict()}
         tensors = {own_keys.get(_plain_key(name), name): v for name, v in tensors.items()}
@@ -211,23 +251,3 @@ def _read_checkpoint(path: PathLike) -> tuple[str, dict[str, Tensor]]:
         raise ValueError("the checkpoint is corrupt or truncated; use an earlier one") from error
     weights = checkpoint["state_dict"].items()
     return checkpoint["rocotorch"], {k.removeprefix("network."): v for k, v in weights}
-
-
-def pretrained(name: str) -> UnrolledROCO:
-    """A network that ships in the package.
-
-    Args:
-        name: `"photo"` takes grey or colour photographs under shake of up to 15×15, and `"mnist"`
-            takes digits under shake of up to 9×9; both at any scale, offset and size.
-            `"mnist-motion"`, `"mnist-paper"` and `"mnist-rho"` take digits in [0, 1], under the
-            one family of circular blurs that each was trained on.
-
-    Example:
-        >>> pretrained("mnist")(torch.rand(2, 1, 28, 28)).shape
-        torch.Size([2, 1, 28, 28])
-    """
-    checks.choice("pretrained network", name, PRETRAINED)
-    with resources.as_file(resources.files("rocotorch") / "assets" / f"{name}.safetensors") as path:
-        network = load(path)
-    network.peak_range = network.config["peak_range"] = _PEAK_RANGES.get(name)
-    return network

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rocotorch import checks
-from rocotorch.operators import crop
-from rocotorch.result import Result
+from rocotorch.common import checks
+from rocotorch.core.operators import crop
+from rocotorch.results.result import Result
+from rocotorch.results.status import ConvergenceWarning, FitWarning, Status
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.dispatch import solve_batch
 from rocotorch.solver.options import resolve
-from rocotorch.status import ConvergenceWarning, FitWarning, Status
 
 
 def deconvolve(

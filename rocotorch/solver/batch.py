@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch import checks
-from rocotorch.arrays import as_tensor
-from rocotorch.operators import Geometry
+from rocotorch.common import checks
+from rocotorch.common.arrays import as_tensor
+from rocotorch.core.operators import Geometry
 
 
 class Batch:

@@ -1,5 +1,6 @@
 """Solving a batch: each problem goes to its method, on as many threads as memory allows."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -7,16 +8,18 @@ from typing import Any
 
 import torch
 
-from rocotorch.choices import BASELINE_METHODS
-from rocotorch.solver import processes
+from rocotorch.common.choices import BASELINE_METHODS
+from rocotorch.cpu.jit import announce_compilation
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import solve as edges
 from rocotorch.solver.options import Options
 from rocotorch.solver.reference import baselines, paper
-from rocotorch.solver.solution import Solutions
-from rocotorch.solver.sparse import exact_recovery
+from rocotorch.solver.solution import Solution, Solutions
+from rocotorch.solver.sparse import decay, exact_recovery
 from rocotorch.solver.sparse import solve as sparse
 from rocotorch.solver.workers import WorkerPool, affordable_threads, progress_bar
+
+Job = Callable[..., Solution]  # it takes `pool`
 
 _BRIEF = 50_000  # lifted entries: a kernel then returns within milliseconds
 
@@ -30,6 +33,9 @@ def solve_batch(
 ) -> Solutions:
     """Every problem's answer, under the conventions for scale and sign."""
     job, threads = _plan(batch, options, kernel, initial_kernel)
+    interactive = hasattr(sys, "ps1") or sys.flags.interactive or "ipykernel" in sys.modules
+    if (progress or interactive) and options.prior == "sparse" and not decay.applies(options):
+        announce_compilation()
     answers = Solutions.empty(batch.host, options)
     keep = partial(answers.put, options=options)
     unguided = kernel is None and initial_kernel is None
@@ -40,9 +46,7 @@ def solve_batch(
             todo = exact_recovery.solve(batch.host, batch.precision, options, pool, answers)
         pool = replace(pool, uses_torch=options.method == "roco")
         samples = batch.host[0].size
-        if options.method == "roco" and processes.would_help(len(todo), samples, threads):
-            processes.solve_all(job, keep, todo, pool)
-        elif len(todo) == 1 and _is_brief(samples, options):
+        if len(todo) == 1 and _is_brief(samples, options):
             keep(todo[0], job(todo[0])(pool=replace(pool, threads=1)))
         else:
             pool.solve_all(lambda i, pool: keep(i, job(i)(pool=pool)), todo)
@@ -59,7 +63,7 @@ def _is_brief(samples: int, options: Options) -> bool:
 
 def _plan(
     batch: Batch, options: Options, kernel: Any, initial_kernel: Any
-) -> tuple[Callable[[int], processes.Job], int]:
+) -> tuple[Callable[[int], Job], int]:
     """Each problem's job, and how many threads memory allows."""
     shape, threads = tuple(batch.y.shape[1:]), torch.get_num_threads()
     if options.method == "paper":
@@ -78,7 +82,7 @@ def _plan(
         way_out = "use a smaller kernel_size, or downsample y and the kernel with it"
         threads = affordable_threads(prior.run_bytes(shape, options), threads, way_out)
 
-    def job(i: int) -> processes.Job:
+    def job(i: int) -> Job:
         return partial(prior.solve, y[i], precision, options, known=known[i], initial=guesses[i])
 
     return job, threads

@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from rocotorch import checks
-from rocotorch.arrays import as_tensor
-from rocotorch.choices import BASELINES, KERNEL_PRIORS, METHODS, PRESETS, PRIORS
-from rocotorch.operators import Geometry
+from rocotorch.common import checks
+from rocotorch.common.arrays import as_tensor
+from rocotorch.common.choices import BASELINES, KERNEL_PRIORS, METHODS, PRESETS, PRIORS
+from rocotorch.core.operators import Geometry
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rocotorch.operators import crop
+from rocotorch.core.operators import crop
+from rocotorch.results.status import Status
 from rocotorch.solver.options import Options
-from rocotorch.status import Status
 
 _SAFE = 1e9  # peaks within this factor of one can be squared in single precision
 

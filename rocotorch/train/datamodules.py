@@ -10,7 +10,8 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 from torchvision.datasets import MNIST
 
-from rocotorch import checks, data, io
+from rocotorch import data, io
+from rocotorch.common import checks
 from rocotorch.train.blur import Blur
 from rocotorch.train.datasets import Blurred, Crops, Digits, Pairs, Source
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from rocotorch import io
-from rocotorch.operators import crop, last_axes
+from rocotorch.core.operators import crop, last_axes
 from rocotorch.train.blur import Blur
 
 Sample = tuple[Tensor, ...]

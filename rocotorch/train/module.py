@@ -11,7 +11,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torchvision.utils import make_grid, save_image
 
-from rocotorch import checks, metrics
+from rocotorch import metrics
+from rocotorch.common import checks
 from rocotorch.nn.layers import UnrolledROCO
 from rocotorch.nn.weights import check_same_network, describe
 from rocotorch.train.losses import kernel_loss, signal_loss

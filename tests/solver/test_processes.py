@@ -15,7 +15,6 @@ from torch.utils.data import DataLoader
 
 import rocotorch as rt
 from rocotorch.cpu.jit import jit
-from rocotorch.solver import processes
 
 DATA = [rt.data.synthetic(200, 6, snr=30, seed=seed).y for seed in range(4)]
 
@@ -68,69 +67,6 @@ def test_kernels_compile_when_the_disk_is_full(monkeypatch):
 
     monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", full)
     assert jit(lambda value: 3 * value)(4) == 12
-
-
-def in_new_process(script):
-    """Under pytest there may be other threads, and then nothing forks."""
-    prelude = """
-import os, signal, time, warnings, numpy as np, torch, rocotorch as rt
-from rocotorch.solver import processes
-warnings.simplefilter("ignore")
-y = np.stack([rt.data.synthetic(200, 6, snr=30, seed=seed).y for seed in range(24)])
-def solve(threads, **options):
-    torch.set_num_threads(threads)
-    r = rt.deconvolve(y, 6, boundary="circular", **options)
-    return r.signal.tolist(), r.kernel.tolist(), list(r.status)
-def has_ended(pid):
-    return not os.path.exists(f"/proc/{pid}") or ") Z " in open(f"/proc/{pid}/stat").read()
-expected = solve(1)
-"""
-    done = subprocess.run(
-        [sys.executable, "-c", prelude + script], capture_output=True, text=True, timeout=240
-    )
-    assert (done.returncode, done.stderr) == (0, "")
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
-def test_worker_processes_change_no_answer_whatever_becomes_of_them():
-    in_new_process("""
-torch.set_num_threads(2)
-torch.rand(500, 500).exp()  # OpenMP's threads are running when we fork
-reader, writer = os.pipe()
-assert solve(2) == expected
-(first,) = processes._idle
-os.close(writer)
-assert os.read(reader, 1) == b""  # the worker does not hold our files open
-processes._LONGEST_RUN = 10
-assert solve(2) == expected and processes._idle == [first]
-
-os.kill(first.pid, signal.SIGSTOP)
-processes._PATIENCE = 0.2
-assert solve(2) == expected and has_ended(first.pid)
-
-processes._PATIENCE, processes._IDLE = 60, 0.5
-assert solve(3) == expected and len(processes._idle) == 2
-while not all(has_ended(worker.pid) for worker in processes._idle):
-    time.sleep(0.1)
-processes._IDLE = 60
-assert solve(2) == expected
-
-(last,) = processes._idle
-signal.signal(signal.SIGALRM, signal.default_int_handler)  # as Ctrl-C does
-signal.alarm(1)
-try:
-    solve(2, tol=0, max_iter=10**12)
-except KeyboardInterrupt:
-    while not has_ended(last.pid):
-        time.sleep(0.1)
-assert solve(2) == expected
-""")
-
-
-def test_nothing_forks_beside_a_busy_thread():
-    with ThreadPoolExecutor(1) as pool:
-        assert not pool.submit(processes.would_help, 100, 200, 2).result()
-        assert not processes.would_help(100, 200, 2)
 
 
 def test_a_photograph_leaves_the_number_of_threads_as_it_was():

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rocotorch as rt
-from rocotorch.choices import PRESETS
+from rocotorch.common.choices import PRESETS
 from rocotorch.data import add_noise, sparse_signal, synthetic
 from rocotorch.metrics import kernel_cosine, kernel_error
 from rocotorch.solver.sparse import known_kernel, solve

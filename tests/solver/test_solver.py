@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from strategies import geometries, seeds
 
 import rocotorch as rt
-from rocotorch.choices import BASELINE_METHODS, METHODS
+from rocotorch.common.choices import BASELINE_METHODS, METHODS
 from rocotorch.data import synthetic
 from rocotorch.metrics import kernel_error, psnr
 

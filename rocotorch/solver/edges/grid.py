@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.operators import Fourier, Geometry, fast_length
+from rocotorch.core.operators import Fourier, Geometry, fast_length
 
 _GUARD = 3  # samples of padding beyond the kernel's reach, for the differences
 _WIDE_GAP = 5  # samples; the fit can bridge a narrower one

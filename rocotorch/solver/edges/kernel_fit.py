@@ -17,8 +17,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rocotorch.operators import Fourier, Geometry, fast_length, power
-from rocotorch.proximal import per_sample
+from rocotorch.core.operators import Fourier, Geometry, fast_length, power
+from rocotorch.core.proximal import per_sample
 from rocotorch.solver.edges.grid import PaddedData
 
 _FADE = 5  # samples over which the data fades at a border, so that its spectrum does not leak

@@ -5,8 +5,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from rocotorch.operators import Geometry, last_axes
-from rocotorch.proximal import nonzero
+from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.core.proximal import nonzero
 from rocotorch.solver import screening
 from rocotorch.solver.edges.grid import PaddedData
 

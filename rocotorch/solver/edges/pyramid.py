@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rocotorch.operators import Geometry, last_axes, power
-from rocotorch.proximal import per_sample
+from rocotorch.core.operators import Geometry, last_axes, power
+from rocotorch.core.proximal import per_sample
 from rocotorch.solver.edges import taps
 from rocotorch.solver.edges.grid import PaddedData
 from rocotorch.solver.edges.kernel_fit import KernelFit, Spectra

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rocotorch.operators import Geometry, last_axes, power
-from rocotorch.proximal import per_sample
+from rocotorch.core.operators import Geometry, last_axes, power
+from rocotorch.core.proximal import per_sample
 from rocotorch.solver import tiling
 from rocotorch.solver.edges.grid import PaddedData
 from rocotorch.solver.edges.statistics import level_and_contrast, noise_level

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from rocotorch.operators import power
+from rocotorch.core.operators import power
 from rocotorch.solver.edges.grid import PaddedData
 
 _PENALTY_GROWTH = 2.9  # a step; slower growth needs more steps for the same kernel

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.operators import Geometry, last_axes
-from rocotorch.proximal import nonzero
+from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.core.proximal import nonzero
 from rocotorch.solver import tiling
 from rocotorch.solver.edges.grid import PaddedData
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch.proximal import per_sample
+from rocotorch.core.proximal import per_sample
+from rocotorch.results.status import Status
 from rocotorch.solver import screening
 from rocotorch.solver.edges import lights, pyramid, scales, steps, streaks, verdict
 from rocotorch.solver.edges.restore import iterations, may_hold, restore
@@ -19,7 +20,6 @@ from rocotorch.solver.sparse import solve as sparse
 from rocotorch.solver.sparse.shifts import moved, profiles
 from rocotorch.solver.sparse.starts import impulse
 from rocotorch.solver.workers import WorkerPool
-from rocotorch.status import Status
 
 # What each sample is to the restoration.
 FITTED, CLIPPED, MARGIN, RIM, OUTLIER, LIGHT = range(6)

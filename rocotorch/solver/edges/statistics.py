@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch.operators import Geometry, last_axes
-from rocotorch.proximal import nonzero, per_sample
+from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.core.proximal import nonzero, per_sample
 from rocotorch.solver.edges.grid import PaddedData
 from rocotorch.solver.edges.kernel_fit import KernelFit
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rocotorch.operators import crop
+from rocotorch.core.operators import crop
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.sparse import solve as sparse

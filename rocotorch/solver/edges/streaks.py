@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
+from rocotorch.core.operators import Geometry
 from rocotorch.metrics import kernel_cosine
-from rocotorch.operators import Geometry
 from rocotorch.solver.edges import lights, taps
 
 _LONGEST = 1.5  # times the window: a longer streak is still found, to say that it is cut off

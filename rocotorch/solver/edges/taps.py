@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rocotorch.operators import last_axes
-from rocotorch.proximal import per_sample
+from rocotorch.core.operators import last_axes
+from rocotorch.core.proximal import per_sample
 
 _PEDESTAL = 2  # times the rim's upper quartile: nearly all of the noise, in dense text too
 _SPECK_REACH = 2  # taps on each side; a path is longer than this, and a speck is not

@@ -5,7 +5,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from rocotorch.operators import last_axes
+from rocotorch.core.operators import last_axes
+from rocotorch.results.status import Status
 from rocotorch.solver.edges.pyramid import KernelEstimate
 from rocotorch.solver.edges.scales import regions_at
 from rocotorch.solver.edges.statistics import (
@@ -16,7 +17,6 @@ from rocotorch.solver.edges.statistics import (
     skewness,
 )
 from rocotorch.solver.edges.streaks import Streak
-from rocotorch.status import Status
 
 # The sharpness below which a picture of 1,000 samples counts as blurred. Higher harms sharp crops.
 _BLURRED, _DOUBTFUL_RANGE = 0.45, 0.12

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from rocotorch.core.operators import crop
 from rocotorch.cpu.atoms import Estimate, matches
 from rocotorch.cpu.descent import Stage, descend
 from rocotorch.cpu.polish import Outcome
-from rocotorch.operators import crop
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.sparse import shifts, starts

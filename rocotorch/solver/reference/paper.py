@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch import iteration
+from rocotorch.core import iteration
+from rocotorch.core.iteration import Formulation, Observation
+from rocotorch.core.operators import blur
+from rocotorch.core.proximal import Factors
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import layout_for
-from rocotorch.iteration import Formulation, Observation
-from rocotorch.operators import blur
-from rocotorch.proximal import Factors
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.sparse.starts import impulse

@@ -7,11 +7,11 @@ decay, and the taps may then depart from those only as far as the events show.
 import numpy as np
 from scipy import fft, linalg
 
+from rocotorch.results.status import Status
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.sparse import trends
 from rocotorch.solver.sparse.elastic_net import elastic_net
-from rocotorch.status import Status
 
 # These were chosen on half of the CASCADE data sets; docs/benchmarks.md reports the other half.
 _SLOWEST = 1.5  # kernel windows to a period; slower parts of the spectrum are bursts and drift

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rocotorch.operators import crop
+from rocotorch.core.operators import crop
 from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution

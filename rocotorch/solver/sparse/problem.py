@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from rocotorch.common_factor import rounding_noise
+from rocotorch.core.common_factor import rounding_noise
 from rocotorch.cpu import fused
 from rocotorch.cpu.atoms import Estimate, matches, residual, typical_peak
 from rocotorch.cpu.layout import FlatData, layout_for
 from rocotorch.cpu.polish import Outcome, polish
 from rocotorch.cpu.refit import PolishSettings
-from rocotorch.events import is_blob
+from rocotorch.results.events import is_blob
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.sparse import background, weights

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from rocotorch.cpu.atoms import Estimate, typical_peak
+from rocotorch.results.status import Status
 from rocotorch.solver.sparse import shifts, starts, verdict
 from rocotorch.solver.sparse.problem import FIRST_LEVEL, Candidate, Problem
-from rocotorch.status import Status
 
 _MOST_SHIFTS = 6  # a chain that is still improving by then has lost its way
 _SMALL = 50_000  # lifted entries; up to here, a fresh ROCO run costs no more than a polish

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rocotorch.core.operators import Geometry
 from rocotorch.cpu.atoms import Estimate, lagged_products, typical_peak
-from rocotorch.operators import Geometry
 from rocotorch.solver.sparse.problem import Candidate, Problem
 
 _FAINT = 0.25  # of the typical atom; patches for a lost tap are seldom higher

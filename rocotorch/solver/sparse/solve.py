@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from rocotorch.events import is_blob
+from rocotorch.results.events import is_blob
+from rocotorch.results.status import Status
 from rocotorch.solver import screening, tiling
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
@@ -14,7 +15,6 @@ from rocotorch.solver.sparse import decay, known_kernel, outliers, shifts, start
 from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.sparse.search import search
 from rocotorch.solver.workers import WorkerPool
-from rocotorch.status import Status
 
 _SEARCHED_SAMPLES, _SAMPLES_PER_TAP = 8192, 40  # enough to tell kernels apart
 _REFINED_SAMPLES = 2**18  # to refine a kernel on; more leave the cache, and change nothing

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from rocotorch.common_factor import common_factor, quiet_level
-from rocotorch.events import is_blob
-from rocotorch.operators import Geometry, last_axes
+from rocotorch.core.common_factor import common_factor, quiet_level
+from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.results.events import is_blob
 from rocotorch.solver.options import Options
 from rocotorch.solver.sparse import weights
 from rocotorch.solver.sparse.problem import Problem

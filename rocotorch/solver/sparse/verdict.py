@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 
 from rocotorch.cpu.atoms import lagged_products, typical_peak
+from rocotorch.results.status import Status
 from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.sparse.shifts import ends_are_high
-from rocotorch.status import Status
 
 _MOST_LAGS = {1: 32, 2: 4, 3: 3}  # along each axis, to predict a sample from
 # Savings in description length for each tap, against calling y filtered noise. On spikes from easy

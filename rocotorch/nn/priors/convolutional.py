@@ -1,32 +1,32 @@
 """The learned prior that an unrolled network applies inside each rank-one step."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from rocotorch import checks
-from rocotorch.iteration import Formulation, Observation
+from rocotorch.common import checks
+from rocotorch.core.operators import (
+    Geometry,
+    extend,
+    filtered,
+    last_axes,
+    spread,
+    transfer,
+)
+from rocotorch.core.proximal import Factors, rescaled
+from rocotorch.core.tangent import misfit, wiener_filter
 from rocotorch.nn.blocks import (
     CONVOLUTIONS,
     TRANSPOSED,
     Seeded,
+    check_prior,
     full_precision,
     in_own_type,
     one_channel_each,
 )
-from rocotorch.operators import Geometry, crop, extend, filtered, last_axes, power, spread, transfer
-from rocotorch.proximal import Factors, rescaled
-
-
-def wiener_filter(response: Tensor, damping: Tensor | float) -> Tensor:
-    """The damped inverse of a frequency response."""
-    return response.conj() / (power(response) + damping)
-
-
-def misfit(signal: Tensor, response: Tensor, data: Observation, geometry: Geometry) -> Tensor:
-    """y − x ∗ h on the signal's grid, and zero wherever y was not seen."""
-    predicted = crop(filtered(signal, response, geometry), geometry)
-    return extend(data.seen * (data.y - predicted), geometry)
+from rocotorch.nn.state import Iterate
 
 
 class ConvPrior(nn.Module):
@@ -47,6 +47,8 @@ class ConvPrior(nn.Module):
         torch.Size([2, 1, 50])
     """
 
+    maps_iterate = True
+
     def __init__(self, ndim: int = 2, width: int = 48, seed: int = 0) -> None:
         super().__init__()
         if ndim not in CONVOLUTIONS:
@@ -65,20 +67,17 @@ class ConvPrior(nn.Module):
         # at a tenth, so that they move as fast as the weights do. Stored files fix the name.
         self.knobs = nn.Parameter(torch.tensor([-2.0, -3.0, -3.0, -2.0]) / 10)
 
-    def forward(
-        self,
-        projected: Factors,
-        previous: Factors,
-        memory: Tensor | None,
-        data: Observation,
-        form: Formulation,
-    ) -> tuple[Factors, Tensor]:
+    def check_suits(self, network: dict[str, Any]) -> None:
+        check_prior(self, self.ndim, network, ("roco", "paper"))
+
+    def forward(self, state: Iterate) -> Iterate:
+        previous, memory, data, form = state.previous, state.memory, state.data, state.form
         geometry, dtype = form.geometry, data.y.dtype
         scalars = 10 * self.knobs.to(dtype)
         trust = scalars[0].sigmoid()
         signal_damping, kernel_damping, step_damping = scalars[1:].exp()
 
-        projected = rescaled(projected, form.nonnegative_kernel)
+        projected = rescaled(state.factors, form.nonnegative_kernel)
         signal = previous.signal.lerp(projected.signal, trust)
         kernel = previous.kernel.lerp(projected.kernel, trust)
         response = transfer(kernel, geometry, signal.shape[2:]).unsqueeze(1)
@@ -106,7 +105,7 @@ class ConvPrior(nn.Module):
         if form.nonnegative_kernel:
             kernel = F.softplus(kernel, beta=1000)
         kernel = rescaled(Factors(signal, kernel), form.nonnegative_kernel).kernel
-        return Factors(signal, kernel), features
+        return state._replace(signal=signal, kernel=kernel, memory=features)
 
 
 def _kernel_step(

@@ -5,8 +5,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from rocotorch import events
-from rocotorch.arrays import as_array
+from rocotorch.common.arrays import as_array
+from rocotorch.results import events
 
 Array = TypeVar("Array")
 
@@ -49,6 +49,9 @@ class Result(Generic[Array]):
     status: Any = None
     outliers: Array = None  # type: ignore[assignment]
     channel_axis: int | None = None
+    sensor_axis: int | None = None
+    n_kernels: int | None = None
+    route: Any = None
 
     def events(self) -> dict[str, np.ndarray]:
         """One row for each spike or star of a sparse signal, as columns of one length.

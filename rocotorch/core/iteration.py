@@ -15,9 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rocotorch.lifted import Dense, Lifted
-from rocotorch.operators import Geometry
-from rocotorch.proximal import Factors, leading_kernel, per_sample, shrinkage, unit
+from rocotorch.core.lifted import Dense, Lifted
+from rocotorch.core.operators import Geometry
+from rocotorch.core.proximal import Factors, leading_kernel, per_sample, shrinkage, unit
 
 Shrinkage = Callable[[Tensor, Tensor], Tensor]
 

@@ -8,6 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_FAINT_TAP = 1e-3  # the width of the corner at zero; through it, a lost tap can be learned back
+_SHUT = 1e-3  # a firm threshold's smallest factor; smaller ones would breed denormal numbers
+
 
 class Factors(NamedTuple):
     """A rank-one matrix as its signal `(B, C, *grid)` and its kernel `(B, *kernel_size)`."""
@@ -30,6 +33,15 @@ def shrinkage(energy: Tensor, threshold: Tensor) -> Tensor:
     """The factor (1 − t/‖z‖)₊ for each column z of this `energy`: the prox of t‖·‖₂,₁."""
     survives = energy > threshold.square()
     return torch.where(survives, 1 - threshold / torch.where(survives, energy, 1).sqrt(), 0)
+
+
+def firm(energy: Tensor, threshold: Tensor, sharpness: Tensor | float) -> Tensor:
+    """The factor sigmoid(sharpness·log(‖z‖/t)) for each column z of this `energy`.
+
+    Unlike `shrinkage`, it does not bias large columns. It is exactly zero for small ones.
+    """
+    logit = sharpness / 2 * (energy / threshold.square()).clamp_min(1e-6).log()
+    return (logit.sigmoid() * (1 + _SHUT) - _SHUT).relu()
 
 
 def leading_kernel(lifted: Tensor) -> Tensor:
@@ -66,10 +78,7 @@ def rescaled(factors: Factors, sum_to_one: bool) -> Factors:
     return Factors(signal * per_sample(size, signal), kernel / per_sample(size, kernel))
 
 
-def signed(factors: Factors, rule: str) -> Factors:
-    """The same product, with the kernel's `"largest"` or `"first"` non-zero tap positive."""
-    signal, kernel = factors
-    taps = kernel.detach().flatten(1)
-    merit = taps.abs() if rule == "largest" else (taps != 0).to(taps.dtype)
-    sign = nonzero(taps.gather(1, merit.argmax(1, keepdim=True)).sign())
-    return Factors(signal * per_sample(sign, signal), kernel * per_sample(sign, kernel))
+def positive(kernel: Tensor) -> Tensor:
+    """The kernel's positive part, smoothed at zero and scaled to sum to one."""
+    kernel = kernel + (kernel.square() + _FAINT_TAP**2).sqrt()
+    return kernel / per_sample(kernel.flatten(1).sum(1), kernel)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rocotorch import events
-from rocotorch.arrays import as_array
-from rocotorch.result import Result
-from rocotorch.status import Status
+from rocotorch.common.arrays import as_array
+from rocotorch.results import events
+from rocotorch.results.result import Result
+from rocotorch.results.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,24 +6,25 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from rocotorch import checks
-from rocotorch.iteration import Observation
-from rocotorch.nn import tangent
+from rocotorch.common import checks
+from rocotorch.core import tangent
+from rocotorch.core.iteration import Observation
+from rocotorch.core.operators import Fourier, crop, extend, last_axes, power
+from rocotorch.core.proximal import Factors, per_sample, positive
 from rocotorch.nn.blocks import (
     CONVOLUTIONS,
     TRANSPOSED,
     Seeded,
+    check_prior,
     full_precision,
     in_own_type,
     one_channel_each,
 )
-from rocotorch.operators import Fourier, crop, extend, last_axes, power
-from rocotorch.proximal import Factors, per_sample
+from rocotorch.nn.state import Iterate
 
 _CLEANING_SCALE = 0.15  # of the signal's deviation; at 1, the optimiser's jitter drowns the gain
 _SHUT = 4  # an untrained step would spoil an initializer's kernel, so its gate starts nearly shut
 _TAP_SCALE = 10  # brings the taps of a shake to about one, as a CNN likes them
-_FAINT_TAP = 1e-3  # the width of the corner at zero; through it, a lost tap can be learned back
 
 
 class Features(NamedTuple):
@@ -53,6 +54,9 @@ class FactorPrior(nn.Module):
         >>> net(255 * torch.rand(2, 3, 20, 20)).shape
         torch.Size([2, 3, 20, 20])
     """
+
+    maps_iterate = True
+    fits_kernel = True
 
     def __init__(
         self,
@@ -93,21 +97,14 @@ class FactorPrior(nn.Module):
         # and the dual's step. Stored at a tenth, so that they move as fast as the weights do.
         self.scalars = nn.Parameter(torch.tensor([-3.0, -3.5, 0.4, 0.0]) / 10)
 
-    @property
-    def dual_step(self) -> Tensor:
-        return 10 * self.scalars[3]
+    def check_suits(self, network: dict[str, Any]) -> None:
+        check_prior(self, self.ndim, network, ("tangent",))
 
-    def forward(
-        self,
-        factors: Factors,
-        change: Tensor,
-        memory: Features | None,
-        data: Observation,
-        noise: Tensor,
-        fourier: Fourier,
-    ) -> tuple[Factors, Features]:
-        """Clean a signal that the data step has just moved by `change`, and then the kernel."""
-        (signal, kernel), geometry = factors, fourier.geometry
+    def forward(self, state: Iterate) -> Iterate:
+        """Clean the signal that the step has just moved, and then fit and clean the kernel."""
+        factors, memory, data, noise = state.factors, state.memory, state.data, state.noise
+        (signal, kernel), fourier, geometry = factors, state.fourier, state.form.geometry
+        change = signal - state.previous.signal
         batch, channels = signal.shape[:2]
         level = torch.stack([(noise + 1e-3).log() / 2 + 1, 2 * noise.clamp_max(1)], 1)
 
@@ -149,7 +146,9 @@ class FactorPrior(nn.Module):
             gate = gate if self.guess_kernel else 3 * gate - _SHUT
             kernel = positive(kernel + 2 * gate.sigmoid() * step) * (3 * (offset / 6).tanh()).exp()
         kernel = kernel / per_sample(kernel.flatten(1).sum(1), kernel)
-        return Factors(signal, kernel), Features(features, tap_features)
+        dual = 10 * self.scalars[3].to(signal.dtype) * (factors.signal - signal)
+        memory = Features(features, tap_features)
+        return state._replace(signal=signal, kernel=kernel, admm=dual, memory=memory)
 
     def _everywhere(self, values: Tensor) -> Tensor:
         return values[(..., *[None] * self.ndim)]
@@ -167,12 +166,6 @@ class FactorPrior(nn.Module):
         weight = weight / per_sample(weight.flatten(1).mean(1), weight)
         whitening, damping = response.conj() * emphasis, scalars[1].exp() + 1e-4
         return tangent.kernel_step(signal, response, data, whitening, weight, damping, fourier)
-
-
-def positive(kernel: Tensor) -> Tensor:
-    """The kernel's positive part, smoothed at zero and scaled to sum to one."""
-    kernel = kernel + (kernel.square() + _FAINT_TAP**2).sqrt()
-    return kernel / per_sample(kernel.flatten(1).sum(1), kernel)
 
 
 def _mean(features: Tensor, batch: int) -> Tensor:

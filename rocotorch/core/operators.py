@@ -17,8 +17,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch import checks
-from rocotorch.choices import BOUNDARIES, ORIGINS
+from rocotorch.common import checks
+from rocotorch.common.choices import BOUNDARIES, ORIGINS
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 _MOST_TAPS_SUMMED_DIRECTLY = 64  # beyond this the FFT is far faster
@@ -195,18 +195,21 @@ class Fourier:
 
     def window(self, lags: Tensor) -> Tensor:
         """Of values at every lag of the periodic grid, those in the kernel's window."""
-        moved = lags.roll(self.geometry.lag_zero, self.geometry.axes)
-        return moved[last_axes(map(slice, self.geometry.kernel_size))]
+        return self._at(lags, [-o for o in self.geometry.lag_zero], self.geometry.kernel_size)
+
+    def _at(self, values: Tensor, first: Sequence[int], counts: Sequence[int]) -> Tensor:
+        for axis, lag, count in zip(self.geometry.axes, first, counts, strict=True):
+            lags = torch.arange(lag, lag + count, device=values.device)
+            values = values.index_select(axis, lags % values.shape[axis])
+        return values
 
     def lags(self, spectrum: Tensor) -> Tensor:
         """The inverse transform at every lag between two taps, from 1 − K to K − 1."""
-        values = torch.fft.irfftn(
-            torch.complex(spectrum, 0 * spectrum), self.lengths, self.geometry.axes
-        )
-        for axis, taps in zip(self.geometry.axes, self.geometry.kernel_size, strict=True):
-            lags = torch.arange(1 - taps, taps, device=values.device)
-            values = values.index_select(axis, lags % values.shape[axis])
-        return values
+        if not spectrum.is_complex():
+            spectrum = torch.complex(spectrum, 0 * spectrum)
+        values = torch.fft.irfftn(spectrum, self.lengths, self.geometry.axes)
+        sizes = self.geometry.kernel_size
+        return self._at(values, [1 - k for k in sizes], [2 * k - 1 for k in sizes])
 
     def roughness(self, like: Tensor) -> Tensor:
         """The squared gain of the gradient at each frequency."""

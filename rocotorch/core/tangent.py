@@ -9,11 +9,22 @@ taken in two blocks, with the proximal step between them.
 import torch
 from torch import Tensor
 
-from rocotorch.iteration import Observation
-from rocotorch.operators import Fourier, Geometry, crop, extend, last_axes, power
-from rocotorch.proximal import per_sample
+from rocotorch.core.iteration import Observation
+from rocotorch.core.operators import Fourier, Geometry, crop, extend, filtered, last_axes, power
+from rocotorch.core.proximal import per_sample
 
 _CG_STEPS = 3  # each costs four FFTs, and the next layer goes on where this one stops
+
+
+def wiener_filter(response: Tensor, damping: Tensor | float) -> Tensor:
+    """The damped inverse of a frequency response."""
+    return response.conj() / (power(response) + damping)
+
+
+def misfit(signal: Tensor, response: Tensor, data: Observation, geometry: Geometry) -> Tensor:
+    """y − x ∗ h on the signal's grid, and zero wherever y was not seen."""
+    predicted = crop(filtered(signal, response, geometry), geometry)
+    return extend(data.seen * (data.y - predicted), geometry)
 
 
 def misfit_spectrum(spectrum: Tensor, data: Observation, fourier: Fourier) -> Tensor:
@@ -27,14 +38,14 @@ def signal_step(
 ) -> Tensor:
     """The δx that minimises ‖y − (x + δx) ∗ h‖² + damping·‖δx‖²; the damping is ρ/μ."""
     misfit = misfit_spectrum(fourier.forward(signal) * response, data, fourier)
-    return fourier.inverse(misfit * (response.conj() / (power(response) + damping)))
+    return fourier.inverse(misfit * wiener_filter(response, damping))
 
 
 def kernel_step(
     signal: Tensor,
     response: Tensor,
     data: Observation,
-    whitening: Tensor,
+    whitening: Tensor | None,
     weight: Tensor | float,
     damping: Tensor | float,
     fourier: Fourier,
@@ -44,8 +55,9 @@ def kernel_step(
     It takes a few conjugate-gradient steps, so its cost does not grow with the kernel's size.
     """
     geometry, spectrum = fourier.geometry, fourier.forward(signal)
-    slope = spectrum * whitening
-    error = fourier.inverse(misfit_spectrum(spectrum * response, data, fourier) * whitening)
+    slope, error = spectrum, misfit_spectrum(spectrum * response, data, fourier)
+    if whitening is not None:
+        slope, error = slope * whitening, error * whitening
 
     def pulled_back(values: Tensor) -> Tensor:
         return fourier.taps((fourier.forward(weight * values) * slope.conj()).sum(1))
@@ -58,7 +70,7 @@ def kernel_step(
     ridge = damping * level + 1e-6  # the constant keeps empty input finite
     preconditioner = 1 / (curvature + ridge)
 
-    gradient = pulled_back(error)
+    gradient = pulled_back(fourier.inverse(error))
     step = direction = torch.zeros_like(gradient)
     previous = None
     for _ in range(_CG_STEPS):
@@ -84,5 +96,6 @@ def _smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:
 def _filtered_taps(taps: Tensor, response: Tensor, geometry: Geometry) -> Tensor:
     lengths = [2 * size for size in geometry.kernel_size]
     spectrum = torch.fft.rfftn(taps, s=lengths, dim=geometry.axes) * response
-    filtered = torch.fft.irfftn(spectrum, s=lengths, dim=geometry.axes)
-    return filtered[last_axes(map(slice, geometry.kernel_size))]
+    return torch.fft.irfftn(spectrum, s=lengths, dim=geometry.axes)[
+        last_axes(map(slice, geometry.kernel_size))
+    ]

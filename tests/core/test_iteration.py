@@ -8,13 +8,13 @@ from strategies import geometries, seeds
 from torch.testing import assert_close
 
 import rocotorch as rt
-from rocotorch import iteration
+from rocotorch.core import iteration
+from rocotorch.core.iteration import Formulation, Observation, State
+from rocotorch.core.lifted import Dense, MatrixFree
+from rocotorch.core.operators import Geometry, collapse, outer
+from rocotorch.core.proximal import Factors, shrinkage
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import Layout
-from rocotorch.iteration import Formulation, Observation, State
-from rocotorch.lifted import Dense, MatrixFree
-from rocotorch.operators import Geometry, collapse, outer
-from rocotorch.proximal import Factors, shrinkage
 from rocotorch.solver.options import Options
 from rocotorch.solver.reference import paper
 from rocotorch.solver.workers import WorkerPool

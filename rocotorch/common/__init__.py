@@ -1,0 +1,1 @@
+"""Argument checks, option names, array conversion and safe file writing, for every package."""

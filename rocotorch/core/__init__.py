@@ -1,0 +1,32 @@
+"""The paper's method in PyTorch: batched, differentiable, on any device, in 1, 2 or 3 dimensions.
+
+`operators` has convolution and its lifting, and `proximal` the shrinkage and the rank-one
+projection. `iteration` joins them into one ADMM step on the matrices that `lifted` stores.
+`tangent` and `bank` solve for the two factors directly, for one kernel and for several.
+`common_factor` finds a kernel by algebra.
+"""
+
+from rocotorch.core.iteration import Formulation, Observation, State, start, step
+from rocotorch.core.operators import Fourier, Geometry, blur, collapse, crop, extend, outer, spread
+from rocotorch.core.proximal import Factors, firm, leading_kernel, per_sample, shrinkage
+
+__all__ = [
+    "Factors",
+    "Formulation",
+    "Fourier",
+    "Geometry",
+    "Observation",
+    "State",
+    "blur",
+    "collapse",
+    "crop",
+    "extend",
+    "firm",
+    "leading_kernel",
+    "outer",
+    "per_sample",
+    "shrinkage",
+    "spread",
+    "start",
+    "step",
+]

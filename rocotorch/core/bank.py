@@ -1,0 +1,166 @@
+"""Least squares for a bank of kernels: sensor s records y_s = Σ_k h_ks ∗ x_k.
+
+Shapes: data is `(B, C, S, *space)`, a signal `(B, C, K, *grid)` and the kernels
+`(B, K, S, *kernel_size)`. The C channels share the kernels. One kernel is the case K = S = 1.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from rocotorch.core.operators import Fourier, crop, extend, last_axes, power, transfer
+
+_CG_STEPS = 3  # a sparse signal's autocorrelation is near an impulse, so few are needed
+
+
+@dataclass(frozen=True)
+class Bank:
+    """The kernels' frequency `responses`, `(B, 1, K, S, *frequencies)`, and what they solve."""
+
+    fourier: Fourier
+    responses: Tensor
+
+    @classmethod
+    def of(cls, kernels: Tensor, fourier: Fourier) -> "Bank":
+        return cls(fourier, transfer(kernels, fourier.geometry, fourier.lengths)[:, None])
+
+    def blur(self, spectra: Tensor) -> Tensor:
+        """The data's spectra, from the signal's."""
+        return _total(spectra[:, :, :, None] * self.responses, 2)
+
+    def correlate(self, spectra: Tensor) -> Tensor:
+        """The adjoint of `blur`: each kernel's matched filter."""
+        return _total(spectra[:, :, None] * self.responses.conj(), 3)
+
+    def deblur(self, spectra: Tensor, damping: Tensor) -> Tensor:
+        """The X that minimises ‖Y − H X‖² + damping·‖X‖² at each frequency. `damping` is `(B,)`."""
+        responses, sensors = self.responses, spectra.shape[2]
+        damping = damping.view(-1, *[1] * (spectra.ndim - 1))
+        if sensors == 1:
+            return self.correlate(spectra * (_total(power(responses), 2) + damping).reciprocal())
+        gram = (responses[:, :, :, :, None] * responses[:, :, :, None].conj()).sum(2)
+        identity = torch.eye(sensors, dtype=damping.dtype, device=damping.device)
+        ridge = damping[:, None] * identity.view(sensors, sensors, *[1] * (spectra.ndim - 3))
+        return self.correlate(_eliminated(gram + ridge, spectra))
+
+    def data_of(self, spectra: Tensor) -> Tensor:
+        """The inverse of `spectra_of`."""
+        return crop(self.fourier.inverse(spectra), self.fourier.geometry)
+
+    def spectra_of(self, data: Tensor) -> Tensor:
+        """The spectra of data, which is zero beyond an open boundary."""
+        return self.fourier.forward(extend(data, self.fourier.geometry))
+
+
+def kernel_step(
+    spectra: Tensor, misfit: Tensor, energy: Tensor, damping: Tensor | float, fourier: Fourier
+) -> Tensor:
+    """The change in the kernels that best fits the spectra `misfit`, given the signal's `spectra`.
+
+    The normal equations are block-Toeplitz, and conjugate gradients solve them on a grid twice the
+    kernel's size. `energy` is `(B, K)`, the signal's for each kernel; `damping` is a share of it.
+    """
+    geometry = fourier.geometry
+    axes, lengths = geometry.axes, [2 * size for size in geometry.kernel_size]
+    adjoint = spectra[:, :, :, None].conj()
+    gradient = fourier.taps(_total(adjoint * misfit[:, :, None], 1))
+    lags = fourier.lags(_total(adjoint * spectra[:, :, None], 1))
+    lags = F.pad(lags, [1, 0] * geometry.ndim).roll(geometry.kernel_size, axes)
+    blocks = torch.fft.rfftn(lags, dim=axes)[:, :, :, None]
+    # An unused kernel must not make the equations singular.
+    diagonal = energy + 1e-4 * energy.amax(1, keepdim=True) + 1e-6
+    diagonal = diagonal.view(*energy.shape, *[1] * (geometry.ndim + 1))
+
+    def curved(taps: Tensor) -> Tensor:
+        product = _total(blocks * torch.fft.rfftn(taps, s=lengths, dim=axes)[:, None], 2)
+        moved = torch.fft.irfftn(product, s=lengths, dim=axes)
+        return moved[last_axes(map(slice, geometry.kernel_size))] + damping * diagonal * taps
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:  # each sensor's equations stand alone
+        return (a * b).sum((1, *axes), keepdim=True)
+
+    step, direction = torch.zeros_like(gradient), gradient / diagonal
+    size = dot(gradient, direction)
+    for _ in range(_CG_STEPS):
+        bent = curved(direction)
+        length, previous = size / (dot(direction, bent) + 1e-12), size
+        step, gradient = step + length * direction, gradient - length * bent
+        size = dot(gradient, gradient / diagonal)
+        direction = gradient / diagonal + size / (previous + 1e-12) * direction
+    return step
+
+
+def normalized(signal: Tensor, kernels: Tensor, sum_to_one: bool = False) -> tuple[Tensor, Tensor]:
+    """The same fit, with kernels that have unit norm, or unit sum, over their sensors and taps."""
+    taps, ones = kernels.flatten(2), [1] * (kernels.ndim - 3)
+    size = taps.sum(2) if sum_to_one else (taps.square().sum(2) + 1e-30).sqrt()
+    size = torch.where(size == 0, 1, size)
+    return signal * size.view(-1, 1, taps.shape[1], *ones), kernels / size.view(
+        *size.shape, 1, *ones
+    )
+
+
+def signed(signal: Tensor, kernels: Tensor, rule: str) -> tuple[Tensor, Tensor]:
+    """The same fit, with each kernel's `"largest"` or `"first"` non-zero tap positive."""
+    taps = kernels.detach().flatten(2)
+    merit = taps.abs() if rule == "largest" else (taps != 0).to(taps.dtype)
+    sign = 1 - 2 * (taps.gather(2, merit.argmax(2, keepdim=True)) < 0).to(taps.dtype)
+    sign = sign.view(*taps.shape[:2], *[1] * (kernels.ndim - 2))
+    return signal * sign.transpose(1, 2), kernels * sign
+
+
+def by_energy(signal: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
+    """The same fit, with unit kernels in order of the energy that they explain."""
+    if kernels.shape[1] == 1:
+        return signal, kernels
+    order = signal.flatten(3).square().sum((1, 3)).argsort(1, descending=True)
+    order = order.view(*order.shape, *[1] * (kernels.ndim - 2))
+    return signal.take_along_dim(order.transpose(1, 2), 2), kernels.take_along_dim(order, 1)
+
+
+def cosines(kernels: Tensor, others: Tensor) -> Tensor:
+    """`(B, K, J)`: the cosine of each pair from two banks, at its best shift and sign."""
+    axes = tuple(range(3 - kernels.ndim, 0))
+    lengths = [kernels.shape[axis] + others.shape[axis] for axis in axes]
+    ours, theirs = (torch.fft.rfftn(bank, s=lengths, dim=axes) for bank in (kernels, others))
+    products = _total(ours[:, :, None] * theirs[:, None].conj(), 3)
+    best = torch.fft.irfftn(products, s=lengths, dim=axes).flatten(3).abs().amax(3)
+    ours, theirs = (bank.flatten(2).square().sum(2) for bank in (kernels, others))
+    return best / (ours[:, :, None] * theirs[:, None] + 1e-30).sqrt()
+
+
+def running_max(values: Tensor, reach: list[int]) -> Tensor:
+    """The largest value within `reach` along each of the last axes, which wrap around."""
+    for axis, radius in enumerate(reach, -len(reach)):
+        width = 2 * radius + 1
+        for doubling in range(math.ceil(math.log2(width))):
+            values = values.maximum(values.roll(min(2**doubling, width - 2**doubling), axis))
+        values = values.roll(-radius, axis)
+    return values
+
+
+def _total(values: Tensor, axis: int) -> Tensor:
+    """The sum along an axis, without a copy where that has one entry."""
+    return values.select(axis, 0) if values.shape[axis] == 1 else values.sum(axis)
+
+
+def _eliminated(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve positive definite `(B, 1, S, S, …)` systems for `(B, C, S, …)`, by Gauss and Jordan.
+
+    For thousands of tiny systems, this is several times faster than `torch.linalg.solve`.
+    """
+    rows, values = list(matrix.unbind(2)), list(right.unbind(2))
+    for i in range(len(rows)):
+        pivot = rows[i][:, :, i].real.reciprocal()
+        rows[i], values[i] = rows[i] * pivot[:, :, None], values[i] * pivot
+        for j in range(len(rows)):
+            if j != i:
+                share = rows[j][:, :, i]
+                rows[j], values[j] = (
+                    rows[j] - share[:, :, None] * rows[i],
+                    values[j] - share * values[i],
+                )
+    return torch.stack(values, 2)

@@ -1,0 +1,55 @@
+"""Applying modules that know only tensors: a shrinkage, a denoiser, and a prior on the kernel."""
+
+import inspect
+
+import torch
+from torch import Tensor, nn
+
+from rocotorch.core.operators import Geometry
+from rocotorch.core.proximal import nonzero
+from rocotorch.nn import starts
+from rocotorch.nn.blocks import checked, in_own_type
+from rocotorch.nn.state import Iterate
+
+
+def shrinkage_factor(module: nn.Module, energy: Tensor, threshold: Tensor) -> Tensor:
+    """The factor on each column, from a module that maps `(norms, threshold)` to new norms."""
+    filled = energy > 0
+    norms = torch.where(filled, torch.where(filled, energy, 1).sqrt(), 0)
+    shrunk = checked("shrinkage", in_own_type(module, norms, threshold), norms)
+    return torch.where(filled, shrunk / nonzero(norms), 0)
+
+
+def takes_sigma(denoiser: nn.Module) -> bool:
+    """Whether it has deepinv's signature, `(x, sigma)`."""
+    parameters = list(inspect.signature(denoiser.forward).parameters.values())[1:2]
+    return any(
+        p.name in ("sigma", "ths") or (p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD)
+        for p in parameters
+    )
+
+
+def denoised(denoiser: nn.Module, state: Iterate, with_sigma: bool) -> Iterate:
+    """The iterate with its signal passed through `denoiser`."""
+    sigma = [state.noise.hypot(state.threshold)] if with_sigma else []
+    signal = checked("prior", in_own_type(denoiser, state.signal, *sigma), state.signal)
+    return state._replace(signal=signal)
+
+
+def with_kernel_prior(prior: nn.Module, state: Iterate, geometry: Geometry) -> Iterate:
+    """The iterate with each kernel passed through `prior`, as `(count, *kernel_size)`.
+
+    In a wider working window, the prior sees the part that would be kept.
+    """
+    signal, wide = state.as_bank()
+    kernels, gathered = wide, []
+    if state.form.geometry.kernel_size != geometry.kernel_size:
+        for axis, corner in zip(geometry.axes, starts.corners(wide, geometry, 0.0), strict=True):
+            index = starts.window_index(corner, geometry.kernel_size[axis], axis, kernels)
+            gathered.append((kernels, axis, index))
+            kernels = kernels.gather(axis, index)
+    each = kernels.flatten(0, 2)
+    kernels = checked("kernel_prior", in_own_type(prior, each), each).reshape(kernels.shape)
+    for whole, axis, index in gathered[::-1]:
+        kernels = whole.scatter(axis, index, kernels)
+    return state.with_bank(signal, kernels)

@@ -1,0 +1,32 @@
+"""The firm threshold, as a module."""
+
+from torch import Tensor, nn
+
+from rocotorch.core.proximal import firm
+from rocotorch.nn.blocks import Gains
+
+
+class FirmThreshold(nn.Module):
+    """The shrinkage under `starts`: a smooth switch that leaves large values as they are.
+
+    Args:
+        sharpness: How abruptly it switches, as the power of the norm over the threshold.
+        learn: Train the sharpness.
+
+    Example:
+        >>> import torch
+        >>> FirmThreshold()(torch.tensor([0.1, 1, 10]), torch.ones(1)).round(decimals=2)
+        tensor([ 0.0000,  0.5000, 10.0000])
+    """
+
+    def __init__(self, sharpness: float = 8.0, learn: bool = False) -> None:
+        super().__init__()
+        self.config, self.sharpness = {"sharpness": sharpness, "learn": learn}, sharpness
+        self.gains = Gains(1, learn)
+
+    def forward(self, norms: Tensor, threshold: Tensor) -> Tensor:
+        return norms * self.factor(norms.square(), threshold)
+
+    def factor(self, energy: Tensor, threshold: Tensor) -> Tensor:
+        """The same as a factor on values of this energy, which spares a root and a division."""
+        return firm(energy, threshold, self.gains([self.sharpness], energy)[0])

@@ -1,0 +1,332 @@
+"""`Stack`: the start and the finish that `ADMMLayer`, `ROCO` and `UnrolledROCO` share."""
+
+import inspect
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from rocotorch.common import checks
+from rocotorch.core import bank, iteration, lifted, proximal, tangent
+from rocotorch.core.iteration import Formulation, Observation, State
+from rocotorch.core.operators import Geometry, crop, extend, filtered, transfer
+from rocotorch.core.proximal import Factors, nonzero, per_sample, rescaled, unit
+from rocotorch.nn import inputs, starts, verdict
+from rocotorch.nn.blocks import full_precision
+from rocotorch.nn.edges import differenced, integrated
+from rocotorch.nn.state import Iterate, Source
+from rocotorch.noise import level as noise_level
+from rocotorch.results.result import Result
+from rocotorch.results.status import FitWarning, Status
+
+_START_DAMPING = 0.05  # a guessed kernel is wrong by about this share of its energy
+_SETTLED = 1e-4  # of ‖y‖: a smaller change in the fit is lost in single precision's sums
+_USUAL_STARTS = 4  # for several kernels, which cannot all start from the same impulse
+
+
+class Stack(nn.Module):
+    """A network: `start`, then a subclass's `layers`, then `finish`. `ROCO` has the options."""
+
+    layers: Any
+
+    def __init__(
+        self,
+        kernel_size: checks.Size,
+        prior: Any,
+        *,
+        method: str | None,
+        boundary: str,
+        origin: str,
+        nonnegative: bool,
+        nonnegative_kernel: bool,
+        noise: float | str,
+        inverse_data_weight: float | None,
+        learn_data_weight: bool,
+        standardize: bool,
+        checkpoint: bool,
+        starts: int | None,
+        n_kernels: int | None,
+    ) -> None:
+        super().__init__()
+        method = method or ("roco" if n_kernels is None else "tangent")
+        checks.choice("method", method, ("roco", "paper", "tangent"))
+        checks.flag("nonnegative", nonnegative)
+        checks.flag("nonnegative_kernel", nonnegative_kernel)
+        checks.flag("standardize", standardize)
+        checks.noise(noise)
+        if inverse_data_weight is not None:
+            checks.number("inverse_data_weight", inverse_data_weight, allow_zero=True)
+        if isinstance(prior, str):
+            checks.choice("prior", prior, ("sparse", "edges"))
+        self.edges, self.nonnegative = isinstance(prior, str) and prior == "edges", nonnegative
+        if n_kernels is not None:
+            checks.count("n_kernels", n_kernels)
+            if method != "tangent" or self.edges or standardize:
+                raise ValueError(
+                    "n_kernels works with the tangent step on sparse signals; leave out method, "
+                    "prior='edges' and standardize"
+                )
+            starts = _USUAL_STARTS if starts is None else starts
+        if starts is not None:
+            checks.count("starts", starts)
+        geometry = Geometry(checks.kernel_size(kernel_size), boundary, origin)
+        self.form = Formulation(
+            geometry, nonnegative and not self.edges, nonnegative_kernel, method == "paper"
+        )
+        self.method, self.noise, self.inverse_data_weight = method, noise, inverse_data_weight
+        self.standardize, self.checkpoint = standardize, checkpoint
+        self.starts, self.n_kernels = starts, n_kernels
+        self.peak_range: Any = None
+        self.config: dict[str, Any] = {
+            "kernel_size": geometry.kernel_size,
+            "method": method,
+            "boundary": boundary,
+            "origin": origin,
+            "nonnegative": nonnegative,
+            "nonnegative_kernel": nonnegative_kernel,
+            "noise": noise,
+            "inverse_data_weight": inverse_data_weight,
+            "learn_data_weight": learn_data_weight,
+            "standardize": standardize,
+            "starts": starts,
+            "n_kernels": n_kernels,
+        }
+        if self.edges:
+            self.config["prior"] = prior
+
+    def forward(self, y: Tensor) -> Tensor:
+        """Deconvolve `(B, C, *space)` data, and return the signal."""
+        return self.finish(self._run(self.start(y))[-1])
+
+    def start(self, y: Tensor) -> Iterate:
+        """The `Iterate` that the first layer receives, for `(B, C, *space)` data."""
+        source, geometry, layers = self._observe(y), self.form.geometry, list(self.layers)
+        data = differenced(source.data, geometry) if self.edges else source.data
+        if self.starts or not (self.standardize or self.method == "paper"):
+            scale = inputs.typical_peak(data.y)
+        else:
+            scale = torch.ones_like(source.noise) if self.standardize else 1 / source.unit.flatten()
+        guess = self._first_kernel(data.y)
+        with full_precision(data.y):
+            if self.starts:
+                state = self._from_windows(data, guess, source.noise, scale)
+            else:
+                state = Iterate(
+                    *self._from_data(data, guess), data, source.noise, scale, form=self.form
+                )
+        dense = self.method == "paper"
+        return state._replace(
+            same_rho=all(layer is layers[0] for layer in layers)
+            and getattr(layers[0], "rho_growth", 1) == 1,
+            storage=lifted.Dense if dense else lifted.cheaper(state.form.geometry, len(layers)),
+            threshold=state.scale,
+            previous=state.factors,
+            depth=len(layers),
+            source=source,
+        )
+
+    def finish(self, state: Iterate) -> Tensor:
+        """The signal in the input's shape, units and type, from the last layer's `Iterate`."""
+        return self._presented(self._answer(state)).signal
+
+    def estimates(self, y: Tensor) -> list[Factors]:
+        """The signal and kernel at the start and after each layer, for deep supervision."""
+        return [self._presented(self._answer(state)) for state in self._run(self.start(y))]
+
+    def description_lengths(self, y: Tensor) -> Tensor:
+        """`(layers, B)`: the nats for each sample that encode y, by each layer's best estimate.
+
+        It needs no truth, so it serves as the loss on real recordings. It is in y's own units.
+        """
+        path, runs = self._run(self.start(y))[1:], self.starts or 1
+        lengths = torch.stack([starts.description_length(state) for state in path])
+        samples = path[0].data.seen.flatten(1).sum(1).clamp_min(1)
+        units = path[0].source.unit.flatten().abs()
+        return (lengths / samples / 2).unflatten(1, (-1, runs)).amin(2) + nonzero(units).log()
+
+    def solve(self, y: Tensor) -> Result[Tensor]:
+        """Deconvolve `(B, C, *space)` data, and return the kernel and diagnostics too.
+
+        Under `starts`, `reliable` and `status` are a verdict. Otherwise the status is `UNCHECKED`.
+        """
+        *_, earlier, last = self._run(self.start(y))
+        answer, (data, noise, level, scale, dtype) = self._answer(last), last.source
+        with full_precision(data.y):
+            before, fit = (state.fit() for state in (self._answer(earlier), answer))
+            offset = 0 if answer.baseline is None else answer.baseline
+            if self.starts and not self.edges:
+                status = verdict.judge(last, answer, self.starts)
+            else:
+                status = np.full(y.shape[0], Status.UNCHECKED)
+        whole = data.y + data.seen * level / nonzero(scale)
+        parts = torch.stack([whole, data.seen * (data.y - fit - offset), fit - before])
+        size, error, change = parts.flatten(2).norm(dim=2)
+        signal, kernel = self._presented(answer)
+        baseline = level + scale * offset
+        if self._signal_holds_level:
+            baseline = baseline - level * per_sample(kernel.flatten(1).sum(1), signal)
+        if self.starts and (self.noise == "auto" or self.noise == 0):
+            noise = answer.noise
+        return Result(
+            signal=signal,
+            kernel=kernel,
+            reconstruction=(level + scale * (fit + offset)).to(dtype),
+            baseline=baseline.to(dtype).expand(y.shape),
+            noise=(noise * scale.flatten().abs()).to(dtype),
+            residual=(error / nonzero(size)).to(dtype),
+            iterations=torch.full_like(size, last.layer, dtype=torch.int64),
+            converged=change <= _SETTLED * size,
+            reliable=torch.tensor([each.reliable for each in status], device=y.device),
+            status=status,
+            outliers=torch.zeros_like(y, dtype=torch.bool),
+            **{"channel_axis": 1}
+            if self.n_kernels is None
+            else {"sensor_axis": 1, "n_kernels": self.n_kernels},
+        )
+
+    def _run(self, state: Iterate) -> list[Iterate]:
+        """The iterate at the start and after each layer."""
+        path = [state]
+        for layer in self.layers:
+            state = layer(state)
+            path[-1] = path[-1]._replace(admm=None, memory=None)  # which may be large
+            path.append(state)
+        return path
+
+    def _first_kernel(self, y: Tensor) -> Tensor | None:
+        return None
+
+    @property
+    def _signal_holds_level(self) -> bool:
+        return self.standardize or self.edges
+
+    def _observe(self, y: Tensor) -> Source:
+        inputs.check(y, self.form.geometry.kernel_size)
+        if self.form.geometry.circular or self.starts:
+            checks.kernel_fits(self.form.geometry.kernel_size, y.shape)
+        self._check_range(y)
+        working = torch.promote_types(y.dtype, torch.float32)
+        dtype, y = y.dtype if y.is_floating_point() else working, y.to(working)
+        seen = ~y.isnan()
+        if self.standardize or self.starts:
+            level, scale = inputs.standardization(y)
+            scale = scale if self.standardize else scale.abs()
+        else:
+            level, scale = y.new_zeros(()), inputs.safe_unit(y.nan_to_num())
+        y, size = torch.where(seen, y - level, 0) / nonzero(scale), nonzero(scale).flatten().abs()
+        if not isinstance(self.noise, str):
+            noise = self.noise / size
+        elif self.starts:  # the steps read it off the residual, which dense spikes do not fool
+            noise = torch.zeros_like(size)
+        else:
+            estimate = (
+                noise_level.from_curvature if self.standardize else noise_level.from_neighbours
+            )
+            noise = estimate(torch.where(seen, y, torch.nan))
+        weight = noise if self.inverse_data_weight is None else self.inverse_data_weight / size
+        return Source(Observation(y, seen.to(y.dtype), weight), noise, level, scale, dtype)
+
+    def _check_range(self, y: Tensor) -> None:
+        peak = self.peak_range and inputs.largest(y)
+        if peak and self.peak_range and not self.peak_range[0] <= peak <= self.peak_range[1]:
+            warnings.warn(
+                f"this network was trained on blurred pictures in [0, 1], but the input peaks at "
+                f"{peak:.2g}; rescale it, or use pretrained('mnist'), which takes any scale",
+                FitWarning,
+                stacklevel=4,
+            )
+
+    def _from_data(self, data: Observation, guess: Tensor | None) -> Factors:
+        """The signal is the data and the kernel an impulse; or both follow from a guess."""
+        geometry = self.form.geometry
+        after = [k - 1 - o for k, o in zip(geometry.kernel_size, geometry.lag_zero, strict=True)]
+        padding = [side for a in geometry.axes[::-1] for side in (geometry.lag_zero[a], after[a])]
+        impulse = F.pad(data.y.new_ones(data.y.shape[0], *[1] * geometry.ndim), padding)
+        signal = extend(data.y, geometry, mode="replicate")
+        if guess is None:
+            return Factors(torch.zeros_like(signal) if self.method == "paper" else signal, impulse)
+        taps = unit(guess.flatten(1).to(signal), impulse.flatten(1), self.form.nonnegative_kernel)
+        kernel = rescaled(Factors(signal, taps.view_as(impulse)), self.form.nonnegative_kernel)[1]
+        response = transfer(kernel, geometry, signal.shape[2:]).unsqueeze(1)
+        unexplained = tangent.misfit(signal, response, data, geometry)
+        inverse = tangent.wiener_filter(response, _START_DAMPING)
+        return Factors(signal + filtered(unexplained, inverse, geometry), kernel)
+
+    def _from_windows(
+        self, data: Observation, guess: Tensor | None, noise: Tensor, scale: Tensor
+    ) -> Iterate:
+        """Every start of every sample, as one batch with no signal yet. A guess comes first."""
+        geometry, runs, space = self.form.geometry, self.starts or 1, data.y.shape[2:]
+        y = data.y.unsqueeze(2 if self.n_kernels is None else 1)
+        kernels = starts.first_kernels(y, geometry, runs, self.n_kernels or 1)
+        if guess is not None:
+            kernels = torch.cat([guess.reshape(kernels[:, :1].shape), kernels[:, :-1]], 1)
+        taps = kernels.flatten(0, 2).flatten(1)
+        if self.form.nonnegative_kernel and not self.form.nonnegative:
+            taps = torch.where((taps * taps.abs()).sum(1, keepdim=True) < 0, -taps, taps)
+        taps = unit(taps, torch.ones_like(taps), self.form.nonnegative_kernel)
+        wide = starts.widened(geometry, list(space))
+        kernels = starts.padded(taps.view(-1, *kernels.shape[2:]), wide.kernel_size)
+        *parts, noise, scale = (part.repeat_interleave(runs, 0) for part in (*data, noise, scale))
+        y = parts[0]
+        return Iterate(
+            y.new_zeros(y.shape[0], self.n_kernels or y.shape[1], *wide.grid(space)),
+            kernels[:, 0, 0] if self.n_kernels is None else kernels,
+            Observation(*parts),
+            noise,
+            scale,
+            form=replace(self.form, geometry=wide),
+            baseline=y.new_zeros(*y.shape[:2], *[1] * len(space)),
+        )
+
+    def _answer(self, state: Iterate) -> Iterate:
+        """One estimate for each sample, in the kernel's own window."""
+        with full_precision(state.signal):
+            if self.starts:
+                threshold = per_sample(state.threshold, state.signal)
+                if isinstance(state.admm, State):  # Q is near to sparse, but holds no zeros
+                    state = state._replace(
+                        signal=state.signal * proximal.firm(state.signal.square(), threshold, 8.0)
+                    )
+                state = starts.cropped(starts.best_start(state, self.starts), self.form.geometry)
+            elif self.method == "paper" and isinstance(state.admm, State):
+                last = state.admm._replace(rank_one=state.factors)
+                state = state._replace(**iteration.factors_of_primal(last, self.form)._asdict())
+            return self._integrated(state) if self.edges else state
+
+    def _integrated(self, state: Iterate) -> Iterate:
+        """Under the edge prior the iteration finds gradients, and this gives their image."""
+        if not self.form.nonnegative_kernel:
+            state = state.with_bank(*bank.signed(*state.as_bank(), "largest"))
+        signal, kernel = integrated(state.factors, state.source.data, self.form.geometry)
+        signal = signal.relu() if self.nonnegative else signal
+        return state._replace(signal=signal, kernel=kernel, data=state.source.data, baseline=None)
+
+    def _presented(self, answer: Iterate) -> Factors:
+        """In y's shape, units and type, under the conventions for scale, sign and order."""
+        form, source = self.form, answer.source
+        signal, kernels = answer.as_bank()
+        if not (form.nonnegative or form.nonnegative_kernel):
+            first = self.method == "paper" and not self.starts
+            signal, kernels = bank.signed(signal, kernels, "first" if first else "largest")
+        signal, kernels = bank.by_energy(*bank.normalized(signal, kernels))
+        if form.nonnegative_kernel:
+            signal, kernels = bank.normalized(signal, kernels, sum_to_one=True)
+        signal, kernel = answer.with_bank(signal, kernels).factors
+        signal = source.unit * crop(signal, form.geometry)
+        signal = signal + source.level if self._signal_holds_level else signal
+        return Factors(signal.to(source.dtype), kernel.to(source.dtype))
+
+    def extra_repr(self) -> str:
+        shown = {k: v for k, v in self.config.items() if v is not False and v is not None}
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+
+
+def shared_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Of a subclass's arguments, the keywords that `Stack` takes."""
+    names = inspect.getfullargspec(Stack.__init__).kwonlyargs
+    return {name: checks.plain(arguments[name]) for name in names}

@@ -1,0 +1,184 @@
+"""`starts=`: begin from several windows of the data, and keep the run that describes it best.
+
+A run that works in a window of exactly the kernel's size often ends on a kernel that is shifted and
+cut off. So the runs work in a window twice as wide, which is cropped at the end.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from rocotorch.core import bank
+from rocotorch.core.iteration import Observation
+from rocotorch.core.operators import Fourier, Geometry
+from rocotorch.core.proximal import per_sample, unit
+from rocotorch.nn.state import Iterate
+
+_CANDIDATES = 128  # windows to choose several kernels from; a rare shape is among so many
+_DRAWS = 3  # for each of those kernels, as greedy k-means++ makes
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and stand in for random numbers
+_SIGNIFICANCE = 3  # deviations of the noise, at which a sample counts as half an atom
+_PLACE = 7  # twice the nats that say where an atom is, when one sample in twelve holds one
+_TAP_PRICE = 3  # variances of a tap's error; a fainter tap may be dropped to centre the kernel
+
+
+def widened(geometry: Geometry, space: list[int]) -> Geometry:
+    """The working window: twice the kernel's, but no longer than circular data."""
+    sizes = [2 * size if size > 1 else 1 for size in geometry.kernel_size]
+    if geometry.circular:
+        sizes = [size if size <= n else int(n) for size, n in zip(sizes, space, strict=True)]
+    return Geometry(tuple(sizes), geometry.boundary)
+
+
+def first_kernels(y: Tensor, geometry: Geometry, starts: int, kernels: int) -> Tensor:
+    """`(B, starts, K, S, *kernel_size)`: windows of `(B, C, S, *space)` data, at unit norm."""
+    if kernels == 1:
+        chosen = _strongest_windows(y, geometry, starts)[0][:, :, None]
+    else:
+        chosen = _unlike_windows(*_strongest_windows(y, geometry, _CANDIDATES), starts, kernels)
+    taps = chosen.flatten(3).flatten(0, 2)
+    return unit(taps, torch.ones_like(taps)).view(chosen.shape)
+
+
+def _strongest_windows(y: Tensor, geometry: Geometry, count: int) -> tuple[Tensor, Tensor]:
+    """`(B, count, S, *kernel_size)` windows around peaks of the energy, and each one's energy.
+
+    If the data has too few peaks, the rest are windows beside them, and count as empty.
+    """
+    sizes, space = geometry.kernel_size, y.shape[3:]
+    periodic = Geometry(sizes, "circular")
+    padded = y if geometry.circular else F.pad(y, [n for k in sizes[::-1] for n in (0, k)])
+    taper = y.new_ones(())  # it centres an event that is shorter than the window
+    for size in sizes:
+        taper = taper[..., None] * (math.pi * (_range(size, y) + 0.5) / size).sin()
+    fourier = Fourier.around(padded, periodic)
+    energy = fourier.filter(padded.detach().square().sum(2), fourier.response(taper[None]).conj())
+    is_peak = energy >= bank.running_max(energy, [size // 2 for size in sizes])
+    top = per_sample(energy.flatten(1).amax(1), energy)
+    score, grid = torch.where(is_peak, energy, energy - top).flatten(1), padded.shape[3:]
+    score = F.pad(score, [0, count], value=-math.inf)  # more starts than samples repeat one
+    strength, place = score.topk(count)
+
+    index, stride = place // math.prod(grid) % y.shape[1], 1
+    index = index.view(*place.shape, *[1] * len(space)) * math.prod(grid)
+    for axis in geometry.axes[::-1]:
+        lags = torch.arange(sizes[axis], device=y.device) - sizes[axis] // 2
+        centre = (place // stride % grid[axis]).view(*place.shape, *[1] * len(space))
+        index = index + (centre + lags.view(-1, *[1] * (-axis - 1))) % grid[axis] * stride
+        stride = stride * grid[axis]
+    samples = padded.transpose(1, 2).flatten(2)
+    windows = samples.gather(2, index.flatten(1)[:, None].expand(-1, y.shape[2], -1))
+    return windows.unflatten(2, (count, *sizes)).transpose(1, 2), strength.relu()
+
+
+def _unlike_windows(windows: Tensor, energy: Tensor, starts: int, kernels: int) -> Tensor:
+    """For each start, strong windows that differ at every shift, drawn as k-means++ draws them."""
+    distance = (1 - bank.cosines(windows.detach(), windows.detach()).square()).relu()
+    sample = torch.arange(len(windows), device=windows.device)[:, None, None]
+    unexplained, chosen = energy[:, None].expand(-1, starts, -1), []
+    for k in range(kernels):
+        draws = _DRAWS if k else 1
+        turns = (_range(starts * draws, energy) + 1 + k * starts * _DRAWS) * _GOLDEN % 1
+        total = unexplained.cumsum(2)
+        drawn = (total[:, :, None] < turns.view(starts, draws, 1) * total[:, :, -1:, None]).sum(3)
+        left = unexplained[:, :, None].minimum(energy[:, None, None] * distance[sample, drawn])
+        best = left.sum(3).argmin(2, keepdim=True)
+        chosen.append(drawn.gather(2, best))
+        unexplained = left.take_along_dim(best[..., None], 2)[:, :, 0]
+    return windows[sample, torch.cat(chosen, 2)]
+
+
+def _range(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, dtype=like.dtype, device=like.device)
+
+
+def description_length(state: Iterate, residual: Tensor | None = None) -> Tensor:
+    """`(B,)`: twice the nats that encode the residual and the atoms. It is smooth, so it can train.
+
+    An atom costs its place, and its height to the precision of the noise.
+    """
+    residual = state.residual() if residual is None else residual
+    samples = state.data.seen.flatten(1).sum(1).clamp_min(1)
+    floor = (1e-3 * state.scale).square()  # below this, runs differ only in how far they converged
+    variance = residual.flatten(1).square().sum(1) / samples + floor
+    signal = bank.normalized(*state.as_bank())[0]
+    heights = signal.flatten(1).square() / variance[:, None]
+    atoms = heights.log1p() + _PLACE * heights / (heights + _SIGNIFICANCE**2)
+    return samples * variance.log() + atoms.sum(1)
+
+
+def best_start(state: Iterate, starts: int) -> Iterate:
+    """Each sample's run with the shortest description."""
+    if starts == 1:
+        return state
+    with torch.no_grad():
+        best = description_length(state).view(-1, starts).argmin(1)
+        rows = best + starts * torch.arange(best.shape[0], device=best.device)
+    fields = {name: getattr(state, name)[rows] for name in ("signal", "kernel", "noise", "scale")}
+    data = Observation(*[part[rows] for part in state.data])
+    baseline = None if state.baseline is None else state.baseline[rows]
+    return state._replace(**fields, data=data, baseline=baseline, admm=None, memory=None)
+
+
+def corners(kernels: Tensor, geometry: Geometry, price: Tensor | float) -> list[Tensor]:
+    """For each axis, `(B, K)`: where the window of `geometry` holds the most of each wide kernel.
+
+    Each tap of distance between the kernel and its `origin` costs `price`, in the kernel's energy.
+    """
+    energy, found = kernels.detach().square(), []
+    for axis, size, origin in zip(
+        geometry.axes, geometry.kernel_size, geometry.lag_zero, strict=True
+    ):
+        profile = energy.movedim(axis, 2).flatten(3).sum(3)
+        profile = profile / (profile.sum(2, keepdim=True) + 1e-30)
+        total = F.pad(profile.cumsum(2), [1, 0])
+        held = total[..., size:] - total[..., :-size]
+        centroid = (profile * _range(profile.shape[2], profile)).sum(2, keepdim=True)
+        distance = (centroid - _range(held.shape[2], held) - origin).abs()
+        found.append((held - (price + 1e-6) * distance).argmax(2))
+    return found
+
+
+def window_index(corner: Tensor, size: int, axis: int, like: Tensor) -> Tensor:
+    """The index that gathers `size` entries from each `(B, K)` corner along an axis of `like`."""
+    steps = torch.arange(size, device=corner.device).view(-1, *[1] * (-axis - 1))
+    shape = list(like.shape)
+    shape[axis] = size
+    index = corner.view(*corner.shape, *[1] * (like.ndim - 2)) + steps
+    return (index % like.shape[axis]).expand(shape)
+
+
+def cropped(state: Iterate, geometry: Geometry, price: Tensor | None = None) -> Iterate:
+    """The iterate in the narrower window of `geometry`, with each signal moved to match.
+
+    By default, the kernel is centred as far as that drops only taps that the noise hides.
+    """
+    wide, (signal, kernels) = state.form.geometry, bank.normalized(*state.as_bank())
+    signal = signal.transpose(1, 2)
+    if price is None:
+        energy = signal.detach().flatten(2).square().sum(2, keepdim=True)
+        price = _TAP_PRICE * per_sample(state.noise.detach().square(), energy) / (energy + 1e-12)
+    grid = geometry.grid(state.data.y.shape[2:])
+    for axis, corner in zip(wide.axes, corners(kernels, geometry, price), strict=True):
+        size = geometry.kernel_size[axis]
+        lags = (
+            (wide.lag_zero, geometry.lag_zero)
+            if wide.circular
+            else (wide.kernel_size, geometry.kernel_size)
+        )
+        shift = lags[0][axis] - lags[1][axis] - corner
+        kernels = kernels.gather(axis, window_index(corner, size, axis, kernels))
+        signal = signal.gather(axis, window_index(shift, grid[axis], axis, signal))
+    state = state.with_bank(signal.transpose(1, 2), kernels)
+    return state._replace(form=replace(state.form, geometry=geometry))
+
+
+def padded(kernels: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    """The kernels in the middle of a wider window, with the centre tap on its centre tap."""
+    padding = []
+    for old, new in zip(kernels.shape[::-1], sizes[::-1], strict=False):
+        padding += [new // 2 - old // 2, new - old - (new // 2 - old // 2)]
+    return F.pad(kernels, padding)

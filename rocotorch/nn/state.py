@@ -1,0 +1,132 @@
+"""`Iterate`: what each part of an unrolled network receives, and what it returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rocotorch.core import bank, lifted, proximal
+from rocotorch.core.iteration import Formulation, Observation
+from rocotorch.core.operators import Fourier
+from rocotorch.core.proximal import Factors
+
+
+class Source(NamedTuple):
+    """The network's input, as y = level + unit·data.y."""
+
+    data: Observation
+    noise: Tensor  # (B,), in the units of `data`
+    level: Tensor
+    unit: Tensor
+    dtype: torch.dtype  # of the output
+
+
+class Iterate(NamedTuple):
+    """The state of an unrolled network between two of its parts.
+
+    A part returns `iterate._replace(...)` with the fields that it has changed. Under `starts`, the
+    batch holds every start of every sample, and the kernel's window is twice `kernel_size`.
+
+    Attributes:
+        signal: x on its whole grid, `(B, C, *grid)`, in the units of `data`. With `n_kernels` it
+            is `(B, K, *grid)`.
+        kernel: h, `(B, *kernel_size)`. With `n_kernels` it is `(B, K, S, *kernel_size)`.
+        data: The input, as the iteration sees it.
+        noise: `(B,)`: the noise's standard deviation, in the same units.
+        scale: `(B,)`: the height of the data's features, of which thresholds are shares.
+        admm: Whatever the step keeps between layers, such as its duals. None at the start.
+        memory: Whatever the prior keeps between layers. None at the start.
+        same_rho: Whether every layer has the same ρ.
+        storage: How the lifted matrices are held.
+        form: The geometry and the sign constraints.
+        threshold: `(B,)`: this layer's shrinkage threshold, which is `scale` over its ρ.
+        shrink: This layer's shrinkage. It maps `(energy, threshold)` to a factor for each sample.
+        previous: The signal and the kernel as this layer received them.
+        layer: How many layers have finished.
+        depth: How many layers the network has.
+        baseline: Under `starts`, each channel's constant offset, which `data.y` no longer holds.
+        source: The input and its units, for `finish`.
+
+    Example:
+        >>> from rocotorch import ROCO
+        >>> net = ROCO(5, iterations=3)
+        >>> net.layer(net.start(torch.rand(2, 1, 50))).kernel.shape
+        torch.Size([2, 5])
+    """
+
+    signal: Tensor
+    kernel: Tensor
+    data: Observation
+    noise: Tensor
+    scale: Tensor
+    admm: Any = None
+    memory: Any = None
+    same_rho: bool = False
+    storage: type[lifted.Lifted] = lifted.Dense
+    form: Formulation = None  # type: ignore[assignment]
+    threshold: Tensor = None  # type: ignore[assignment]
+    shrink: Callable[[Tensor, Tensor], Tensor] = proximal.shrinkage
+    previous: Factors = None  # type: ignore[assignment]
+    layer: int = 0
+    depth: int = 1
+    baseline: Tensor | None = None
+    source: Source = None  # type: ignore[assignment]
+
+    @property
+    def factors(self) -> Factors:
+        """The signal and the kernel."""
+        return Factors(self.signal, self.kernel)
+
+    @property
+    def progress(self) -> float:
+        """How far through the network this layer is: 0 in the first, and 1 in the last."""
+        return min(self.layer / max(self.depth - 1, 1), 1.0)
+
+    @property
+    def fourier(self) -> Fourier:
+        """FFTs on the signal's grid."""
+        return Fourier.around(self.signal, self.form.geometry)
+
+    def fit(self) -> Tensor:
+        """x ∗ h, in the shape of `data.y`."""
+        (signal, kernels), fourier = self.as_bank(), self.fourier
+        filters = bank.Bank.of(kernels, fourier)
+        return filters.data_of(filters.blur(fourier.forward(signal))).flatten(1, 2)
+
+    def residual(self) -> Tensor:
+        """`data.y` less x ∗ h, and zero where y was not seen."""
+        return self.data.seen * (self.data.y - self.fit())
+
+    def with_residual(self, residual: Tensor) -> tuple["Iterate", Tensor]:
+        """Move the residual's mean into `baseline`, and take the noise to be what is left.
+
+        Returns the new iterate and the new residual. The noise never falls below a given level.
+        """
+        y, seen, _ = self.data
+        axes = self.form.geometry.axes
+        count = seen.sum(axes, keepdim=True).clamp_min(1)
+        offset = residual.sum(axes, keepdim=True) / count
+        residual = residual - seen * offset
+        variance = residual.flatten(1).square().sum(1) / count.flatten(1).sum(1)
+        noise = (variance + 1e-12).sqrt().maximum(self.data.inverse_data_weight)
+        baseline = offset if self.baseline is None else self.baseline + offset
+        data = self.data._replace(y=y - seen * offset)
+        return self._replace(data=data, noise=noise, baseline=baseline), residual
+
+    def as_bank(self) -> Factors:
+        """The signal as `(B, C, K, *grid)`, and the kernels as `(B, K, S, *kernel_size)`."""
+        if self.kernel.ndim == self.form.geometry.ndim + 1:
+            return Factors(self.signal[:, :, None], self.kernel[:, None, None])
+        return Factors(self.signal[:, None], self.kernel)
+
+    def by_sensor(self, data: Tensor) -> Tensor:
+        """Values in the shape of `data.y`, as `(B, C, S, *space)`."""
+        one_kernel = self.kernel.ndim == self.form.geometry.ndim + 1
+        return data.unsqueeze(2 if one_kernel else 1)
+
+    def with_bank(self, signal: Tensor, kernels: Tensor) -> "Iterate":
+        """The iterate with factors that are shaped as `as_bank` gives them."""
+        one_kernel = self.kernel.ndim == self.form.geometry.ndim + 1
+        kernel = kernels[:, 0, 0] if one_kernel else kernels
+        return self._replace(signal=signal.flatten(1, 2), kernel=kernel)

@@ -1,0 +1,91 @@
+"""The tangent step for sparse signals, with one kernel or several."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from rocotorch.core import bank
+from rocotorch.core.proximal import per_sample
+from rocotorch.nn.blocks import Gains, full_precision
+from rocotorch.nn.state import Iterate
+
+# Each pair holds a value in the first layer and in the last, near those that training finds.
+_DAMPING = 0.02, 0.5  # of the inverse filter; late layers must not magnify the noise
+_DAMPING_BY_NOISE = 0.15, 0.15  # times the share of the data that is still unexplained
+_SIGNIFICANCE = 2.5, 3.5  # deviations of the residual that an atom must reach
+_DUAL_WEIGHT = 0.45, 0.85  # below one, the dual forgets what a wrong kernel left in it
+_RELAXATION = 1.8, 1.1  # the signal follows the kernel, so a longer step on the kernel is faster
+_KERNEL_DAMPING = 0.02, 0.02  # of the signal's energy
+_SCHEDULES = _DAMPING, _DAMPING_BY_NOISE, _SIGNIFICANCE, _DUAL_WEIGHT, _RELAXATION, _KERNEL_DAMPING
+
+
+class _Carried(NamedTuple):
+    dual: Tensor
+    spectra: Tensor  # the data's, with the fit wherever it was not seen
+
+
+class SparseStep(nn.Module):
+    """A damped inverse filter and a threshold for x, and then least squares for h.
+
+    It is the step of `method="tangent"` under `starts` or `n_kernels`. The threshold and the
+    damping follow the residual, so it needs no estimate of the noise. It fits a constant offset.
+
+    Args:
+        learn: Train its six scalars: two dampings of the inverse filter, the threshold's multiple
+            of the residual, the dual's weight, and the length and damping of the kernel's step.
+
+    Example:
+        >>> import rocotorch as rt
+        >>> rt.ROCO(5, 8, step=SparseStep(), starts=2)(torch.rand(2, 1, 50)).shape
+        torch.Size([2, 1, 50])
+    """
+
+    def __init__(self, learn: bool = False) -> None:
+        super().__init__()
+        self.config, self.gains = {"learn": learn}, Gains(len(_SCHEDULES), learn)
+
+    def forward(self, state: Iterate) -> Iterate:
+        with full_precision(state.signal):
+            return self._advance(state)
+
+    def _advance(self, state: Iterate) -> Iterate:
+        usual = [first * (last / first) ** state.progress for first, last in _SCHEDULES]
+        damping, by_noise, significance, dual_weight, relaxation, ridge = self.gains(
+            usual, state.signal
+        )
+        (signal, kernels), fourier, y = (
+            state.as_bank(),
+            state.fourier,
+            state.by_sensor(state.data.y),
+        )
+        filters = bank.Bank.of(kernels, fourier)
+        if state.admm is None:
+            state, residual = state.with_residual(state.residual())
+            fit = filters.blur(fourier.forward(signal))
+            carried = _Carried(0 * signal, fit + filters.spectra_of(state.by_sensor(residual)))
+        else:
+            carried = state.admm
+
+        target = signal - carried.dual
+        misfit = carried.spectra - filters.blur(fourier.forward(target))
+        power = y.flatten(1).square().sum(1) / state.data.seen.flatten(1).sum(1).clamp_min(1)
+        damping = damping + by_noise * state.noise.square() / (power + 1e-12)
+        moved = target + fourier.inverse(filters.deblur(misfit, damping))
+
+        # At first the residual is the whole of y, and says nothing of the noise.
+        floor = significance * state.noise * (0.3 if state.admm is None else 1)
+        threshold = per_sample((state.threshold.square() + floor.square()).sqrt(), moved)
+        signal = moved.relu() if state.form.nonnegative else moved
+        signal = signal * state.shrink(signal.square(), threshold)
+
+        spectra = fourier.forward(signal)
+        fit = filters.blur(spectra)
+        residual = state.data.seen * (state.data.y - filters.data_of(fit).flatten(1, 2))
+        state, residual = state.with_residual(residual)
+        misfit = filters.spectra_of(state.by_sensor(residual))
+        energy = signal.flatten(3).square().sum((1, 3))
+        kernels = kernels + relaxation * bank.kernel_step(spectra, misfit, energy, ridge, fourier)
+        if state.form.nonnegative_kernel:
+            kernels = kernels.relu() + 1e-12
+        state = state._replace(admm=_Carried(dual_weight * (moved - signal), fit + misfit))
+        return state.with_bank(*bank.normalized(signal, kernels))

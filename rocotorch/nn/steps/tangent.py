@@ -1,0 +1,51 @@
+"""The tangent step for learned priors, as a module. `rocotorch.core.tangent` explains it."""
+
+import torch
+from torch import nn
+
+from rocotorch.core import tangent
+from rocotorch.core.proximal import Factors, per_sample, positive, rescaled
+from rocotorch.nn.blocks import full_precision
+from rocotorch.nn.state import Iterate
+
+_KERNEL_DAMPING = 0.05  # of the mean curvature; less lets a poor signal throw the kernel
+
+
+class TangentStep(nn.Module):
+    """A damped inverse filter and the shrinkage for x; then, after the prior, least squares for h.
+
+    It is the step of `method="tangent"`. Between layers, `Iterate.admm` is its dual. While the
+    prior runs, it is the signal before the shrinkage.
+
+    Example:
+        >>> import rocotorch as rt
+        >>> rt.UnrolledROCO(5, 2, step=TangentStep())(torch.rand(2, 1, 50)).shape
+        torch.Size([2, 1, 50])
+    """
+
+    def forward(self, state: Iterate) -> Iterate:
+        signal, fourier = state.signal, state.fourier
+        dual = torch.zeros_like(signal) if state.admm is None else state.admm
+        # This data term is squared on both sides, so 1/μ is a variance.
+        variance = state.data.inverse_data_weight.square()
+        damping = per_sample(variance / (state.scale * state.threshold) + 1e-4, signal)
+        with full_precision(signal):
+            response = fourier.response(state.kernel)
+            moved = signal + tangent.signal_step(
+                signal - dual, response, state.data, damping, fourier
+            )
+        keep = state.shrink(moved.square(), per_sample(state.threshold, moved))
+        return state._replace(signal=moved * keep, admm=moved)
+
+    def after_prior(self, state: Iterate) -> Iterate:
+        """Update the dual, and fit the kernel to the cleaned signal."""
+        (signal, kernel), fourier = state.factors, state.fourier
+        with full_precision(signal):
+            response = fourier.response(kernel)
+            plain = None, 1.0, _KERNEL_DAMPING
+            kernel = kernel + tangent.kernel_step(signal, response, state.data, *plain, fourier)
+        if state.form.nonnegative_kernel:
+            kernel = positive(kernel)
+        else:
+            kernel = rescaled(Factors(signal, kernel), sum_to_one=False).kernel
+        return state._replace(kernel=kernel, admm=state.admm - signal)
