@@ -5,7 +5,7 @@ from typing import Any
 BOUNDARIES = ("open", "circular")
 ORIGINS = ("center", "start")
 BASELINE_METHODS = ("adm", "iadm", "homotopy-adm", "homotopy-iadm")
-METHODS = ("roco", "paper", *BASELINE_METHODS)
+METHODS = ("roco", "paper", "convex", *BASELINE_METHODS)
 BASELINES = (None, "constant", "smooth")
 PRIORS = ("sparse", "edges")
 KERNEL_PRIORS = ("free", "decay")

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.core.operators import Fourier, crop, extend, last_axes, power, transfer
+from rocotorch.core.operators import Fourier, crop, extend, last_axes, power, with_axis
 
 _CG_STEPS = 3  # a sparse signal's autocorrelation is near an impulse, so few are needed
 
@@ -25,23 +25,23 @@ class Bank:
 
     @classmethod
     def of(cls, kernels: Tensor, fourier: Fourier) -> "Bank":
-        return cls(fourier, transfer(kernels, fourier.geometry, fourier.lengths)[:, None])
+        return cls(fourier, fourier.response(kernels))
 
     def blur(self, spectra: Tensor) -> Tensor:
         """The data's spectra, from the signal's."""
-        return _total(spectra[:, :, :, None] * self.responses, 2)
+        return _total(with_axis(spectra, 3) * self.responses, 2)
 
     def correlate(self, spectra: Tensor) -> Tensor:
         """The adjoint of `blur`: each kernel's matched filter."""
-        return _total(spectra[:, :, None] * self.responses.conj(), 3)
+        return _total(with_axis(spectra, 2) * self.responses.conj(), 3)
 
     def deblur(self, spectra: Tensor, damping: Tensor) -> Tensor:
-        """The X that minimises ‖Y − H X‖² + damping·‖X‖² at each frequency. `damping` is `(B,)`."""
+        """The X that minimises ‖Y − H X‖² + damping·‖X‖² at each frequency, for `(B,)` dampings."""
         responses, sensors = self.responses, spectra.shape[2]
         damping = damping.view(-1, *[1] * (spectra.ndim - 1))
         if sensors == 1:
             return self.correlate(spectra * (_total(power(responses), 2) + damping).reciprocal())
-        gram = (responses[:, :, :, :, None] * responses[:, :, :, None].conj()).sum(2)
+        gram = (with_axis(responses, 4) * with_axis(responses, 3).conj()).sum(2)
         identity = torch.eye(sensors, dtype=damping.dtype, device=damping.device)
         ridge = damping[:, None] * identity.view(sensors, sensors, *[1] * (spectra.ndim - 3))
         return self.correlate(_eliminated(gram + ridge, spectra))
@@ -56,26 +56,27 @@ class Bank:
 
 
 def kernel_step(
-    spectra: Tensor, misfit: Tensor, energy: Tensor, damping: Tensor | float, fourier: Fourier
+    spectra: Tensor, misfit: Tensor, damping: Tensor | float, fourier: Fourier
 ) -> Tensor:
     """The change in the kernels that best fits the spectra `misfit`, given the signal's `spectra`.
 
     The normal equations are block-Toeplitz, and conjugate gradients solve them on a grid twice the
-    kernel's size. `energy` is `(B, K)`, the signal's for each kernel; `damping` is a share of it.
+    kernel's size. `damping` is a share of each signal's energy.
     """
     geometry = fourier.geometry
     axes, lengths = geometry.axes, [2 * size for size in geometry.kernel_size]
-    adjoint = spectra[:, :, :, None].conj()
-    gradient = fourier.taps(_total(adjoint * misfit[:, :, None], 1))
-    lags = fourier.lags(_total(adjoint * spectra[:, :, None], 1))
+    adjoint = with_axis(spectra, 3).conj()
+    gradient = fourier.taps(_total(adjoint * with_axis(misfit, 2), 1))
+    lags = fourier.lags(_total(adjoint * with_axis(spectra, 2), 1))
+    energy = lags[last_axes([size - 1 for size in geometry.kernel_size])].diagonal(dim1=1, dim2=2)
     lags = F.pad(lags, [1, 0] * geometry.ndim).roll(geometry.kernel_size, axes)
-    blocks = torch.fft.rfftn(lags, dim=axes)[:, :, :, None]
+    blocks = torch.fft.rfftn(lags[:, :, :, None], dim=axes)
     # An unused kernel must not make the equations singular.
     diagonal = energy + 1e-4 * energy.amax(1, keepdim=True) + 1e-6
     diagonal = diagonal.view(*energy.shape, *[1] * (geometry.ndim + 1))
 
     def curved(taps: Tensor) -> Tensor:
-        product = _total(blocks * torch.fft.rfftn(taps, s=lengths, dim=axes)[:, None], 2)
+        product = _total(blocks * torch.fft.rfftn(taps[:, None], s=lengths, dim=axes), 2)
         moved = torch.fft.irfftn(product, s=lengths, dim=axes)
         return moved[last_axes(map(slice, geometry.kernel_size))] + damping * diagonal * taps
 
@@ -126,7 +127,7 @@ def cosines(kernels: Tensor, others: Tensor) -> Tensor:
     axes = tuple(range(3 - kernels.ndim, 0))
     lengths = [kernels.shape[axis] + others.shape[axis] for axis in axes]
     ours, theirs = (torch.fft.rfftn(bank, s=lengths, dim=axes) for bank in (kernels, others))
-    products = _total(ours[:, :, None] * theirs[:, None].conj(), 3)
+    products = _total(with_axis(ours, 2) * with_axis(theirs, 1).conj(), 3)
     best = torch.fft.irfftn(products, s=lengths, dim=axes).flatten(3).abs().amax(3)
     ours, theirs = (bank.flatten(2).square().sum(2) for bank in (kernels, others))
     return best / (ours[:, :, None] * theirs[:, None] + 1e-30).sqrt()
@@ -144,7 +145,7 @@ def running_max(values: Tensor, reach: list[int]) -> Tensor:
 
 def _total(values: Tensor, axis: int) -> Tensor:
     """The sum along an axis, without a copy where that has one entry."""
-    return values.select(axis, 0) if values.shape[axis] == 1 else values.sum(axis)
+    return values.squeeze(axis) if values.shape[axis] == 1 else values.sum(axis)
 
 
 def _eliminated(matrix: Tensor, right: Tensor) -> Tensor:

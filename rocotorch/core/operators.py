@@ -22,6 +22,13 @@ from rocotorch.common.choices import BOUNDARIES, ORIGINS
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 _MOST_TAPS_SUMMED_DIRECTLY = 64  # beyond this the FFT is far faster
+_FAST_LENGTHS = sorted(
+    n
+    for a in range(31)
+    for b in range(19)
+    for c in range(13)
+    if 4 <= (n := 2**a * 3**b * 5**c) <= 2**30
+)
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,11 @@ class Geometry:
 def last_axes(parts: Iterable[Any]) -> Any:
     """The index that applies `parts` to an array's last axes."""
     return (..., *parts)
+
+
+def with_axis(values: Tensor, axis: int) -> Tensor:
+    """`unsqueeze`, written as a view, because ONNX can do only that with complex values."""
+    return values.view(*values.shape[:axis], 1, *values.shape[axis:])
 
 
 def crop(signal: Array, geometry: Geometry) -> Array:
@@ -131,7 +143,8 @@ def transfer(kernel: Tensor, geometry: Geometry, grid: Sequence[int]) -> Tensor:
 
 def power(spectrum: Tensor) -> Tensor:
     """The squared magnitude, with a finite gradient at zero."""
-    return spectrum.real.square().addcmul(spectrum.imag, spectrum.imag)
+    real, imaginary = torch.view_as_real(spectrum.resolve_conj()).unbind(-1)
+    return real.square().addcmul(imaginary, imaginary)
 
 
 def filtered(signal: Tensor, response: Tensor, geometry: Geometry) -> Tensor:
@@ -156,6 +169,12 @@ def blur(signal: Tensor, kernel: Tensor, geometry: Geometry) -> Tensor:
 
 def fast_length(length: int) -> int:
     """The least length from here on with no prime factor above 5. Unlike SciPy's, it traces."""
+    if isinstance(length, torch.SymInt):  # `torch.export` leaves it free, so it is looked up later
+        table = torch.tensor(_FAST_LENGTHS, device="cpu")
+        found: Any = table.where(table >= length, _FAST_LENGTHS[-1]).amin().item()
+        torch._check(found >= 4)
+        torch._check(found >= length)
+        return found
     length = operator.index(length)  # a compiler then fixes the size, which int() would leave free
     while pow(30, length.bit_length(), length):
         length += 1
@@ -172,22 +191,34 @@ class Fourier:
 
     @classmethod
     def around(cls, signal: Tensor, geometry: Geometry) -> "Fourier":
-        grid = tuple(operator.index(n) for n in signal.shape[-geometry.ndim :])
+        grid = tuple(signal.shape[-geometry.ndim :])
         return cls(geometry, grid, grid if geometry.circular else tuple(map(fast_length, grid)))
 
     def forward(self, signal: Tensor) -> Tensor:
-        return torch.fft.rfftn(signal, s=self.lengths, dim=self.geometry.axes)
+        axes = self.geometry.axes
+        if self._pads(signal):
+            signal = F.pad(
+                signal, [n for a in axes[::-1] for n in (0, self.lengths[a] - signal.shape[a])]
+            )
+        return torch.fft.rfftn(signal, dim=axes)
+
+    def _pads(self, signal: Tensor) -> bool:
+        """Whether it may be shorter than `lengths`. Asking outright would fix an exported size."""
+        pairs = zip(signal.shape[::-1], self.lengths[::-1], strict=False)
+        return not all(isinstance(a, int) and isinstance(b, int) and a == b for a, b in pairs)
 
     def inverse(self, spectrum: Tensor) -> Tensor:
         signal = torch.fft.irfftn(spectrum, s=self.lengths, dim=self.geometry.axes)
-        return signal if self.grid == self.lengths else signal[last_axes(map(slice, self.grid))]
+        for axis in self.geometry.axes:
+            signal = signal.narrow(axis, 0, self.grid[axis])
+        return signal
 
     def filter(self, signal: Tensor, response: Tensor) -> Tensor:
         return self.inverse(self.forward(signal) * response)
 
     def response(self, kernel: Tensor) -> Tensor:
         """The spectrum of `(B, *kernel_size)` kernels, with an axis for the channels."""
-        return transfer(kernel, self.geometry, self.lengths).unsqueeze(1)
+        return transfer(kernel.unsqueeze(1), self.geometry, self.lengths)
 
     def taps(self, spectrum: Tensor) -> Tensor:
         """The inverse transform at the lags of the kernel's window."""

@@ -6,10 +6,12 @@ Every function keeps finite gradients on zero, constant and exactly rank-one inp
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 _FAINT_TAP = 1e-3  # the width of the corner at zero; through it, a lost tap can be learned back
-_SHUT = 1e-3  # a firm threshold's smallest factor; smaller ones would breed denormal numbers
+_EXACT_ORDERS = 3  # of the exact projection's derivatives: a gradient penalty needs two
+_SHUT = 1e-5  # a firm threshold's smallest factor; smaller ones would breed denormal numbers
 
 
 class Factors(NamedTuple):
@@ -40,8 +42,10 @@ def firm(energy: Tensor, threshold: Tensor, sharpness: Tensor | float) -> Tensor
 
     Unlike `shrinkage`, it does not bias large columns. It is exactly zero for small ones.
     """
-    logit = sharpness / 2 * (energy / threshold.square()).clamp_min(1e-6).log()
-    return (logit.sigmoid() * (1 + _SHUT) - _SHUT).relu()
+    logit = torch.addcmul(
+        -sharpness * threshold.log(), (energy + 1e-20).log(), energy.new_ones(()) * sharpness / 2
+    )
+    return F.softshrink(logit.sigmoid(), _SHUT)
 
 
 def leading_kernel(lifted: Tensor) -> Tensor:
@@ -56,9 +60,14 @@ def leading_kernel(lifted: Tensor) -> Tensor:
     top = vectors[..., -1:]
     gaps = (values[:, -1:] - values).unsqueeze(2)
     resolved = gaps > 16 * torch.finfo(gaps.dtype).eps * values[:, -1:, None]
-    # First-order perturbation theory: zero in value, exact in derivative.
-    drift = vectors.mT @ ((gram - gram.detach()) @ top)
-    return (top + vectors @ (drift * resolved / torch.where(resolved, gaps, 1))).squeeze(2)
+    resolvent = vectors @ (vectors.mT * resolved / torch.where(resolved, gaps, 1))
+    # Each correction is zero in value, and makes one more order of the derivative exact.
+    for _ in range(_EXACT_ORDERS):
+        image = gram @ top
+        error = image - top * (top.mT @ image)
+        top = top + resolvent @ (error - error.detach())
+        top = top / top.square().sum(1, keepdim=True).sqrt()
+    return top.squeeze(2)
 
 
 def unit(kernel: Tensor, fallback: Tensor, nonnegative: bool = False) -> Tensor:

@@ -87,7 +87,7 @@ def _smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:
     """A power spectrum on a grid twice the kernel's, by Blackman and Tukey's tapered lags."""
     geometry, lags = fourier.geometry, fourier.lags(energy)
     for axis, taps in zip(geometry.axes, geometry.kernel_size, strict=True):
-        taper = torch.bartlett_window(2 * taps, dtype=lags.dtype, device=lags.device)[1:]
+        taper = 1 - torch.arange(1 - taps, taps, dtype=lags.dtype, device=lags.device).abs() / taps
         lags = lags * taper.view(-1, *[1] * (-axis - 1))
     lengths = [2 * taps for taps in geometry.kernel_size]
     return (power(torch.fft.rfftn(lags, s=lengths, dim=geometry.axes)) + 1e-20).sqrt()

@@ -23,7 +23,7 @@ from rocotorch.nn.steps.tangent import TangentStep
 _RHO = {"sparse": 2.0, "edges": 5.0}  # the paper's; and a larger one, as edges are less sparse
 # Under `starts`: the first layer's ρ, the factor by which it has risen in the last, and the
 # threshold's sharpness. They were chosen on spike trials.
-_ANNEALING = {"lifted": (2.0, 8.0, 4.0), "tangent": (1.6, 25.0, 8.0)}
+_ANNEALING = {"lifted": (2.0, 8.0, 1.5), "tangent": (1.6, 25.0, 8.0)}
 _KERNEL_ERROR = 0.1  # of the data's scale: about what a first, rough kernel leaves unexplained
 
 
@@ -100,7 +100,7 @@ class ADMMLayer(Stack):
 
     def _usual_step(self, learn: bool) -> nn.Module:
         if self.method != "tangent":
-            return LiftedStep()
+            return LiftedStep(learn and bool(self.starts))
         return SparseStep(learn) if self.starts and not self.prior_fits_kernel else TangentStep()
 
     @property
@@ -131,8 +131,8 @@ class ADMMLayer(Stack):
         """The layer itself, as the whole of its network."""
         return [self]
 
-    def _run(self, state: Iterate) -> list[Iterate]:
-        return [state, self._next(state)]  # not through `self`, whose hooks have the tensor's call
+    def _calls(self) -> list[Any]:
+        return [self._next]  # not `self`, whose hooks have been called for the tensor already
 
     def forward(self, y: Any) -> Any:
         """Deconvolve `(B, C, *space)` data, or advance an `Iterate`."""

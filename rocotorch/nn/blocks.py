@@ -41,7 +41,9 @@ class Seeded:
 
     def __call__(self, kind: type[nn.Module], *args: Any, gain: float = 1, **kwargs: Any) -> Any:
         layer = nn.utils.skip_init(kind, *args, device=torch.get_default_device(), **kwargs)
-        draw = torch.randn(layer.weight.shape, generator=self.generator, device="cpu")
+        draw = torch.randn(
+            layer.weight.shape, generator=self.generator, dtype=torch.float32, device="cpu"
+        )
         with torch.no_grad():
             layer.weight.copy_(draw * gain / math.sqrt(draw[0].numel()))
             if layer.bias is not None:

@@ -16,8 +16,7 @@ from rocotorch.nn import inputs, ops
 from rocotorch.nn.blocks import full_precision
 from rocotorch.results.result import Result
 from rocotorch.results.status import Status
-from rocotorch.solver.edges import solve as edges
-from rocotorch.solver.edges.restore import iterations, may_hold
+from rocotorch.solver.edges import restore as edges
 from rocotorch.solver.options import resolve
 
 _PRESET: Any = type("Preset", (), {"__repr__": lambda self: "<the preset's>"})()
@@ -162,7 +161,7 @@ class Deconvolve(nn.Module):
         )
 
     def _by_solver(self, y: Tensor, known: Tensor | None, initial: Tensor | None) -> _Answer:
-        signal, kernel, fit, baseline, weight, outliers, summary = ops.solve(
+        signal, kernel, fit, baseline, weight, outliers, summary = ops.Solve.apply(
             y, known, initial, self.options_text
         )
         signal = crop(signal, self.options.geometry).contiguous()
@@ -183,14 +182,14 @@ class Deconvolve(nn.Module):
         kernel, trust, roles, status = ops.blur(*detached, self.options_text)
         kernel, trust = (kernel, trust) if known is None else (known, None)
         signal, fit, noise, converged = edges.restored(data, kernel, roles, trust, options, None)
-        if known is None and may_hold(lit := roles == edges.LIGHT):
+        if known is None and edges.may_hold(lit := roles == edges.LIGHT):
             held = [part.detach() for part in (data, lit, signal, fit, kernel)]
             sharp, blurred = ops.night_lights(*held, options.origin)
             signal, fit = signal + sharp, fit + blurred
         if known is None and not options.nonnegative_kernel:
             size = kernel.flatten(1).norm(dim=1)
             signal, kernel = signal * per_sample(size, signal), kernel / per_sample(size, kernel)
-        steps = torch.full_like(status, iterations(options))
+        steps = torch.full_like(status, edges.iterations(options))
         samples = torch.zeros_like(fit), roles == edges.FITTED, roles == edges.OUTLIER
         return _Answer(signal, kernel, fit, *samples, noise, steps, converged, status)
 

@@ -2,8 +2,10 @@
 
 Options travel as JSON, since an operator takes only plain arguments. On a compiled graph's first
 run, PyTorch ignores a lazy `conj` inside an operator, so the code here uses `conj_physical`.
+The solver is imported when an operator first runs, since the other layers need no Numba.
 """
 
+import functools
 import json
 from typing import Any
 
@@ -15,13 +17,10 @@ from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
 from rocotorch.nn.blocks import full_precision
 from rocotorch.solver.batch import Batch
-from rocotorch.solver.dispatch import solve_batch
 from rocotorch.solver.edges import lights, pyramid, verdict
-from rocotorch.solver.edges.solve import Blur, find_blur
 from rocotorch.solver.edges.taps import centred_impulse, resampled
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
-from rocotorch.solver.sparse import gradient
 from rocotorch.solver.workers import WorkerPool
 
 Solved = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
@@ -43,6 +42,8 @@ def working_type(y: Tensor) -> torch.dtype:
 def solve(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) -> Solved:
     """The signal on its whole grid, the kernel, the fit, the baseline, each sample's weight, the
     outliers, and the `SUMMARY` as `(B, 6)`."""
+    from rocotorch.solver.dispatch import solve_batch
+
     settings = _options(options)
     batch = Batch(y, settings.geometry, 1, known=kernel is not None)
     answers = solve_batch(batch, settings, kernel, initial)
@@ -77,6 +78,8 @@ def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) ->
 def _solve_backward(
     y: Tensor, solved: list[Tensor], cotangents: list[Tensor], known: bool, options: str
 ) -> tuple[Tensor, Tensor]:
+    from rocotorch.solver.sparse import gradient
+
     settings = _options(options)
     if settings.method != "roco":
         raise RuntimeError(
@@ -105,20 +108,51 @@ def _(y: Tensor, solved: list[Tensor], cotangents: list[Tensor], known: bool, op
     return solved[0].new_empty(y.shape), solved[0].new_empty(solved[1].shape)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Solved) -> None:
-    y, kernel, _, ctx.options = inputs
-    ctx.known = kernel is not None
-    ctx.save_for_backward(y, *output[:5], output[6])
-    ctx.mark_non_differentiable(*output[4:])
+class Solve(torch.autograd.Function):
+    """`solve` with its gradient. It has no forward mode, so `jvp` raises.
+
+    An operator's own autograd rule would give `jvp` zeros, and fails under `torch.func`.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) -> Solved:
+        return solve(y, kernel, initial, options)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Solved) -> None:
+        y, kernel, _, ctx.options = inputs
+        ctx.known = kernel is not None
+        ctx.save_for_backward(y, *output[:5], output[6])
+        ctx.mark_non_differentiable(*output[4:])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        y, *solved = ctx.saved_tensors
+        by_data, by_kernel = _Gradient.apply(ctx.known, ctx.options, y, *solved, *cotangents[:4])
+        return by_data.to(y.dtype), by_kernel if ctx.known else None, None, None
 
 
-def _backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-    y, *solved = ctx.saved_tensors
-    by_data, by_kernel = _solve_backward(y, solved, list(cotangents[:4]), ctx.known, ctx.options)
-    return by_data.to(y.dtype), by_kernel if ctx.known else None, None, None
+class _Gradient(torch.autograd.Function):
+    """`_solve_backward`, which cannot be differentiated again."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(known: bool, options: str, y: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
+        return _solve_backward(y, list(rest[:6]), list(rest[6:]), known, options)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        """Nothing is kept."""
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> None:
+        raise RuntimeError("Deconvolve has no second derivative; use ROCO or UnrolledROCO")
 
 
-solve.register_autograd(_backward, setup_context=_save)
+solve.register_autograd(Solve.backward, setup_context=Solve.setup_context)  # for exported programs
 
 
 @torch.library.custom_op("rocotorch::blur", mutates_args=())
@@ -126,6 +160,8 @@ def blur(
     y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The fields of each picture's `Blur`, with the status as its number."""
+    from rocotorch.solver.edges.solve import Blur, find_blur
+
     settings = _options(options)
     batch = Batch(y, settings.geometry, 1, known=kernel is not None)
     known = batch.kernels(kernel, "kernel", settings.kernel_size)
@@ -193,3 +229,26 @@ def edge_kernel(y: Tensor, kernel_size: list[int]) -> Tensor:
 @edge_kernel.register_fake
 def _(y: Tensor, kernel_size: list[int]) -> Tensor:
     return y.new_empty((y.shape[0], *kernel_size))
+
+
+def _mapped(operator: Any, info: Any, axes: tuple[Any, ...], *arguments: Any) -> tuple[Any, Any]:
+    """The rule for `vmap`. Every tensor has the batch first, so the mapped axis joins that."""
+
+    def joined(value: Any, axis: Any) -> Any:
+        if isinstance(value, list) and isinstance(value[0], Tensor):
+            return [joined(*pair) for pair in zip(value, axis, strict=True)]
+        if not isinstance(value, Tensor):
+            return value
+        first = (
+            value.expand(info.batch_size, *value.shape) if axis is None else value.movedim(axis, 0)
+        )
+        return first.flatten(0, 1)
+
+    outputs = operator(*map(joined, arguments, axes))
+    if isinstance(outputs, Tensor):
+        return outputs.unflatten(0, (info.batch_size, -1)), 0
+    return tuple(part.unflatten(0, (info.batch_size, -1)) for part in outputs), (0,) * len(outputs)
+
+
+for _operator in (solve, _solve_backward, blur, night_lights, edge_kernel):
+    _operator.register_vmap(functools.partial(_mapped, _operator))

@@ -10,7 +10,7 @@ from rocotorch.nn.layers import UnrolledROCO
 _FOR_PICTURES = ("photo", "mnist", "mnist-motion", "mnist-paper", "mnist-rho")
 _FOR_SPIKES = ("spikes", "spikes-rho")  # they hold only scalars, so they fit any problem's shape
 PRETRAINED = (*_FOR_SPIKES, *_FOR_PICTURES)
-_STARTS = 4  # they train with one; four mend nearly every trial that one fails
+_STARTS = 3  # they train with one; three mend nearly every trial that one fails
 # The peaks of input that these networks, which have no standardisation, still improve.
 _PEAK_RANGES = {"mnist-motion": (0.25, 1.5), "mnist-paper": (0.1, 4), "mnist-rho": (0.1, 4)}
 
@@ -26,7 +26,7 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
             and `"mnist-rho"` take digits in [0, 1], under the one family of circular blurs that
             each was trained on.
         **options: For the two spike networks, options of `UnrolledROCO` such as `kernel_size`
-            (10 by default), `boundary` (`"open"`), `starts` (4) and the sign constraints.
+            (10 by default), `boundary` (`"open"`), `starts` (3) and the sign constraints.
 
     Example:
         >>> import torch

@@ -25,6 +25,7 @@ from rocotorch.results.status import FitWarning, Status
 
 _START_DAMPING = 0.05  # a guessed kernel is wrong by about this share of its energy
 _SETTLED = 1e-4  # of ‖y‖: a smaller change in the fit is lost in single precision's sums
+_FINAL_SHARPNESS = 8.0  # nearly a hard threshold
 _USUAL_STARTS = 4  # for several kernels, which cannot all start from the same impulse
 
 
@@ -32,6 +33,7 @@ class Stack(nn.Module):
     """A network: `start`, then a subclass's `layers`, then `finish`. `ROCO` has the options."""
 
     layers: Any
+    rho: Any
 
     def __init__(
         self,
@@ -100,7 +102,7 @@ class Stack(nn.Module):
 
     def forward(self, y: Tensor) -> Tensor:
         """Deconvolve `(B, C, *space)` data, and return the signal."""
-        return self.finish(self._run(self.start(y))[-1])
+        return self.finish(self._run(y, keep=1)[0])
 
     def start(self, y: Tensor) -> Iterate:
         """The `Iterate` that the first layer receives, for `(B, C, *space)` data."""
@@ -135,14 +137,14 @@ class Stack(nn.Module):
 
     def estimates(self, y: Tensor) -> list[Factors]:
         """The signal and kernel at the start and after each layer, for deep supervision."""
-        return [self._presented(self._answer(state)) for state in self._run(self.start(y))]
+        return [self._presented(self._answer(state)) for state in self._run(y)]
 
     def description_lengths(self, y: Tensor) -> Tensor:
         """`(layers, B)`: the nats for each sample that encode y, by each layer's best estimate.
 
         It needs no truth, so it serves as the loss on real recordings. It is in y's own units.
         """
-        path, runs = self._run(self.start(y))[1:], self.starts or 1
+        path, runs = self._run(y)[1:], self.starts or 1
         lengths = torch.stack([starts.description_length(state) for state in path])
         samples = path[0].data.seen.flatten(1).sum(1).clamp_min(1)
         units = path[0].source.unit.flatten().abs()
@@ -153,13 +155,13 @@ class Stack(nn.Module):
 
         Under `starts`, `reliable` and `status` are a verdict. Otherwise the status is `UNCHECKED`.
         """
-        *_, earlier, last = self._run(self.start(y))
+        earlier, last = self._run(y, keep=2)
         answer, (data, noise, level, scale, dtype) = self._answer(last), last.source
         with full_precision(data.y):
             before, fit = (state.fit() for state in (self._answer(earlier), answer))
             offset = 0 if answer.baseline is None else answer.baseline
             if self.starts and not self.edges:
-                status = verdict.judge(last, answer, self.starts)
+                status = verdict.judge(answer)
             else:
                 status = np.full(y.shape[0], Status.UNCHECKED)
         whole = data.y + data.seen * level / nonzero(scale)
@@ -188,14 +190,17 @@ class Stack(nn.Module):
             else {"sensor_axis": 1, "n_kernels": self.n_kernels},
         )
 
-    def _run(self, state: Iterate) -> list[Iterate]:
-        """The iterate at the start and after each layer."""
-        path = [state]
-        for layer in self.layers:
-            state = layer(state)
+    def _run(self, y: Tensor, keep: int = 0) -> list[Iterate]:
+        """The iterate at the start and after each layer; or only the last `keep` of them."""
+        path = [self.start(y)]
+        for layer in self._calls():
+            state = layer(path[-1])
             path[-1] = path[-1]._replace(admm=None, memory=None)  # which may be large
-            path.append(state)
+            path = [*path, state][-keep:]
         return path
+
+    def _calls(self) -> list[Any]:
+        return list(self.layers)
 
     def _first_kernel(self, y: Tensor) -> Tensor | None:
         return None
@@ -287,12 +292,11 @@ class Stack(nn.Module):
         """One estimate for each sample, in the kernel's own window."""
         with full_precision(state.signal):
             if self.starts:
-                threshold = per_sample(state.threshold, state.signal)
-                if isinstance(state.admm, State):  # Q is near to sparse, but holds no zeros
-                    state = state._replace(
-                        signal=state.signal * proximal.firm(state.signal.square(), threshold, 8.0)
-                    )
-                state = starts.cropped(starts.best_start(state, self.starts), self.form.geometry)
+                state = starts.best_start(state, self.starts)
+                faint = per_sample(state.noise, state.signal) + 1e-6  # below it, x is set to zero
+                keep = proximal.firm(state.signal.square(), faint, _FINAL_SHARPNESS)
+                state = state._replace(signal=state.signal * keep)
+                state = starts.cropped(state, self.form.geometry)
             elif self.method == "paper" and isinstance(state.admm, State):
                 last = state.admm._replace(rank_one=state.factors)
                 state = state._replace(**iteration.factors_of_primal(last, self.form)._asdict())

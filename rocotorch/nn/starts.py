@@ -20,7 +20,7 @@ from rocotorch.nn.state import Iterate
 _CANDIDATES = 128  # windows to choose several kernels from; a rare shape is among so many
 _DRAWS = 3  # for each of those kernels, as greedy k-means++ makes
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and stand in for random numbers
-_SIGNIFICANCE = 3  # deviations of the noise, at which a sample counts as half an atom
+SIGNIFICANCE = 3  # deviations of the noise, at which a sample counts as half an atom
 _PLACE = 7  # twice the nats that say where an atom is, when one sample in twelve holds one
 _TAP_PRICE = 3  # variances of a tap's error; a fainter tap may be dropped to centre the kernel
 
@@ -106,7 +106,7 @@ def description_length(state: Iterate, residual: Tensor | None = None) -> Tensor
     variance = residual.flatten(1).square().sum(1) / samples + floor
     signal = bank.normalized(*state.as_bank())[0]
     heights = signal.flatten(1).square() / variance[:, None]
-    atoms = heights.log1p() + _PLACE * heights / (heights + _SIGNIFICANCE**2)
+    atoms = heights.log1p() + _PLACE * heights / (heights + SIGNIFICANCE**2)
     return samples * variance.log() + atoms.sum(1)
 
 

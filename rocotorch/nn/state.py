@@ -107,11 +107,11 @@ class Iterate(NamedTuple):
         axes = self.form.geometry.axes
         count = seen.sum(axes, keepdim=True).clamp_min(1)
         offset = residual.sum(axes, keepdim=True) / count
-        residual = residual - seen * offset
+        residual = residual.addcmul(seen, -offset)
         variance = residual.flatten(1).square().sum(1) / count.flatten(1).sum(1)
         noise = (variance + 1e-12).sqrt().maximum(self.data.inverse_data_weight)
         baseline = offset if self.baseline is None else self.baseline + offset
-        data = self.data._replace(y=y - seen * offset)
+        data = self.data._replace(y=y.addcmul(seen, -offset))
         return self._replace(data=data, noise=noise, baseline=baseline), residual
 
     def as_bank(self) -> Factors:

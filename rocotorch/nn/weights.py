@@ -28,7 +28,7 @@ from rocotorch.nn.steps.tangent import TangentStep
 
 FORMAT_VERSION = 3  # each format adds classes and arguments, so older files read as they are
 _PARTS = ("prior", "shrinkage", "step", "kernel_prior")
-_COMPILED = "_orig_mod"  # where torch.compile keeps the module that it wraps
+COMPILED = "_orig_mod"  # where torch.compile keeps the module that it wraps
 _OURS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
@@ -49,7 +49,7 @@ def describe(network: nn.Module) -> str:
 def _blueprint(module: Any) -> dict[str, Any] | None:
     if module is None:
         return None
-    module = getattr(module, _COMPILED, module)
+    module = getattr(module, COMPILED, module)
     if type(module) not in _OURS.values():
         parts: dict[str, Any] = {name: _blueprint(child) for name, child in module.named_children()}
         return {"foreign": type(module).__qualname__, "parts": parts}
@@ -83,7 +83,7 @@ def _changed_part(module: nn.Module, blueprint: dict[str, Any]) -> str | None:
 
     def parts(network: nn.Module) -> dict[str, tuple[type, Any]]:
         found = [
-            (name, getattr(part, _COMPILED, part))
+            (name, getattr(part, COMPILED, part))
             for name, part in network.named_modules(remove_duplicate=False)
         ]
         return {
@@ -110,7 +110,7 @@ def _build(blueprint: Any) -> Any:
     if isinstance(blueprint, list):
         return [_build(item) for item in blueprint]
     if "shape" in blueprint:
-        blank = torch.ones(blueprint["shape"])
+        blank = torch.ones(blueprint["shape"], dtype=torch.float32)
         return nn.Parameter(blank) if blueprint["trained"] else blank
     if "foreign" in blueprint:
         raise ValueError(
@@ -154,7 +154,13 @@ def _settings(blueprint: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def _plain_key(name: str) -> str:
-    return name.replace(f"{_COMPILED}.", "")
+    return name.replace(f"{COMPILED}.", "")
+
+
+def with_keys_of(module: nn.Module, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The tensors under the module's own names, whether it or their source was compiled or not."""
+    own_keys = {_plain_key(name): name for name in module.state_dict()}
+    return {own_keys.get(_plain_key(name), name): value for name, value in tensors.items()}
 
 
 def _digest(header: str, tensors: dict[str, Tensor]) -> str:
@@ -212,9 +218,7 @@ def load(path: PathLike, *, into: nn.Module | None = None) -> Any:
             )
         network = build(header) if into is None else into
         check_same_network(header, network)
-        own_keys = {_plain_key(name): name for name in network.state_dict()}
-        tensors = {own_keys.get(_plain_key(name), name): v for name, v in tensors.items()}
-        network.load_state_dict(tensors, assign=into is None)
+        network.load_state_dict(with_keys_of(network, tensors), assign=into is None)
     except (KeyError, TypeError) as error:
         raise ValueError(
             f"cannot load {path}: it is not a rocotorch network; write one with rocotorch.save"
@@ -240,14 +244,19 @@ def _read_weights(path: PathLike) -> tuple[str, dict[str, Tensor]]:
     return header, tensors
 
 
-def _read_checkpoint(path: PathLike) -> tuple[str, dict[str, Tensor]]:
+def read_checkpoint(path: PathLike) -> dict[str, Any]:
+    """A Lightning checkpoint's contents, which may be only tensors and plain values."""
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         raise ValueError(
             "it holds Python objects, which are never loaded; write it with rocotorch.save"
         ) from error
     except (RuntimeError, OSError) as error:
         raise ValueError("the checkpoint is corrupt or truncated; use an earlier one") from error
+
+
+def _read_checkpoint(path: PathLike) -> tuple[str, dict[str, Tensor]]:
+    checkpoint = read_checkpoint(path)
     weights = checkpoint["state_dict"].items()
     return checkpoint["rocotorch"], {k.removeprefix("network."): v for k, v in weights}

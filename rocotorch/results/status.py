@@ -2,6 +2,11 @@
 
 import enum
 
+# Savings for each tap, in twice the nats. On spikes from easy to hopeless, nearly all right kernels
+# save more than the second, and nearly all wrong ones less.
+_NOT_SPARSE, _IDENTIFIED = 1.5, 8
+_COLOURED = 0.1  # for each sample; filtered noise that saves less is white
+
 
 class Status(enum.Enum):
     """Why an answer can or cannot be trusted. Each member has a `cause` and a `cure`.
@@ -45,7 +50,7 @@ class Status(enum.Enum):
         "the channels do not share one blur",
         "solve each channel on its own, without channel_axis",
     )
-    UNCHECKED = ("a fixed number of iterations gives no verdict", "use Deconvolve or deconvolve")
+    UNCHECKED = ("this network gives no verdict", "set starts, or use Deconvolve or deconvolve")
 
     def __new__(cls, cause: str, cure: str) -> "Status":
         member = object.__new__(cls)
@@ -63,6 +68,16 @@ class Status(enum.Enum):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def by_saving(for_each_tap: float, colour: float) -> Status:
+    """The verdict on a sparse answer, from its saving in description length over filtered noise.
+
+    `colour` is what filtered noise saves over white noise, for each sample.
+    """
+    if not for_each_tap >= _NOT_SPARSE:
+        return Status.NOT_SPARSE if colour > _COLOURED else Status.NO_SIGNAL
+    return Status.AMBIGUOUS if for_each_tap < _IDENTIFIED else Status.OK
 
 
 class ConvergenceWarning(UserWarning):

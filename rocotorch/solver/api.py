@@ -44,8 +44,8 @@ def deconvolve(
 
     Keyword Args:
         method: `"roco"` (the default) is ROCO with search and polish. `"paper"` is the printed
-            iteration. `"adm"`, `"iadm"`, `"homotopy-adm"` and `"homotopy-iadm"` are the paper's
-            baselines.
+            iteration, and `"convex"` the relaxation that it starts from. `"adm"`, `"iadm"`,
+            `"homotopy-adm"` and `"homotopy-iadm"` are the paper's baselines.
         boundary: `"open"` (the default: y is a crop of something larger) or `"circular"`.
         origin: The tap at lag zero: `"center"` (the default) or `"start"`.
         nonnegative: Keep x at or above zero.

@@ -13,7 +13,7 @@ from rocotorch.cpu.jit import announce_compilation
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import solve as edges
 from rocotorch.solver.options import Options
-from rocotorch.solver.reference import baselines, paper
+from rocotorch.solver.reference import baselines, convex, paper
 from rocotorch.solver.solution import Solution, Solutions
 from rocotorch.solver.sparse import decay, exact_recovery
 from rocotorch.solver.sparse import solve as sparse
@@ -21,6 +21,7 @@ from rocotorch.solver.workers import WorkerPool, affordable_threads, progress_ba
 
 Job = Callable[..., Solution]  # it takes `pool`
 
+_SMALLER_LIFTING = "use a smaller kernel_size, crop y, or use method='roco', which works in pieces"
 _BRIEF = 50_000  # lifted entries: a kernel then returns within milliseconds
 
 
@@ -44,7 +45,7 @@ def solve_batch(
         todo = list(range(len(batch.y)))
         if unguided and exact_recovery.applies(batch.host, batch.precision, options):
             todo = exact_recovery.solve(batch.host, batch.precision, options, pool, answers)
-        pool = replace(pool, uses_torch=options.method == "roco")
+        pool = replace(pool, uses_torch=options.method in ("roco", "convex"))
         samples = batch.host[0].size
         if len(todo) == 1 and _is_brief(samples, options):
             keep(todo[0], job(todo[0])(pool=replace(pool, threads=1)))
@@ -68,11 +69,13 @@ def _plan(
     shape, threads = tuple(batch.y.shape[1:]), torch.get_num_threads()
     if options.method == "paper":
         size = paper.run_bytes(shape, options, batch.y.element_size())
-        way_out = "use a smaller kernel_size, crop y, or use method='roco', which works in pieces"
-        threads = affordable_threads(size, threads, way_out)
+        threads = affordable_threads(size, threads, _SMALLER_LIFTING)
         return lambda i: partial(paper.solve, batch.y[i], options), threads
 
     y, precision = batch.host, batch.precision
+    if options.method == "convex":
+        threads = affordable_threads(convex.run_bytes(shape, options), threads, _SMALLER_LIFTING)
+        return lambda i: partial(convex.solve, y[i], options), threads
     if options.method in BASELINE_METHODS:
         return lambda i: partial(baselines.solve, y[i], precision, options), threads
     prior = edges if options.prior == "edges" else sparse

@@ -1,7 +1,7 @@
 """Training deblurring networks with Lightning.
 
-A data module (`datamodules`) draws sharp data (`datasets`) and blurs it (`blur`). `DeblurModule`
-(`module`) applies a loss (`losses`) to every layer's estimate. `command` runs the two from one of
+A data module (`datamodules`) draws sharp data (`datasets`) and blurs it (`blur`), or draws the
+paper's problem (`spikes`). `DeblurModule` (`module`) applies a loss (`losses`) to every layer's estimate. `command` runs the two from one of
 the `recipes`.
 """
 
@@ -15,6 +15,7 @@ from rocotorch.train.datamodules import (
 from rocotorch.train.losses import psnr_loss, signal_loss
 from rocotorch.train.module import DeblurModule
 from rocotorch.train.muon import Muon
+from rocotorch.train.spikes import SpikesDataModule
 
 __all__ = [
     "Blur",
@@ -24,6 +25,7 @@ __all__ = [
     "MNISTDataModule",
     "Muon",
     "PairDataModule",
+    "SpikesDataModule",
     "psnr_loss",
     "signal_loss",
 ]

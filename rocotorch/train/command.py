@@ -30,7 +30,18 @@ class CLI(LightningCLI):
             every_n_train_steps=_CHECKPOINT_EVERY,
             enable_version_counter=False,
         )
+        names = (f"config{f'-{n}' * (n > 1)}.yaml" for n in itertools.count(1))
+        free = next(name for name in names if not (self.run_dir / name).exists())
+        self.save_config_kwargs["config_filename"] = free  # without a logger, runs share a folder
         return super().instantiate_trainer(**kwargs)
+
+    def before_fit(self) -> None:
+        given = self.config[self.subcommand]
+        if given.get("optimizer") and (given.model.optimizer or given.model.learning_rate):
+            raise ValueError(
+                "--optimizer would replace the recipe's model.optimizer and model.learning_rate; "
+                "use --model.optimizer instead, or set those two to null"
+            )
 
     def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
         arguments = super()._prepare_subcommand_kwargs(subcommand) | {"weights_only": True}

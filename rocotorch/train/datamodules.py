@@ -27,6 +27,7 @@ class SplitDataModule(LightningDataModule):
         super().__init__()
         checks.count("batch_size", batch_size)
         self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed
+        self.first_step = 0  # of a resumed run, which must not draw the same batches again
 
     def _dataset(self, split: str, seed: Sequence[int]) -> Dataset[Any]:
         raise NotImplementedError
@@ -34,8 +35,14 @@ class SplitDataModule(LightningDataModule):
     def _loader(self, split: str) -> DataLoader[Any]:
         training = split == "train"
         rank = self.trainer.global_rank if training and self.trainer else 0
-        dataset = self._dataset(split, (self.seed, _SPLITS.index(split), rank))
-        return DataLoader(dataset, self.batch_size, shuffle=training, num_workers=self.num_workers)
+        seed, order = [self.seed, _SPLITS.index(split), rank], None
+        if training and self.first_step:
+            seed.append(self.first_step)
+            order = torch.Generator().manual_seed(int(np.random.default_rng(seed).integers(2**62)))
+        dataset = self._dataset(split, seed)
+        return DataLoader(
+            dataset, self.batch_size, training, num_workers=self.num_workers, generator=order
+        )
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader("train")
@@ -46,8 +53,13 @@ class SplitDataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader[Any]:
         return self._loader("test")
 
-    def _split(self, items: Sequence[Item], root: str) -> dict[str, list[Item]]:
-        """A tenth each is held out to validate and to test."""
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self._loader("test")
+
+    def _split(self, items: Sequence[Item], root: str, truth: bool = True) -> dict[str, list[Item]]:
+        """A tenth each is held out to validate and to test, unless a few files have no `truth`."""
+        if not truth and 0 < len(items) < len(_SPLITS):
+            return {split: list(items) for split in _SPLITS}
         if len(items) < len(_SPLITS):
             raise ValueError(
                 f"found {len(items)} usable files under {root}; training, validation and testing "
@@ -64,6 +76,11 @@ def _files(root: str, ndim: int) -> list[Path]:
     suffixes = _IMAGE_SUFFIXES if ndim == 2 else signals
     found = (path for path in Path(root).rglob("*") if not path.name.startswith("."))
     return sorted(path for path in found if path.suffix.lower() in suffixes)
+
+
+def _check_color(color: bool, ndim: int) -> None:
+    if color and ndim != 2:
+        raise ValueError("color is for pictures; leave it out for signals")
 
 
 class BlurDataModule(SplitDataModule):
@@ -88,7 +105,7 @@ class BlurDataModule(SplitDataModule):
 
     def __init__(
         self,
-        blur: str = "motion",
+        blur: str | None = "motion",
         kernel_size: tuple[int, ...] | int | None = None,
         noise: float | tuple[float, float] | None = None,
         boundary: str = "circular",
@@ -97,7 +114,10 @@ class BlurDataModule(SplitDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__(batch_size, num_workers, seed)
-        self.blur = Blur(blur, kernel_size, noise, boundary)
+        self.blur, self.is_blurred = (
+            Blur(blur or "motion", kernel_size, noise, boundary),
+            blur is None,
+        )
         self.images: dict[str, Source] = {}
         self.sides: Sequence[int] = (1,)
 
@@ -122,6 +142,8 @@ class MNISTDataModule(BlurDataModule):
 
     def __init__(self, root: str = "data", sample: bool = False, **options: Any) -> None:
         super().__init__(**options)
+        if self.is_blurred:
+            raise ValueError("the digits are sharp, so blur cannot be None; name a family of blurs")
         self.root, self.sample = root, sample
 
     def prepare_data(self) -> None:
@@ -160,8 +182,9 @@ class FolderDataModule(BlurDataModule):
             has one entry, for signals in any other format that `rocotorch.io` reads.
         crop: The side of the crops, or several to draw from. Batches of larger crops are smaller.
         color: Give three channels rather than one.
-        augment: Flip, transpose and enlarge the training pictures at random.
-        **options: Those of `BlurDataModule`.
+        augment: Flip, transpose and enlarge the training pictures at random, or reverse signals.
+        **options: Those of `BlurDataModule`. With `blur=None` the files are blurred already, and
+            batches hold `(y,)` alone, for `supervised=False`.
 
     Example:
         >>> module = FolderDataModule("my-pictures", crop=48, color=True, boundary="open")
@@ -179,14 +202,26 @@ class FolderDataModule(BlurDataModule):
         self.sides = crop if isinstance(crop, (list, tuple)) else [crop]
         for side in self.sides:
             checks.count("crop", side)
+        if self.is_blurred and (augment or options.get("noise") is not None):
+            raise ValueError(
+                "with blur=None the files are used as they are; drop augment and noise"
+            )
+        _check_color(color, self.blur.geometry.ndim)
         self.root, self.crop, self.color, self.augment = root, crop, color, augment
 
     def setup(self, stage: str | None = None) -> None:
-        parts = self._split(_files(self.root, self.blur.geometry.ndim), self.root)
+        files = _files(self.root, self.blur.geometry.ndim)
+        self.files = self._split(files, self.root, truth=not self.is_blurred)
         self.images = {
             split: Crops(paths, self.color, self.augment and split == "train")
-            for split, paths in parts.items()
+            for split, paths in self.files.items()
         }
+
+    def _dataset(self, split: str, seed: Sequence[int]) -> Dataset[Any]:
+        if not self.is_blurred:
+            return super()._dataset(split, seed)
+        alone, ndim = [(path,) for path in self.files[split]], self.blur.geometry.ndim
+        return Pairs(alone, self.color, seed, split != "train", self.sides, ndim)
 
 
 class PairDataModule(SplitDataModule):
@@ -195,6 +230,7 @@ class PairDataModule(SplitDataModule):
     Args:
         blurred: The folder of blurred files.
         sharp: The folder of their sharp versions, in register with them. Suffixes may differ.
+            Without it, batches hold `(y,)` alone, for `supervised=False`.
         crop: The side of the crops.
         color: Give three channels rather than one.
         ndim: 2 for pictures, and 1 for signals.
@@ -209,7 +245,7 @@ class PairDataModule(SplitDataModule):
     def __init__(
         self,
         blurred: str,
-        sharp: str,
+        sharp: str | None = None,
         crop: int = 64,
         color: bool = False,
         ndim: int = 2,
@@ -221,19 +257,22 @@ class PairDataModule(SplitDataModule):
         checks.count("crop", crop)
         if ndim not in (1, 2):
             raise ValueError(f"ndim must be 1 for signals or 2 for pictures, got {ndim!r}")
-        self.roots, self.crop, self.color, self.ndim = (blurred, sharp), crop, color, ndim
+        _check_color(color, ndim)
+        self.roots = (blurred,) if sharp is None else (blurred, sharp)
+        self.crop, self.color, self.ndim = crop, color, ndim
 
     def setup(self, stage: str | None = None) -> None:
-        blurred, sharp = (
+        folders = [
             {path.relative_to(root).with_suffix(""): path for path in _files(root, self.ndim)}
             for root in self.roots
-        )
-        if alone := sorted(blurred.keys() ^ sharp.keys()):
+        ]
+        if alone := sorted(folders[0].keys() ^ folders[-1].keys()):
             raise ValueError(
-                f"{(blurred | sharp)[alone[0]]} has no partner of the same name in the other "
-                "folder; add one, or remove it"
+                f"{(folders[0] | folders[-1])[alone[0]]} has no partner of the same name in the "
+                "other folder; add one, or remove it"
             )
-        self.pairs = self._split([(blurred[name], sharp[name]) for name in sharp], self.roots[0])
+        pairs = [tuple(folder[name] for folder in folders) for name in folders[-1]]
+        self.pairs = self._split(pairs, self.roots[0], truth=len(folders) > 1)
 
     def _dataset(self, split: str, seed: Sequence[int]) -> Dataset[Any]:
-        return Pairs(self.pairs[split], self.color, seed, split != "train", self.crop, self.ndim)
+        return Pairs(self.pairs[split], self.color, seed, split != "train", [self.crop], self.ndim)

@@ -18,6 +18,7 @@ from rocotorch.train.blur import Blur
 
 Sample = tuple[Tensor, ...]
 _CACHED_FILES, _LARGEST_CACHED = 512, 2**19  # bytes; decoding costs more than a crop's blur
+_FEWEST_CROPS = 64  # in an epoch of recordings, which are often few and long
 _DIMMEST = 1 / 8  # of white: a deep file that stays below this holds fewer bits than its type
 _ZOOMED_SHARE, _MOST_ZOOM = 0.4, 1.7  # many sharp photographs are softer than downscaled ones
 
@@ -39,13 +40,13 @@ class Digits:
         return len(self.pixels)
 
     def draw(self, index: int, rng: np.random.Generator, side: int, blur: Blur) -> Tensor:
-        digit = self.pixels[index].unsqueeze(0) / 255
+        digit = self.pixels[index].unsqueeze(0).float() / 255
         digit = digit.flatten(1) if blur.geometry.ndim == 1 else digit
         return F.pad(digit, [side for pair in blur.geometry.margins[::-1] for side in pair])
 
 
-def _read(path: Path, ndim: int) -> tuple[Tensor, float]:
-    """A file as `(C, *space)`, and its value of white."""
+def _read(path: Path, ndim: int, gaps: bool = False) -> tuple[Tensor, float]:
+    """A file as `(C, *space)`, and its value of white. It may hold NaN only with `gaps`."""
     recording = io.read(path)
     values = np.array(recording.values, np.float32)
     if recording.channel_axis is not None:
@@ -54,13 +55,14 @@ def _read(path: Path, ndim: int) -> tuple[Tensor, float]:
         values = values.reshape(-1, values.shape[-1])
     elif values.ndim != ndim + (recording.channel_axis is not None):
         raise ValueError(f"{path} has shape {values.shape}; keep only single images in the folder")
-    if not np.isfinite(values).all():
+    if not (np.isfinite(values) | (gaps & np.isnan(values))).all():
         raise ValueError(f"{path} holds NaN or infinity, so it cannot be trained on; remove it")
     return torch.from_numpy(values).reshape(-1, *values.shape[-ndim:]), recording.white
 
 
 def _to_unit_range(values: Tensor, white: float, like: Tensor) -> Tensor:
     """Scale so that `like` is a picture in [0, 1], or a signal of peak one with its zero kept."""
+    like = like.nan_to_num()
     low, high = min(float(like.min()), 0), float(like.max())
     if values.ndim == 2:
         return values / (max(high, -low) or 1)
@@ -107,6 +109,8 @@ class Crops:
         values = _in_channels(values, self.color, int(rng.integers(2**31)))
         if self.augment and ndim == 2:
             values = _augmented(values, rng)
+        elif self.augment and rng.random() < 0.5:
+            values = values.flip(1)
         # A file with no room for the margins is continued past its edges.
         wanted = blur.geometry.grid([side] * ndim)
         sides = [max(min(n, w), side) for n, w in zip(values.shape[1:], wanted, strict=True)]
@@ -174,31 +178,31 @@ class Blurred(Seeded):
 
 
 class Pairs(Seeded):
-    """`(blurred, sharp)` crops from the same place in two files."""
+    """`(blurred, sharp)` crops from the same place in two files; or `(blurred,)` from one."""
 
     def __init__(
         self,
-        paths: Sequence[tuple[Path, Path]],
+        paths: Sequence[tuple[Path, ...]],
         color: bool,
         seed: Sequence[int],
         fixed: bool,
-        side: int,
+        sides: Sequence[int],
         ndim: int,
     ) -> None:
-        super().__init__(seed, fixed, [side], ndim)
+        super().__init__(seed, fixed, sides, ndim)
         self.paths, self.color = paths, color
 
     def __len__(self) -> int:
-        return len(self.paths)
+        alone = len(self.paths[0]) == 1
+        return max(len(self.paths), _FEWEST_CROPS) if alone else len(self.paths)
 
     def sample(self, index: int, rng: np.random.Generator, side: int) -> Sample:
-        paths = self.paths[index]
-        (blurred, own_white), (sharp, white) = (_read(path, self.ndim) for path in paths)
-        if blurred.shape[1:] != sharp.shape[1:]:
+        paths = self.paths[index % len(self.paths)]
+        files = [_read(path, self.ndim, gaps=len(paths) == 1) for path in paths]
+        last, white = files[-1]
+        if files[0][0].shape[1:] != last.shape[1:]:
             raise ValueError(f"{paths[0]} and {paths[1]} differ in size; a pair must be registered")
-        window = _window(paths[1], sharp.shape[1:], [side] * self.ndim, rng)
+        window = _window(paths[-1], last.shape[1:], [side] * self.ndim, rng)
         track = int(rng.integers(2**31))
-        return tuple(
-            _in_channels(_to_unit_range(values[window], white, sharp), self.color, track)
-            for values in (blurred * (white / own_white), sharp)
-        )
+        crops = [values[window] * (white / own_white) for values, own_white in files]
+        return tuple(_in_channels(_to_unit_range(c, white, last), self.color, track) for c in crops)

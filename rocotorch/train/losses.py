@@ -1,9 +1,13 @@
 """Losses in decibels, so that easy and hard samples count alike."""
 
+import numpy as np
+import torch
 import torch.nn.functional as F
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from rocotorch import metrics
+from rocotorch.core import bank
 
 
 def psnr_loss(estimate: Tensor, sharp: Tensor, ceiling: float = 40) -> Tensor:
@@ -12,7 +16,6 @@ def psnr_loss(estimate: Tensor, sharp: Tensor, ceiling: float = 40) -> Tensor:
     It levels off at `ceiling` dB, or samples that were sharp anyway would rule the gradient.
 
     Example:
-        >>> import torch
         >>> psnr_loss(torch.full((1, 1, 8), 0.1), torch.zeros(1, 1, 8)).round()
         tensor(-20.)
     """
@@ -24,7 +27,6 @@ def signal_loss(estimate: Tensor, sharp: Tensor) -> Tensor:
     """Minus the mean PSNR, at each sample's best circular shift and sign.
 
     Example:
-        >>> import torch
         >>> x = torch.rand(2, 1, 8)
         >>> signal_loss(-x.roll(2, 2), x).round()
         tensor(-90.)
@@ -45,3 +47,33 @@ def kernel_loss(estimate: Tensor, kernel: Tensor) -> Tensor:
     cosine = F.cosine_similarity(estimate.flatten(1), kernel.flatten(1))
     # The floor keeps the few kernels that are all but exact from taking over the gradient.
     return 10 * (2 - 2 * cosine.abs() + 1e-2).log10().mean()
+
+
+def squared_kernel_errors(estimate: Tensor, kernel: Tensor, ndim: int) -> Tensor:
+    """The squared distance of each unit kernel from its truth, at the best shift and sign."""
+    ours, theirs = (
+        h.flatten(0, 1)[:, None] if h.ndim > ndim + 1 else h[:, None, None]
+        for h in (estimate, kernel)
+    )
+    return (2 - 2 * bank.cosines(ours, theirs).flatten()).relu()
+
+
+def shifted_kernel_loss(estimate: Tensor, kernel: Tensor, ndim: int) -> Tensor:
+    """`squared_kernel_errors` in dB, levelling off where rounding would take over."""
+    return 10 * (squared_kernel_errors(estimate, kernel, ndim) + 1e-5).log10().mean()
+
+
+def paired(
+    signal: Tensor, kernels: Tensor, sharp: Tensor, truth: Tensor | None = None
+) -> list[Tensor]:
+    """Estimated `(B, K, …)` signals and kernels, in the order that matches the truth best."""
+    if signal.shape != sharp.shape:
+        raise ValueError(
+            f"the network gives signals of shape {tuple(signal.shape)} but the data's are "
+            f"{tuple(sharp.shape)}; give both the same n_kernels"
+        )
+    pair = (sharp[:, :, None], signal[:, :, None]) if truth is None else (truth, kernels)
+    likeness = bank.cosines(*pair).detach().cpu()
+    order = np.array([linear_sum_assignment(each, maximize=True)[1] for each in likeness])
+    index = torch.arange(len(order))[:, None], torch.from_numpy(order)
+    return [signal[index], kernels[index]]

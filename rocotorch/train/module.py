@@ -6,114 +6,178 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
 from torchvision.utils import make_grid, save_image
 
 from rocotorch import metrics
 from rocotorch.common import checks
-from rocotorch.nn.layers import UnrolledROCO
-from rocotorch.nn.weights import check_same_network, describe
-from rocotorch.train.losses import kernel_loss, signal_loss
+from rocotorch.nn import weights
+from rocotorch.nn.stack import Stack
+from rocotorch.train import losses
+from rocotorch.train.datamodules import SplitDataModule
 
-Batch = tuple[Tensor, ...]
+Batch = Tensor | tuple[Tensor, ...] | list[Tensor]
+_LEARNING_RATE = 2e-3
 _WARM_UP_STEPS = 50  # about the memory of Adam's mean square
 _EARLIER_LAYERS_WEIGHT = 0.3  # enough to start every layer learning, while the last one counts most
 _PICTURED = 8  # samples across a logged picture
+_DECIBELS_PER_NAT = 8.686  # of an amplitude
+_NAMED_LOSSES = {"psnr_loss": losses.psnr_loss, "signal_loss": losses.signal_loss}
 
 
 class DeblurModule(LightningModule):
-    """Train `network` on `(blurred, sharp, kernel)` or `(blurred, sharp)` batches.
+    """Train `network` on `(blurred, sharp, kernel)` or `(blurred, sharp)` batches, or on y alone.
 
     It logs the PSNR, the kernel error, each layer's ρ, and pictures of a few validation samples.
 
     Args:
-        network: An `UnrolledROCO`, which is supervised at every layer; or any other module from
-            blurred to sharp images.
-        learning_rate: It warms up, holds, and falls to zero over the run's second half.
+        network: An `UnrolledROCO`, compiled or not, which is supervised at every layer; or any
+            other module from blurred to sharp images.
+        learning_rate: It warms up, holds, and falls to zero over the run's second half. By
+            default it is 0.002, or the rate that an `optimizer` function sets.
         kernel_weight: The weight of the kernel's loss against the image's.
         loss: From `(estimate, sharp)` to a number. By default `signal_loss`.
-        optimizer: An optimiser's class, which is given `learning_rate`; or a function from the
-            parameters to an optimiser. By default AdamW.
+        optimizer: An optimiser's class, or a function from the parameters to an optimiser. By
+            default AdamW.
+        supervised: Set it to False to train on y alone, by shortening its description. A batch is
+            then a tensor, or a sequence that begins with one.
 
     Example:
+        >>> from rocotorch import UnrolledROCO
         >>> module = DeblurModule(UnrolledROCO(9), loss=nn.L1Loss(), optimizer=torch.optim.SGD)
     """
 
     def __init__(
         self,
         network: nn.Module,
-        learning_rate: float = 2e-3,
+        learning_rate: float | None = None,
         kernel_weight: float = 0.3,
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         optimizer: Callable[[Iterable], torch.optim.Optimizer] | None = None,
+        supervised: bool = True,
     ) -> None:
         super().__init__()
-        checks.number("learning_rate", learning_rate)
+        if learning_rate is not None:
+            checks.number("learning_rate", learning_rate)
+        elif optimizer is None or isinstance(optimizer, type):
+            learning_rate = _LEARNING_RATE
         checks.number("kernel_weight", kernel_weight, allow_zero=True)
-        self.network = network
+        checks.flag("supervised", supervised)
+        self.network, self.supervised = network, supervised
+        if not supervised and (self._stack is None or loss is not None):
+            raise ValueError(
+                "supervised=False has its own loss, which needs the kernel; pass an UnrolledROCO "
+                "as the network, and leave out loss"
+            )
         self.learning_rate, self.kernel_weight = learning_rate, kernel_weight
-        self.loss, self.make_optimizer = loss or signal_loss, optimizer
+        self.loss, self.make_optimizer = loss or losses.signal_loss, optimizer
         self.has_trained = False
+        self._settings: list[dict[str, Any]] = []
+
+    @property
+    def _stack(self) -> Stack | None:
+        """The network, if it is one of ours; also from inside `torch.compile`."""
+        network = getattr(self.network, weights.COMPILED, self.network)
+        return network if isinstance(network, Stack) else None
 
     def forward(self, blurred: Tensor) -> Tensor:
         return self.network(blurred)
 
+    def _parts(self, batch: Batch) -> list[Tensor]:
+        """The batch's tensors. The truth is in single precision or more, as the losses need."""
+        blurred, *truth = [batch] if isinstance(batch, Tensor) else batch
+        if self.supervised and not truth:
+            raise ValueError(
+                "this batch holds y alone; give (blurred, sharp) batches, or set supervised=False"
+            )
+        return [blurred, *map(_widened, truth)]
+
     def _loss(self, batch: Batch) -> Tensor:
-        blurred, sharp, *kernel = batch
-        if not isinstance(self.network, UnrolledROCO):
-            return self.loss(self.network(blurred).to(sharp.dtype), sharp)
-        path = self.network.estimates(blurred)
-        losses = torch.stack([self.loss(factors.signal, sharp) for factors in path[1:]])
-        loss = losses[-1].lerp(losses.mean(), _EARLIER_LAYERS_WEIGHT)
-        if self.kernel_weight and kernel:
-            losses = torch.stack([kernel_loss(factors.kernel, kernel[0]) for factors in path])
-            loss = loss + self.kernel_weight * losses.mean()
-        return loss
+        (blurred, *truth), stack = self._parts(batch), self._stack
+        if stack is None:
+            return self.loss(self.network(blurred).to(truth[0].dtype), truth[0])
+        if not self.supervised:
+            return _DECIBELS_PER_NAT * _over_layers(stack.description_lengths(blurred).mean(1))
+        sharp, kernel = truth[0], truth[1] if self.kernel_weight and truth[1:] else None
+        path = [[*map(_widened, pair)] for pair in stack.estimates(blurred)]
+        if stack.n_kernels is not None:
+            path = [losses.paired(*pair, *truth) for pair in path]
+        each = (lambda x: x.flatten(0, 1)[:, None]) if stack.n_kernels else (lambda x: x)
+        loss = _over_layers(torch.stack([self.loss(each(x), each(sharp)) for x, _ in path[1:]]))
+        if kernel is None:
+            return loss
+        if stack.starts:  # which crop the kernel wherever it lies, so a shift is no error
+            errors = [losses.shifted_kernel_loss(h, kernel, blurred.ndim - 2) for _, h in path[1:]]
+            return loss + self.kernel_weight * _over_layers(torch.stack(errors))
+        errors = [losses.kernel_loss(h, kernel) for _, h in path]
+        return loss + self.kernel_weight * torch.stack(errors).mean()
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         loss = self._loss(batch)
         if not loss.isfinite():
             raise FloatingPointError(
                 f"the loss is {loss.item()} at step {self.global_step}; check the data for "
-                "infinities, or lower learning_rate and resume from the last checkpoint"
+                "infinities and the precision for overflow, or lower learning_rate and resume "
+                "from the last checkpoint"
             )
         self.has_trained = True
         self.log("train/loss", loss, prog_bar=True)
-        return loss
+        if self._stack is None and self.loss not in _NAMED_LOSSES.values():
+            return loss
+        # Lightning's lr_find takes a negative loss for divergence. So the value that it sees is
+        # the error as an amplitude, while the gradient stays that of the decibels.
+        return loss - loss.detach() + F.softplus(loss.detach() / _DECIBELS_PER_NAT)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        estimate = self._score("val", batch)
+        pictures = self._score("val", batch)
         if batch_idx == 0 and self.trainer.is_global_zero and not self.trainer.sanity_checking:
-            self._log_picture(batch[1], batch[0], estimate)
+            self._log_picture(*pictures)
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self._score("test", batch)
 
-    def _score(self, split: str, batch: Batch) -> Tensor:
-        blurred, sharp, *kernel = batch
-        ndim, scores = sharp.ndim - 2, {}
-        if isinstance(self.network, UnrolledROCO):
-            estimate, found = self.network.estimates(blurred)[-1]
-            if kernel:
-                scores[f"{split}/kernel_error"] = metrics.kernel_error(
-                    found, kernel[0], ndim
-                ).mean()
-            scores |= {f"rho/{i:02}": rho for i, rho in enumerate(self.network.rho)}
-        else:
+    def predict_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """The signal for a batch of any kind that training takes."""
+        return self(batch if isinstance(batch, Tensor) else batch[0])
+
+    def _score(self, split: str, batch: Batch) -> list[Tensor]:
+        """Log the scores. Returns the sharp data if there is any, the blurred, and the estimate."""
+        (blurred, *truth), stack = self._parts(batch), self._stack
+        ndim, scores = blurred.ndim - 2, {}
+        if stack is None:
             estimate = self.network(blurred)
-        scores[f"{split}/psnr"] = metrics.psnr(estimate, sharp, ndim).mean()
-        after, before = (metrics.psnr(x, sharp, ndim, aligned=False) for x in (estimate, blurred))
-        scores[f"{split}/gain"] = (after - before).mean()
+        else:
+            estimate, found = map(_widened, stack.estimates(blurred)[-1])
+            if stack.n_kernels is not None and truth:
+                estimate, found = losses.paired(estimate, found, *truth)
+            if truth[1:]:
+                errors = losses.squared_kernel_errors(found, truth[1], ndim)
+                scores[f"{split}/kernel_error"] = errors.sqrt().mean()
+            if not self.supervised:
+                scores[f"{split}/description_length"] = stack.description_lengths(blurred)[
+                    -1
+                ].mean()
+            scores |= {f"rho/{i:02}": rho for i, rho in enumerate(stack.rho.reshape(-1))}
+        if truth:
+            scores[f"{split}/psnr"] = metrics.psnr(estimate, truth[0], ndim).mean()
+        if truth and (stack is None or stack.n_kernels is None):
+            pair = estimate, blurred.nan_to_num()
+            after, before = (metrics.psnr(x, truth[0], ndim, aligned=False) for x in pair)
+            scores[f"{split}/gain"] = (after - before).mean()
         for name, score in scores.items():
-            shown = name.endswith("psnr")
-            self.log(name, float(score), prog_bar=shown, sync_dist=True, batch_size=len(sharp))
-        return estimate
+            shown = name.endswith(("psnr", "length"))
+            self.log(name, float(score), prog_bar=shown, sync_dist=True, batch_size=len(blurred))
+        return [*truth[:1], blurred, estimate]
 
     def _log_picture(self, *rows: Tensor) -> None:
         if self.logger is None or rows[0].ndim != 4:
             return
+        if any(row.shape[1] != rows[0].shape[1] for row in rows) or rows[0].shape[1] != 3:
+            rows = tuple(row[:, :1] for row in rows)
         tiles = torch.cat([row[:_PICTURED].float() for row in rows]).clamp(0, 1)
         grid = make_grid(tiles, nrow=len(tiles) // len(rows), pad_value=0.5)
         if isinstance(self.logger, TensorBoardLogger):
@@ -123,25 +187,72 @@ class DeblurModule(LightningModule):
         save_image(grid, folder / f"step-{self.global_step:06}.png")
 
     def configure_optimizers(self) -> Any:
-        make: Any = self.make_optimizer or functools.partial(
-            torch.optim.AdamW, lr=self.learning_rate, betas=(0.9, 0.98)
-        )
+        make: Any = self.make_optimizer or functools.partial(torch.optim.AdamW, betas=(0.9, 0.98))
         given_rate = {"lr": self.learning_rate} if isinstance(make, type) else {}
         optimizer = make(self.parameters(), **given_rate)
+        groups = optimizer.param_groups
+        if self.learning_rate is not None:
+            highest = max(group["lr"] for group in groups)
+            for group in groups:
+                group["lr"] = self.learning_rate * (group["lr"] / highest)
+        self._settings = [{k: v for k, v in group.items() if k != "params"} for group in groups]
         steps = self.trainer.estimated_stepping_batches
-        schedule = torch.optim.lr_scheduler.LambdaLR(
+        schedule = LambdaLR(
             optimizer, lambda step: min((step + 1) / _WARM_UP_STEPS, 1, 2 * (1 - step / steps))
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def on_train_start(self) -> None:
+        """A checkpoint brings its own optimiser settings. Put back those that were asked for."""
+        for config in self.trainer.lr_scheduler_configs if self.global_step else ():
+            if isinstance(schedule := config.scheduler, LambdaLR) and self._settings:
+                schedule.base_lrs = [settings["lr"] for settings in self._settings]
+                share = schedule.lr_lambdas[0](schedule.last_epoch)
+                for group, own in zip(schedule.optimizer.param_groups, self._settings, strict=True):
+                    group.update(own, initial_lr=own["lr"], lr=own["lr"] * share)
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["rocotorch"] = describe(self.network)
+        checkpoint["rocotorch"] = weights.describe(self.network)
+        named = [name for name, loss in _NAMED_LOSSES.items() if loss is self.loss]
+        checkpoint["rocotorch_training"] = {
+            "learning_rate": checks.plain(self.learning_rate),
+            "kernel_weight": checks.plain(self.kernel_weight),
+            "supervised": bool(self.supervised),
+            "loss": named[0] if named and self.supervised else None,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         try:
-            check_same_network(checkpoint["rocotorch"], self.network)
+            weights.check_same_network(checkpoint["rocotorch"], self.network)
         except ValueError as error:
             raise ValueError(
                 f"cannot resume from the checkpoint: {error}; or start afresh in another "
                 "--trainer.default_root_dir"
             ) from error
+        checkpoint["state_dict"] = weights.with_keys_of(self, checkpoint["state_dict"])
+        data = getattr(self._trainer, "datamodule", None)
+        if isinstance(data, SplitDataModule):
+            data.first_step = checkpoint.get("global_step", 0)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Any:
+        """Lightning's method. It rebuilds the network, and runs no code from the file.
+
+        Pass `network=` if that holds modules of your own, and likewise your `loss=` or
+        `optimizer=`, which are code and so are not stored.
+        """
+        stored = weights.read_checkpoint(checkpoint_path).get("rocotorch_training", {})
+        options = stored | {"loss": _NAMED_LOSSES.get(stored.get("loss"))} | options
+        if "network" not in options:
+            options["network"] = weights.load(checkpoint_path).train()
+        return super().load_from_checkpoint(
+            checkpoint_path, *args, **options | {"weights_only": True}
+        )
+
+
+def _over_layers(each: Tensor) -> Tensor:
+    return each[-1].lerp(each.mean(), _EARLIER_LAYERS_WEIGHT)
+
+
+def _widened(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))

@@ -3,7 +3,7 @@
 from torch import nn
 
 from rocotorch.core import iteration
-from rocotorch.nn.blocks import full_precision
+from rocotorch.nn.blocks import Gains, full_precision
 from rocotorch.nn.state import Iterate
 
 
@@ -12,11 +12,18 @@ class LiftedStep(nn.Module):
 
     It keeps a `rocotorch.core.State` in `Iterate.admm`, and rescales its duals when ρ changes.
 
+    Args:
+        learn: Train one scalar, a weight on the duals. At one, this is the paper's iteration.
+
     Example:
         >>> import rocotorch as rt, torch
         >>> LiftedStep()(rt.ROCO(5).start(torch.rand(2, 1, 50))).kernel.shape
         torch.Size([2, 5])
     """
+
+    def __init__(self, learn: bool = False) -> None:
+        super().__init__()
+        self.config, self.learn, self.gains = {"learn": learn}, learn, Gains(1, learn)
 
     def forward(self, state: Iterate) -> Iterate:
         geometry, threshold = state.form.geometry, state.threshold
@@ -27,7 +34,9 @@ class LiftedStep(nn.Module):
                 )
             else:
                 admm = state.admm._replace(rank_one=state.factors)
-                if not state.same_rho:
+                if self.learn or not state.same_rho:
+                    (weight,) = self.gains([1.0], threshold)
+                    admm = admm._replace(threshold=admm.threshold / weight)
                     admm = iteration.with_threshold(admm, geometry, threshold)
             admm = iteration.step(admm, state.data, state.form, state.shrink)
             state = state._replace(**admm.rank_one._asdict(), admm=admm)

@@ -11,7 +11,7 @@ from rocotorch.nn.state import Iterate
 
 # Each pair holds a value in the first layer and in the last, near those that training finds.
 _DAMPING = 0.02, 0.5  # of the inverse filter; late layers must not magnify the noise
-_DAMPING_BY_NOISE = 0.15, 0.15  # times the share of the data that is still unexplained
+_DAMPING_BY_NOISE = 1.0, 1.0  # times the residual's power over an atom's
 _SIGNIFICANCE = 2.5, 3.5  # deviations of the residual that an atom must reach
 _DUAL_WEIGHT = 0.45, 0.85  # below one, the dual forgets what a wrong kernel left in it
 _RELAXATION = 1.8, 1.1  # the signal follows the kernel, so a longer step on the kernel is faster
@@ -53,11 +53,7 @@ class SparseStep(nn.Module):
         damping, by_noise, significance, dual_weight, relaxation, ridge = self.gains(
             usual, state.signal
         )
-        (signal, kernels), fourier, y = (
-            state.as_bank(),
-            state.fourier,
-            state.by_sensor(state.data.y),
-        )
+        (signal, kernels), fourier = state.as_bank(), state.fourier
         filters = bank.Bank.of(kernels, fourier)
         if state.admm is None:
             state, residual = state.with_residual(state.residual())
@@ -68,8 +64,7 @@ class SparseStep(nn.Module):
 
         target = signal - carried.dual
         misfit = carried.spectra - filters.blur(fourier.forward(target))
-        power = y.flatten(1).square().sum(1) / state.data.seen.flatten(1).sum(1).clamp_min(1)
-        damping = damping + by_noise * state.noise.square() / (power + 1e-12)
+        damping = damping + by_noise * (state.noise / state.scale).square()
         moved = target + fourier.inverse(filters.deblur(misfit, damping))
 
         # At first the residual is the whole of y, and says nothing of the noise.
@@ -83,8 +78,7 @@ class SparseStep(nn.Module):
         residual = state.data.seen * (state.data.y - filters.data_of(fit).flatten(1, 2))
         state, residual = state.with_residual(residual)
         misfit = filters.spectra_of(state.by_sensor(residual))
-        energy = signal.flatten(3).square().sum((1, 3))
-        kernels = kernels + relaxation * bank.kernel_step(spectra, misfit, energy, ridge, fourier)
+        kernels = kernels + relaxation * bank.kernel_step(spectra, misfit, ridge, fourier)
         if state.form.nonnegative_kernel:
             kernels = kernels.relu() + 1e-12
         state = state._replace(admm=_Carried(dual_weight * (moved - signal), fit + misfit))

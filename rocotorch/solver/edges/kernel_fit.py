@@ -12,7 +12,7 @@ the picture. They are `(B, 1, *bins)`.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -69,7 +69,7 @@ class KernelFit:
         self.pooling = [_pooling(*axis) for axis in zip(coarse, fine, bins, strict=True)]
 
         turns = torch.stack(torch.meshgrid(*coarse, indexing="ij"))
-        weight = torch.where(turns[-1] == 0, 0.5, 1) * turns.any(0)
+        weight = (1 - (turns[-1] == 0).to(like) / 2) * turns.any(0)
         self.weight = weight / weight.sum().clamp_min(1)
         self.basis = _texture_basis(turns)
         # The parameters of log S, and then the log of the noise's variance.
@@ -153,7 +153,7 @@ class KernelFit:
         weight = self.weight.flatten() * (spectrum > 10 * noise).any(0)
         logs = (spectrum + noise).log()
         gaps, weighted = logs - logs.mean(0), self.basis * weight
-        normal = weighted @ self.basis.T + 1e-6 * torch.eye(len(weighted), device=gaps.device)
+        normal = weighted @ self.basis.T + 1e-6 * torch.eye(len(weighted)).to(gaps)
         ripples = gaps - torch.linalg.solve(normal, weighted @ gaps.T).T @ self.basis
         return (2 * (ripples.square() @ weight).amax() / (weight.sum() + 1e-12)).sqrt()
 
@@ -211,7 +211,8 @@ class KernelFit:
 
 def _frequencies(grid: tuple[int, ...], like: Tensor) -> list[Tensor]:
     """Cycles per sample along each axis of the half spectrum."""
-    return [f.to(like) for f in (*map(torch.fft.fftfreq, grid[:-1]), torch.fft.rfftfreq(grid[-1]))]
+    own: dict[str, Any] = {"dtype": like.dtype, "device": like.device}
+    return [*[torch.fft.fftfreq(n, **own) for n in grid[:-1]], torch.fft.rfftfreq(grid[-1], **own)]
 
 
 def _pooling(coarse: Tensor, fine: Tensor, bins: int) -> Tensor:

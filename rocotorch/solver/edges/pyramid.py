@@ -102,7 +102,9 @@ def estimate(
     noisiness = (10 * deviation / levels[-1].slope).clamp(_CLEANEST, _NOISIEST)
 
     in_noise = _NOISY_FIRST_PRICE if grey[0].numel() > _LARGE else 1.0
-    first_price = boldness * torch.where(noisiness < _NOISY, _FIRST_PRICE, in_noise)
+    first_price = boldness * torch.full_like(noisiness, in_noise).where(
+        noisiness >= _NOISY, _FIRST_PRICE
+    )
 
     kernel = grey.new_ones(len(y), *[1] * geometry.ndim) if initial is None else initial.float()
     for scale, level in zip(scales, levels, strict=True):

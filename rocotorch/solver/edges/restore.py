@@ -21,6 +21,8 @@ from rocotorch.solver.edges.statistics import level_and_contrast, noise_level
 from rocotorch.solver.options import Options
 from rocotorch.solver.workers import WorkerPool
 
+# What each sample is to the restoration.
+FITTED, CLIPPED, MARGIN, RIM, OUTLIER, LIGHT = range(6)
 # Heights are in units of the picture's contrast.
 _CURVATURE = 0.4  # the second differences' weight; they keep shading from turning into steps
 _THRESHOLD = 0.05  # of the shrinkage; it sets the speed of convergence, and not the answer
@@ -43,7 +45,10 @@ class Restoration(NamedTuple):
 
 def may_hold(mask: Tensor) -> bool:
     """Whether `mask` is true anywhere, or cannot be looked at."""
-    return not _can_look(mask) or bool(mask.any())
+    try:
+        return not _can_look(mask) or bool(mask.any())
+    except RuntimeError:  # under vmap
+        return True
 
 
 def _can_look(values: Tensor) -> bool:
@@ -54,6 +59,24 @@ def _can_look(values: Tensor) -> bool:
 def iterations(options: Options) -> int:
     """Steps in 1D are far apart, and what happens at one takes long to reach the next."""
     return options.max_iter or _ITERATIONS * (1 if options.geometry.ndim > 1 else 25)
+
+
+def restored(
+    y: Tensor,
+    kernel: Tensor,
+    roles: Tensor,
+    trust: Tensor | None,
+    options: Options,
+    pool: WorkerPool | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """`restore` for a batch with these `roles`. Margins come back as they were."""
+    usable = y.masked_fill(unusable, torch.nan) if may_hold(unusable := roles > CLIPPED) else y
+    night = roles.flatten(1).amax(1) == LIGHT
+    signal, *rest = restore(usable, kernel, options, trust, roles == CLIPPED, night, pool)
+    if may_hold(margin := roles == MARGIN):
+        gain = per_sample(kernel.flatten(1).sum(1), y)
+        signal = torch.where(margin, y.nan_to_num() / gain, signal)
+    return signal, *rest  # type: ignore[return-value]
 
 
 def restore(

@@ -8,11 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch.core.proximal import per_sample
 from rocotorch.results.status import Status
 from rocotorch.solver import screening
 from rocotorch.solver.edges import lights, pyramid, scales, steps, streaks, verdict
-from rocotorch.solver.edges.restore import iterations, may_hold, restore
+from rocotorch.solver.edges.restore import (
+    CLIPPED,
+    FITTED,
+    LIGHT,
+    MARGIN,
+    OUTLIER,
+    RIM,
+    iterations,
+    restored,
+)
 from rocotorch.solver.edges.statistics import level_and_contrast, sharp_rim
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
@@ -21,8 +29,6 @@ from rocotorch.solver.sparse.shifts import moved, profiles
 from rocotorch.solver.sparse.starts import impulse
 from rocotorch.solver.workers import WorkerPool
 
-# What each sample is to the restoration.
-FITTED, CLIPPED, MARGIN, RIM, OUTLIER, LIGHT = range(6)
 _GLITCH_HEIGHT = 0.3  # of the contrast; lower ones do not ring
 _GLITCH_SHARPNESS = 8  # no blurred detail is this much above its surroundings
 _MOST_CLIPPED = 0.2  # of the picture: beyond this it is white paper, whose edges are needed
@@ -164,24 +170,6 @@ def _with_highlights(
         bounded, clipped = np.where(blown, white, bounded), clipped | blown
     where = torch.from_numpy(clipped)[None] if clipped.any() else None
     return torch.from_numpy(bounded)[None], where
-
-
-def restored(
-    y: Tensor,
-    kernel: Tensor,
-    roles: Tensor,
-    trust: Tensor | None,
-    options: Options,
-    pool: WorkerPool | None,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """`restore` for a batch with these `roles`. Margins come back as they were."""
-    usable = y.masked_fill(unusable, torch.nan) if may_hold(unusable := roles > CLIPPED) else y
-    night = roles.flatten(1).amax(1) == LIGHT
-    signal, *rest = restore(usable, kernel, options, trust, roles == CLIPPED, night, pool)
-    if may_hold(margin := roles == MARGIN):
-        gain = per_sample(kernel.flatten(1).sum(1), y)
-        signal = torch.where(margin, y.nan_to_num() / gain, signal)
-    return signal, *rest  # type: ignore[return-value]
 
 
 def _roles(y: np.ndarray, options: Options) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""The algorithm as the paper prints it, and the four baselines that it compares with."""
+"""The algorithm as the paper prints it, the convex relaxation, and the four baselines."""

@@ -6,14 +6,12 @@ import numpy as np
 from scipy import fft
 
 from rocotorch.cpu.atoms import lagged_products, typical_peak
-from rocotorch.results.status import Status
+from rocotorch.results.status import Status, by_saving
 from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.sparse.shifts import ends_are_high
 
 _MOST_LAGS = {1: 32, 2: 4, 3: 3}  # along each axis, to predict a sample from
-# Savings in description length for each tap, against calling y filtered noise. On spikes from easy
-# to hopeless, nearly all right kernels save more than the second, and nearly all wrong ones less.
-_NOT_SPARSE, _IDENTIFIED, _SURE = 1.5, 8, 20
+_SURE = 20  # a saving for each tap that wrong kernels with no pattern in their atoms do not reach
 _LEAST_TAP = 0.03  # of the highest; the empty part of a roomy window costs nothing to find
 _CHANCE = 3.7  # deviations: over a window's lags, chance reaches this once in a hundred times
 _FAINT, _CLEAR_SHARE = 0.03, 0.92  # 96% of Gaussian atoms are above this share of the typical one
@@ -21,17 +19,12 @@ _FEWEST_ATOMS, _FEWEST_SAMPLES = 24, 300  # with fewer, a fixed pattern can pass
 _MOST_KURTOSIS = 4.2  # of the residual; Gaussian noise has 3, and seldom more than this
 _SAME_KERNEL = 0.98  # a cosine, at the best shift
 _MOST_CARPET = 0.25  # the median light over its deviation; a crowded field reaches 0.18
-_GAUSSIAN_STRUCTURE = 0.1  # nats for each sample; filtered noise that saves less is white
 
 
 def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
     """The verdict on the `best` of the candidates that were `tried`."""
-    over_filtered, filtered_over_white = _savings(problem, best)
-    if over_filtered < _NOT_SPARSE:
-        coloured = filtered_over_white > _GAUSSIAN_STRUCTURE
-        return Status.NOT_SPARSE if coloured else Status.NO_SIGNAL
-    if over_filtered < _IDENTIFIED:
-        return Status.AMBIGUOUS
+    if (status := by_saving(*_savings(problem, best))) is not Status.OK:
+        return status
     if problem.is_exact(best) or len(tried) == 1 or atoms_are_independent(problem, best):
         return Status.OK
     confirmed = sum(_cosine(problem, best, other) > _SAME_KERNEL for other in tried) > 1

@@ -12,7 +12,7 @@ model:
   loss: rocotorch.train.psnr_loss
   optimizer:
     class_path: rocotorch.train.Muon
-    init_args: {lr: 0.002}
+    init_args: {lr: 0.002}  # learning_rate, if given, replaces this
   network:
     class_path: rocotorch.UnrolledROCO
     init_args:

@@ -1,0 +1,1 @@
+../rocotorch/train/recipes/spikes-rho.yaml
