@@ -1,5 +1,6 @@
 """The files that `rocotorch run` writes for one input: all of them, or none."""
 
+import itertools
 import json
 import operator
 from contextlib import ExitStack
@@ -54,6 +55,7 @@ class Outputs:
         report: dict[str, Any],
         figure: Any,
     ) -> None:
+        """Write them all. If the input's format cannot hold the signal, `report` gets a warning."""
         report = {
             "format": REPORT_FORMAT,
             "rocotorch": rt.__version__,
@@ -64,11 +66,23 @@ class Outputs:
                 for key, field in (("status", "name"), ("cause", "cause"), ("cure", "cure"))
             },
             "outliers": int(result.outliers.sum()),
-            "files": {part: path.name for part, path in self.paths.items()},
         }
         with ExitStack() as stack:
-            draft = {part: stack.enter_context(atomic(p, True)) for part, p in self.paths.items()}
-            write_signal(draft["signal"], signal, self.source)
+            try:
+                with ExitStack() as attempt:
+                    write_signal(
+                        attempt.enter_context(atomic(self.paths["signal"], True)),
+                        signal,
+                        self.source,
+                    )
+                    stack.push(attempt.pop_all())
+            except OSError:
+                raise
+            except Exception as error:  # each writer has its own ways to refuse a shape or a header
+                np.save(stack.enter_context(atomic(self._instead(report, error))), signal)
+            report["files"] = {part: path.name for part, path in self.paths.items()}
+            rest = {part: path for part, path in self.paths.items() if part != "signal"}
+            draft = {part: stack.enter_context(atomic(path, True)) for part, path in rest.items()}
             np.save(draft["kernel"], result.kernel)
             text = json.dumps(report, indent=2, allow_nan=False, default=lambda a: a.tolist())
             draft["report"].write_text(text + "\n", encoding="utf-8")
@@ -77,3 +91,16 @@ class Outputs:
                 write_events(draft["events"], events)
             if "deblurred" in draft:
                 write_preview(draft["deblurred"], signal, self.source)
+
+    def _instead(self, report: dict[str, Any], error: Exception) -> Path:
+        """A free name for the signal in NumPy's format, which holds any array."""
+        refused = self.paths["signal"]
+        names = (
+            refused.with_name(f"{refused.stem}{f'-{n}' * (n > 1)}.npy") for n in itertools.count(1)
+        )
+        self.paths["signal"] = next(name for name in names if not name.exists())
+        report["warnings"].append(
+            f"the signal could not be written as {refused.suffix} ({error}), so it is in "
+            f"{self.paths['signal'].name}"
+        )
+        return self.paths["signal"]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from rocotorch.io.recording import Recording, Wanted, check_size, choose
+from rocotorch.io.recording import Recording, Wanted, check_size, choose, left_out
 
 # These describe how the input's numbers were stored, and would be false of the output.
 _STORAGE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "BUNIT")
@@ -30,14 +30,27 @@ def read_fits(path: Path, wanted: Wanted) -> Recording:
             unit = (images | named)[name]
             check_size(unit.shape)
             header, stored = unit.header.copy(), np.asarray(unit.data)
-    values = stored.astype(np.promote_types(stored.dtype, np.float32).newbyteorder("="))
-    values = values * header.get("BSCALE", 1) + header.get("BZERO", 0)
+    values = _physical(stored, header.get("BSCALE", 1), header.get("BZERO", 0))
     if stored.dtype.kind in "iu" and "BLANK" in header:
         values[stored == header["BLANK"]] = np.nan
     for key in _STORAGE:
         header.remove(key, ignore_missing=True)
     metadata = {"header": header, "shape": values.shape}
-    return Recording(values.squeeze(), "fits", (name,), metadata=metadata)
+    others = left_out("extension", [key for key, other in named.items() if other is not unit])
+    notes = () if wanted.variable else tuple(others)
+    return Recording(values.squeeze(), "fits", (name,), metadata=metadata, notes=notes)
+
+
+def _physical(stored: np.ndarray, scale: float, zero: float) -> np.ndarray:
+    """stored·scale + zero, in a type that loses nothing of it."""
+    if stored.dtype.kind == "i" and (scale, zero) == (1, 2 ** (8 * stored.itemsize - 1)):
+        # These are unsigned integers. In floating point, the offset would swallow small ones.
+        stored, zero = (
+            stored.astype(f"u{stored.itemsize}") + np.array(int(zero), f"u{stored.itemsize}"),
+            0,
+        )
+    least = np.float32 if (scale, zero) == (1, 0) else np.float64
+    return stored.astype(np.promote_types(stored.dtype, least).newbyteorder("=")) * scale + zero
 
 
 def write_fits(path: Path, signal: np.ndarray, source: Recording) -> None:

@@ -46,18 +46,28 @@ def read_picture(path: Path, wanted: Wanted) -> Recording:
         else:
             values = np.asarray(image.convert("L" if image.mode == "1" else "RGBA"))
         orientation = int(image.getexif().get(_ORIENTATION_TAG, 1))
+        frames, has_alpha = getattr(image, "n_frames", 1), image.has_transparency_data
+    notes = ["alpha was left out"] * has_alpha
+    notes += [f"only the first of its {frames} frames was read"] * (frames > 1)
     if values.ndim == 3:
         values = values[..., 0] if values.shape[2] <= 2 else values[..., :3]
     axes = "YXS"[: values.ndim]
     colours = -1 if "S" in axes else None
     values = _upright(values, axes, orientation)
-    return Recording(values, "picture", white=_white(values), channel_axis=colours, axes=axes)
+    return Recording(
+        values, "picture", white=_white(values), channel_axis=colours, axes=axes, notes=tuple(notes)
+    )
 
 
 def read_tiff(path: Path, wanted: Wanted) -> Recording:
     with _damage_raises(), tifffile.TiffFile(path) as tiff:
         chosen, notes = _series(tiff, wanted.variable)
         check_size((len(chosen), *chosen[0].shape))
+        if missing := sum(page is None for each in chosen if tiff.is_ome for page in each.pages):
+            raise Unusable(  # tifffile would fill them with zeros
+                f"{missing} of the frames that it declares are missing; put its companion files "
+                "beside it, or export it again"
+            )
         values, axes, page = chosen[0].asarray(), chosen[0].axes, chosen[0].keyframe
         if len(chosen) > 1:
             values, axes = np.stack([each.asarray() for each in chosen]), "Q" + axes
@@ -81,13 +91,15 @@ def read_tiff(path: Path, wanted: Wanted) -> Recording:
 def write_tiff(path: Path, signal: np.ndarray, source: Recording) -> None:
     """In the input's dialect, with its axes and its pixel size."""
     options = dict(source.metadata)
-    options["metadata"] = options.get("metadata", {}) | (
-        {"axes": source.axes} if source.axes else {}
-    )
+    axes = source.axes
+    if options.get("imagej") or options.get("ome"):  # they have no letter for an unnamed axis
+        for letter in "ZT":
+            axes = axes if letter in axes else letter.join(axes.rsplit("Q", 1))
+    options["metadata"] = options.get("metadata", {}) | ({"axes": axes} if axes else {})
     coloured = source.channel_axis is not None
     if coloured and options.get("imagej"):  # which has no colour in floating point
         signal, coloured = np.moveaxis(signal, -1, -3), False
-        options["metadata"] |= {"axes": source.axes[:-3] + "CYX", "mode": "composite"}
+        options["metadata"] |= {"axes": axes[:-3] + "CYX", "mode": "composite"}
     if options.get("imagej"):
         signal = signal.astype(np.float32)
     rgb = coloured and signal.shape[-1] == 3

@@ -15,7 +15,7 @@ _READERS = {
     ".mat": "matlab.read_mat",
     **dict.fromkeys((".h5", ".hdf5", ".nwb"), "hdf5.read_hdf5"),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "tables.read_text"),
-    ".xlsx": "tables.read_workbook",
+    ".xlsx": "workbooks.read_workbook",
     **dict.fromkeys((".png", ".jpg", ".jpeg"), "images.read_picture"),
     **dict.fromkeys((".tif", ".tiff"), "images.read_tiff"),
     **dict.fromkeys((".fits", ".fit", ".fts", ".fits.fz", ".fits.gz", ".fz"), "fits.read_fits"),

@@ -101,6 +101,12 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:20])) + ", …" * (len(names) > 20)
 
 
+def left_out(what: str, names: Sequence[str], why: str = "") -> list[str]:
+    """The note that names what a reader did not read, if there is any."""
+    plural = "s" * (len(names) > 1)
+    return [f"left out {what}{plural} {listed(names)}{why}"] if names else []
+
+
 def choose(what: str, wanted: str | None, choices: Sequence[str], flag: str = "") -> str:
     """The wanted name, or the only one. Otherwise, an error that lists them."""
     if not choices:

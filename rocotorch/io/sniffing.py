@@ -7,14 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rocotorch.io.numbers import CLOCK, MISSING, Marks, ascii_digits, find_marks, meant_as_number
 from rocotorch.io.recording import Unusable, Wanted
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "nat", "null", "none", "-"}
-NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
-CLOCK = re.compile(r"\d+[:/-]\d+[:/.-]?\d*.*|\d+\.\d+\.\d+.*|\d+ days .*")
 COMMENTS = ("# ", "##", "%")
-TO_ASCII = {0x2212: "-"} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
-_SPOILT = re.compile(r"[-+(]*\d[-\d.,' %)]*|#[A-Z/0]+[!?]")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", re.IGNORECASE)
 _JUDGED_LINES = 200  # enough to outvote any title or note
 _ENOUGH_FRACTIONS = 60  # a tenth of true fractions begin with 0, so all 60 miss once in 500 files
@@ -23,17 +19,19 @@ _PYTHON_DIGITS = 16  # Python prints this many, and MATLAB and Excel at most 15
 
 class Layout(NamedTuple):
     delimiter: str | None  # None for runs of spaces
-    decimal: str
+    marks: Marks
     headings: list[str]  # one for each column; empty where it has none
     first: int  # the line of the first row of data
     last: int  # and of the last
     rows: list[list[str]]  # those of the sample
+    beyond: list[str]  # the names of any columns of text after the last one of numbers
+    skipped: int  # lines of text before the headings, and after the data
 
 
 def sniff(lines: list[str], wanted: Wanted) -> Layout:
     """The layout of a file, from all of its lines or from its first and last few."""
     numbers = [i for i, line in enumerate(lines) if line.strip()]
-    filled = [lines[i].translate(TO_ASCII) for i in numbers]
+    filled = [ascii_digits(lines[i]) for i in numbers]
     mark = _delimiter(filled, wanted.decimal)
     # Line by line, so that a stray quote in a title cannot swallow the data.
     rows = [_cells(line, mark) for line in filled]
@@ -63,14 +61,12 @@ def sniff(lines: list[str], wanted: Wanted) -> Layout:
         for row in rows[first : last + 1]
         if not row[0].startswith(COMMENTS)
     ]
-    commas = any("," in cell and NUMBER.fullmatch(cell) for row in body for cell in row)
-    decimal = wanted.decimal or ("," if commas else ".")
-    return Layout(mark, decimal, headings, numbers[first], numbers[last], body)
-
-
-def meant_as_number(cell: str) -> bool:
-    """A number, or a spoilt one that must be reported rather than taken for a heading."""
-    return bool(NUMBER.fullmatch(cell) or (_SPOILT.fullmatch(cell) and not CLOCK.fullmatch(cell)))
+    marks = find_marks({cell for row in body for cell in row}, wanted.decimal, mark)
+    titles = rows[above - 1] if above else []
+    extra = {i for row in rows[first : last + 1] for i in range(width, len(row)) if row[i]}
+    beyond = [(titles[i : i + 1] or [""])[0] or str(i) for i in sorted(extra)]
+    skipped = max(min(above, first) - any(headings), 0) + len(rows) - 1 - last
+    return Layout(mark, marks, headings, numbers[first], numbers[last], body, beyond, skipped)
 
 
 def _cells(line: str, mark: str | None) -> list[str]:

@@ -1,30 +1,18 @@
 """Tables as people save them. A sample shows the layout, and pandas' parser reads the rest."""
 
 import codecs
-import csv
 import io
-import math
 import re
 import warnings
-import zipfile
-from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from rocotorch.io.recording import Cells, Recording, Unusable, Wanted, check_size, choose
-from rocotorch.io.sniffing import (
-    CLOCK,
-    COMMENTS,
-    MISSING,
-    NUMBER,
-    TO_ASCII,
-    Layout,
-    meant_as_number,
-    sniff,
-)
+from rocotorch.io.numbers import CLOCK, MISSING, NUMBER, Marks, meant_as_number, value
+from rocotorch.io.recording import Cells, Recording, Unusable, Wanted, check_size, choose, left_out
+from rocotorch.io.sniffing import COMMENTS, Layout, sniff
 
 MOST_BYTES = 2_000_000_000  # about what the limit on values takes as short numbers
 _SAMPLE_BYTES = 2**16  # from each end of the file
@@ -39,54 +27,25 @@ _COUNT_HEADING = re.compile(r"(frames?|samples?|index|unnamed: 0)\b", re.IGNOREC
 
 
 def read_text(path: Path, wanted: Wanted) -> Recording:
-    _check_bytes(path.stat().st_size)
+    check_bytes(path.stat().st_size)
     with path.open("rb") as file:
         head = file.read(1000)
         wide = next((name for marks, name in _BYTE_ORDER_MARKS if head.startswith(marks)), None)
         if wide is None and head.count(0) > len(head) // 4:
             wide = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
         if wide is None:
-            return _table(file, wanted)
-    return _table(io.BytesIO(path.read_bytes().decode(wide, "replace").encode()), wanted)
+            return read_table(file, wanted)
+    return read_table(io.BytesIO(path.read_bytes().decode(wide, "replace").encode()), wanted)
 
 
-def read_workbook(path: Path, wanted: Wanted) -> Recording:
-    import openpyxl
-
-    with zipfile.ZipFile(path) as archive:
-        _check_bytes(sum(member.file_size for member in archive.infolist()))
-    with warnings.catch_warnings(), path.open("rb") as file:
-        warnings.simplefilter("ignore")  # about styles and other things that are not read
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        sheets = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some programs write them wrongly
-            if any(
-                isinstance(c, (int, float))
-                for row in sheet.iter_rows(values_only=True)
-                for c in row
-            ):
-                sheets[sheet.title] = sheet
-        name = choose("sheet", wanted.variable, list(sheets), "variable")
-        text, cells = io.StringIO(), 0
-        writer = csv.writer(text, delimiter="\t")
-        for row in sheets[name].iter_rows(values_only=True):
-            check_size([cells := cells + len(row) + 1])
-            writer.writerow(
-                [*(" ".join(str(c).split()) if c is not None else "" for c in row), "", ""]
-            )
-    table = _table(io.BytesIO(text.getvalue().encode()), wanted)
-    return replace(table, notes=(f"sheet {name!r}", *table.notes))
-
-
-def _check_bytes(size: int) -> None:
+def check_bytes(size: int) -> None:
     if size > MOST_BYTES:
         raise Unusable(
             f"it is over the limit of {MOST_BYTES // 10**9} GB for text; save it as .npy"
         )
 
 
-def _table(file: IO[bytes], wanted: Wanted) -> Recording:
+def read_table(file: IO[bytes], wanted: Wanted) -> Recording:
     size, lines = _sampled_lines(file)
     layout = sniff([_decoded(line) for line in lines], wanted)
     start = sum(map(len, lines[: layout.first]))
@@ -97,7 +56,7 @@ def _table(file: IO[bytes], wanted: Wanted) -> Recording:
         cells = [
             cell for cell in layout.rows[0] if meant_as_number(cell) or cell.lower() in MISSING
         ]
-        return Recording(_numbers("0", cells), "table", ("0",))
+        return Recording(_numbers("0", cells, layout.marks), "table", ("0",))
 
     given = [name or str(i) for i, name in enumerate(layout.headings)]
     names = [name if given.index(name) == i else f"{name}.{i}" for i, name in enumerate(given)]
@@ -112,17 +71,37 @@ def _table(file: IO[bytes], wanted: Wanted) -> Recording:
     frame = _parsed(
         _Excerpt(file, end - start), layout, {*chosen, *times[:1]}, sampled == end - start
     )
-    values = np.array([_numbers(names[i], frame.pop(i).to_numpy()) for i in chosen])
+    values = np.array([_numbers(names[i], frame.pop(i).to_numpy(), layout.marks) for i in chosen])
+    notes = _notes(layout, names, {*chosen, clock}, wanted)
     if wanted.matrix and len(chosen) > 1:
-        return Recording(values.T, "matrix")
+        return Recording(
+            values.T,
+            "matrix",
+            notes=(*notes, *left_out("time column", [names[i] for i in times[:1]])),
+        )
     time = (
         None if clock is None or clock not in frame else (names[clock], _time_cells(frame[clock]))
     )
     blank = any(not line.strip() for line in lines[layout.first : layout.last]) and width == 1
-    notes = ("blank lines were skipped; write NaN for a missing sample",) * blank
+    notes += ("blank lines were skipped; write NaN for a missing sample",) * blank
     selected = tuple(names[i] for i in chosen)
     return Recording(
         values[0] if len(chosen) == 1 else values, "table", selected, time, notes=notes
+    )
+
+
+def _notes(layout: Layout, names: list[str], used: set[Any], wanted: Wanted) -> tuple[str, ...]:
+    """What the reader left out by its own choice."""
+    columns = zip(names, layout.headings, zip(*layout.rows, strict=True), strict=True)
+    unused = [
+        name
+        for i, (name, heading, cells) in enumerate(columns)
+        if i not in used and (heading or any(cells))
+    ]
+    notes = left_out("column", [*unused, *layout.beyond]) if wanted.column is None else []
+    return (
+        *notes,
+        *[f"skipped {layout.skipped} lines of text around the table"] * bool(layout.skipped),
     )
 
 
@@ -177,7 +156,7 @@ def _parsed(body: _Excerpt, layout: Layout, columns: set[int], as_text: bool) ->
             # Reading it as text gives every line one ending; the parser trips on a lone "\r".
             io.TextIOWrapper(io.BufferedReader(body, 2**18), "utf-8-sig", errors="replace"),
             sep=layout.delimiter or r"\s+",
-            decimal="." if layout.decimal == layout.delimiter else layout.decimal,
+            decimal="." if layout.marks.decimal == layout.delimiter else layout.marks.decimal,
             names=range(len(layout.headings)),
             usecols=sorted({0, *columns}),
             index_col=False,
@@ -248,19 +227,15 @@ def _time_cells(column: pd.Series) -> Cells | list[str]:
     return [_plain(str(cell).strip()) for cell in column.fillna("")]
 
 
-def _numbers(heading: str, cells: Any) -> np.ndarray:
+def _numbers(heading: str, cells: Any, marks: Marks) -> np.ndarray:
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf":
         return cells.astype(np.float64, copy=False)
     values = np.empty(len(cells))
     for row, given in enumerate(cells):
-        cell = str(given).strip().rstrip("\x1a").translate(TO_ASCII)
-        if NUMBER.fullmatch(cell):
-            values[row] = float(cell.replace(",", "."))
-        elif cell.lower() in MISSING:
-            values[row] = math.nan
-        else:
+        if (number := value(given, marks)) is None:
             raise Unusable(
-                f"data row {row + 1} of column {heading!r} holds {cell[:30]!r}, which is not a "
+                f"data row {row + 1} of column {heading!r} holds {str(given).strip()[:30]!r}, which is not a "
                 "number; correct it, or empty the cell to mark it missing"
             )
+        values[row] = number
     return values

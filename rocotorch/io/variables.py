@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rocotorch.io.recording import Cells, Recording, Unusable, check_size, choose, listed
+from rocotorch.io.recording import Cells, Recording, Unusable, check_size, choose, left_out, listed
 
 _MOST_SETTINGS = 8  # an array of this few numbers is a setting, and not the data
 _TIME = re.compile(r"t|times?|time_?stamps|time_?s", re.IGNORECASE)
@@ -19,6 +19,7 @@ class Variable(NamedTuple):
 
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray]
+    is_alias: bool = False  # a link to another variable, so no choice of its own
 
 
 def read_variable(variables: Mapping[str, Variable], wanted: str | None, kind: str) -> Recording:
@@ -31,13 +32,14 @@ def read_variable(variables: Mapping[str, Variable], wanted: str | None, kind: s
             f"it holds only single numbers ({listed(list(variables))}); save the samples"
         )
     large = [name for name in arrays if math.prod(variables[name].shape) > _MOST_SETTINGS]
+    large = [name for name in large if not variables[name].is_alias]
     data = [name for name in large if not _TIME.fullmatch(name.rpartition(".")[2])]
     name = choose("variable", wanted, (data or large or arrays) if wanted is None else arrays)
     check_size(variables[name].shape)
     values = variables[name].load()
 
     time = rate = None
-    for other, (shape, load) in variables.items():
+    for other, (shape, load, _) in variables.items():
         (parent, _, own), size = other.rpartition("."), math.prod(shape)
         if other == name or parent != name.rpartition(".")[0]:
             continue
@@ -45,4 +47,6 @@ def read_variable(variables: Mapping[str, Variable], wanted: str | None, kind: s
             time = (other, Cells(load().ravel()))
         elif _RATE.fullmatch(own) and size == 1 and 0 < load().real.item() < math.inf:
             rate = float(load().real.item())
-    return Recording(values, kind, (name,), time, rate)
+    others = [other for other in arrays if other not in (name, time and time[0])]
+    notes = () if wanted else tuple(left_out("variable", others))
+    return Recording(values, kind, (name,), time, rate, notes=notes)

@@ -87,6 +87,12 @@ class DeblurModule(LightningModule):
     def forward(self, blurred: Tensor) -> Tensor:
         return self.network(blurred)
 
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """Our networks iterate in single precision, even where Lightning halves their weights."""
+        if self._stack is None:
+            return batch
+        return _widened(batch) if isinstance(batch, Tensor) else [*map(_widened, batch)]
+
     def _parts(self, batch: Batch) -> list[Tensor]:
         """The batch's tensors. The truth is in single precision or more, as the losses need."""
         blurred, *truth = [batch] if isinstance(batch, Tensor) else batch
@@ -255,4 +261,6 @@ def _over_layers(each: Tensor) -> Tensor:
 
 
 def _widened(values: Tensor) -> Tensor:
+    if not isinstance(values, Tensor):  # such as a file's name, in a user's own batch
+        return values
     return values.to(torch.promote_types(values.dtype, torch.float32))

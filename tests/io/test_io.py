@@ -82,7 +82,7 @@ def test_choices_are_listed_and_can_be_made(tmp_path):
         ("v\n4\n1\noops\n3\n", "row 3.*'oops'"),
         ("", "no rows"),
         ("a,b\n#DIV/0!,4\n1,2\n0,7\n", "row 1.*#DIV"),
-        ("a,b\n(1.5),4\n(0.5),2\n0.5,7\n", "row 1.*1.5"),
+        ("a,b\n(1.5,4\n0.5),2\n0.5,7\n", "row 1.*1.5"),
         ("a,b\nabout 2,4\n1.5,2\n0.5,7\n", "row 1.*about"),
     ],
 )

@@ -29,7 +29,10 @@ LAYERS = {
     '`prior="edges"`': (lambda: rt.ROCO((3, 3), 1, prior="edges"), PICTURES),
     "`starts`, lifted": (lambda: rt.UnrolledROCO(4, 2, starts=2), SPIKES),
     "`starts`, tangent": (lambda: rt.UnrolledROCO(4, 2, method="tangent", starts=2), SPIKES),
-    "`n_kernels`": (lambda: rt.ROCO(4, 2, n_kernels=2, starts=1), torch.stack([Y, Y.roll(2) ** 3])[None]),
+    "`n_kernels`": (
+        lambda: rt.ROCO(4, 2, n_kernels=2, starts=1),
+        torch.stack([Y, Y.roll(2) ** 3])[None],
+    ),
     "`ConvPrior`, `KernelNet`": (
         lambda: rt.UnrolledROCO(
             (3, 3), 1, prior=rt.ConvPrior(width=4), initializer=rt.KernelNet((3, 3), 4)
@@ -55,7 +58,10 @@ LAYERS = {
         lambda: rt.Deconvolve(kernel=SHAKE, preset="photo", max_iter=3),
         SHAKEN[None, None],
     ),
-    "`Deconvolve`, reference methods": (lambda: rt.Deconvolve(4, method="paper", max_iter=9), SPIKES),
+    "`Deconvolve`, reference methods": (
+        lambda: rt.Deconvolve(4, method="paper", max_iter=9),
+        SPIKES,
+    ),
 }
 
 
