@@ -101,3 +101,26 @@ def night(data: Path) -> dict[str, np.ndarray]:
     """The 4 shaken night scenes, which have no truth."""
     paths = sorted((data / "photos" / "lai" / "night").iterdir())
     return {path.stem: io.read(path).values.astype(np.float32) / 255 for path in paths}
+
+
+def arrhythmia(data: Path) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """Six half-hour ECGs: the name, both leads, the beats, and which of those are ventricular."""
+    with np.load(data / "ecg" / "arrhythmia.npz") as archive:
+        names = sorted({key.partition(".")[0] for key in archive})
+        records = [
+            (n, *(archive[f"{n}.{p}"] for p in ("y", "beats", "ventricular"))) for n in names
+        ]
+    return [(n, (y if len(y) == 2 else y.T).astype(float), b, v > 0) for n, y, b, v in records]
+
+
+def ecg_blocks(data: Path, rank: int = 0) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """The same for each record's two minutes with the most ventricular beats, or the next most."""
+    blocks, size = [], 120 * 360
+    for name, y, beats, ventricular in arrhythmia(data):
+        counts = np.bincount(beats[ventricular] // size)[: y.shape[1] // size]
+        first = size * np.argsort(-counts, kind="stable")[rank]
+        inside = (beats >= first) & (beats < first + size)
+        blocks.append(
+            (name, y[:, first : first + size], beats[inside] - first, ventricular[inside])
+        )
+    return blocks

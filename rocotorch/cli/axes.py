@@ -1,5 +1,6 @@
 """Which of a file's axes are deconvolved, which share a kernel, and which are separate problems."""
 
+from argparse import Namespace
 from typing import NamedTuple
 
 from rocotorch.io import Recording
@@ -11,15 +12,17 @@ class Arrangement(NamedTuple):
     problems: list[int]
     shared: list[int]  # one axis at most
     space: list[int]
+    sensors: bool = False  # whether the shared axis shares the signal, rather than the kernel
 
     @property
     def order(self) -> list[int]:
         return self.problems + self.shared + self.space
 
     @property
-    def channel_axis(self) -> int | None:
-        """After the axes have been put in `order`."""
-        return len(self.problems) if self.shared else None
+    def shared_axis(self) -> dict[str, int]:
+        """The argument of `deconvolve` that names it, once the axes have been put in `order`."""
+        name = "sensor_axis" if self.sensors else "channel_axis"
+        return {name: len(self.problems)} if self.shared else {}
 
     def describe(self, letters: str) -> str:
         def named(axes: list[int]) -> str:
@@ -28,16 +31,18 @@ class Arrangement(NamedTuple):
 
         parts = {
             "along": self.space,
-            "one kernel for all of": self.shared,
+            f"one {'signal' if self.sensors else 'kernel'} for all of": self.shared,
             "one each for": self.problems,
         }
         return "; ".join(f"{words} {named(axes)}" for words, axes in parts.items() if axes)
 
 
-def arrange(
-    source: Recording, ndim: int, axes: list[int] | None, channel: int | None
-) -> Arrangement:
-    """For a kernel of `ndim` axes, given the user's `--axis` and `--channel-axis`."""
+def arrange(source: Recording, ndim: int, arguments: Namespace) -> Arrangement:
+    """For a kernel of `ndim` axes, given `--axis`, `--channel-axis` and `--sensor-axis`."""
+    axes, sensors = arguments.axis, arguments.sensor_axis is not None
+    if sensors and arguments.channel_axis is not None:
+        raise ValueError("give --channel-axis or --sensor-axis, but not both")
+    channel = arguments.sensor_axis if sensors else arguments.channel_axis
     shape = source.values.shape
     letters = source.axes or "Q" * len(shape)
     for axis in [*(axes or []), *([] if channel is None else [channel])]:
@@ -57,11 +62,11 @@ def arrange(
     alike = [axis for axis in problems if letters[axis] != "C"]
     if (
         source.kind in ("tiff", "mat", "fits")
-        and not shared
+        and not (shared or arguments.n_kernels)
         and (len(alike) == 1 or "T" in letters)
     ):
         shared = alike[:1]
-    return Arrangement([axis for axis in problems if axis not in shared], shared, space)
+    return Arrangement([axis for axis in problems if axis not in shared], shared, space, sensors)
 
 
 def _usual_space(source: Recording, free: list[int], ndim: int) -> list[int]:

@@ -12,7 +12,7 @@ import numpy as np
 from rocotorch import data, metrics
 from rocotorch.common.files import atomic
 from rocotorch.core.convolution import convolve
-from rocotorch.results.figures import blank_figure
+from rocotorch.results.drawing import blank_figure
 from rocotorch.results.result import Result
 from rocotorch.solver.api import deconvolve
 

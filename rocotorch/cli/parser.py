@@ -1,6 +1,7 @@
 """The command's words. Nothing heavy is imported here, so that --help answers at once."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import rocotorch
@@ -73,6 +74,11 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark: . or ,")
     add("--axis", type=int, nargs="+", help="the axes of an array to deconvolve along")
     add("--channel-axis", type=int, help="an axis whose slices share one kernel")
+    add(
+        "--sensor-axis",
+        type=int,
+        help="an axis whose slices share one signal; 0 for a table's columns",
+    )
 
     add = parser.add_argument_group("the solver (these win over the preset)").add_argument
     add("--preset", choices=PRESETS)
@@ -81,10 +87,20 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
     add("--origin", choices=ORIGINS, help="the tap at lag zero (default: center)")
     add("--nonnegative", action=argparse.BooleanOptionalAction, help="keep the signal >= 0")
     add("--nonnegative-kernel", action=argparse.BooleanOptionalAction, help="keep the kernel >= 0")
-    add("--noise", type=_noise, help="a standard deviation, 0 for exact data, or auto (default)")
+    add(
+        "--noise",
+        type=partial(_number_or_auto, float),
+        help="a standard deviation, 0 for exact data, or auto (default)",
+    )
     add("--baseline", choices=("none", "constant", "smooth"), help="default: none")
     add("--prior", choices=PRIORS, help="default: sparse")
     add("--kernel-prior", choices=KERNEL_PRIORS, help="default: free")
+    add(
+        "--n-kernels",
+        type=partial(_number_or_auto, int),
+        metavar="K",
+        help="how many shapes of event, or auto",
+    )
     add("--rho", type=float, help="the ADMM penalty")
     add("--max-iter", type=int, help="the most iterations in one run")
     add("--tol", type=float, help="0 runs all --max-iter iterations")
@@ -92,8 +108,8 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="for the starts (default: 0)")
 
 
-def _noise(text: str) -> float | str:
+def _number_or_auto(kind: type, text: str) -> float | str:
     try:
-        return text if text == "auto" else float(text)
+        return text if text == "auto" else kind(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError("give a number or auto") from error

@@ -25,9 +25,9 @@ from rocotorch.results.figures import plot
 from rocotorch.results.result import Result
 from rocotorch.results.status import Status
 from rocotorch.solver.api import deconvolve
-from rocotorch.solver.options import Options
+from rocotorch.solver.options import NAMES
 
-_SOLVER_OPTIONS = ("preset", *[field.name for field in dataclasses.fields(Options)][1:])
+_SOLVER_OPTIONS = ("preset", *NAMES)
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -38,7 +38,8 @@ def main(arguments: argparse.Namespace) -> int:
     arguments.files = [match for path in [*arguments.files, *files] for match in _expanded(path)]
     if arguments.kernel:
         options["kernel"] = _known_kernel(arguments, sizes)
-        sizes = sizes or options["kernel"].shape
+        leading = ("n_kernels" in options) + (arguments.sensor_axis is not None)
+        sizes = sizes or options["kernel"].shape[leading:]
     if not sizes:
         raise ValueError("give --kernel-size, such as 120 or 21x21, or a known --kernel")
     if not arguments.files:
@@ -103,9 +104,10 @@ def _run(
     pictorial |= source.kind in ("picture", "tiff", "fits") and options.get("preset") != "calcium"
     if len(sizes) == 1 and pictorial and source.values.ndim > 1 and not arguments.axis:
         sizes *= 2
-    axes = arrange(source, len(sizes), arguments.axis, arguments.channel_axis)
+    axes = arrange(source, len(sizes), arguments)
     prior = (PRESETS.get(options.get("preset", ""), {}) | options).get("prior", "sparse")
-    outputs = Outputs(arguments.output, name, source, prior)
+    has_bank = axes.sensors or "n_kernels" in options
+    outputs = Outputs(arguments.output, name, _as_written(source) if has_bank else source, prior)
     outputs.check(arguments.force, [*arguments.files, *filter(None, [arguments.kernel])])
     chosen = _choices(source, axes)
     if not arguments.quiet:
@@ -116,9 +118,7 @@ def _run(
     began = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = deconvolve(
-            y, sizes, channel_axis=axes.channel_axis, progress=not arguments.quiet, **options
-        )
+        result = deconvolve(y, sizes, **axes.shared_axis, progress=not arguments.quiet, **options)
     seconds = time.perf_counter() - began
     notes = [line for warning in caught for line in str(warning.message).splitlines()]
     report = {
@@ -132,13 +132,37 @@ def _run(
         "warnings": notes,
     }
     events = _events(result, source, axes) if prior == "sparse" else None
-    signal = result.signal.transpose(np.argsort(axes.order))
+    if has_bank:
+        signal, outputs.source = _bank_signal(result, outputs.source, axes)
+        report["n_kernels"] = result.n_kernels or 1
+        report["options"] |= {"sensor_axis": arguments.sensor_axis}
+    else:
+        signal = result.signal.transpose(np.argsort(axes.order))
     outputs.write(signal, result, events, report, plot(y, result, title=path.name))
     for note in notes:
         print(f"warning: {path}: {note}", file=sys.stderr)
     if not arguments.quiet:
         print(f"{path}: {_summary(result, events)}, {seconds:.1f} s")
         print(f"{path}: wrote {', '.join(map(str, outputs.paths.values()))}")
+
+
+def _as_written(source: io.Recording) -> io.Recording:
+    """The file as it is answered when the signal has other axes than the data has."""
+    kind = source.kind if source.kind in ("table", "wav", "npz", "hdf5") else "npy"
+    return dataclasses.replace(source, kind=kind, axes="", metadata={})
+
+
+def _bank_signal(
+    result: Result[Any], source: io.Recording, axes: Arrangement
+) -> tuple[np.ndarray, io.Recording]:
+    """The signals and their description. In a table or a sound file, each is a column."""
+    if source.kind not in ("table", "wav"):
+        return result.signal, source
+    problems = [f"{name} " for name in source.names] if axes.problems else [""]
+    names = [f"{name}kernel {k}" for name in problems for k in range(result.n_kernels or 1)]
+    return result.signal.reshape(-1, result.signal.shape[-1]), dataclasses.replace(
+        source, names=tuple(names)
+    )
 
 
 def _choices(source: io.Recording, axes: Arrangement) -> list[str]:
@@ -157,7 +181,7 @@ def _choices(source: io.Recording, axes: Arrangement) -> list[str]:
 def _events(result: Result[Any], source: io.Recording, axes: Arrangement) -> dict[str, np.ndarray]:
     """The result's events, with the file's own names and times."""
     events = result.events()
-    if source.kind == "table" and axes.space == [source.values.ndim - 1]:
+    if source.kind == "table" and axes.space == [source.values.ndim - 1] and not axes.sensors:
         events["column"] = np.array(source.names, object)[events["problem"] + events["channel"]]
     timed = source.time is None or len(source.time[1]) == source.values.shape[axes.space[0]]
     times = source.times(events["position_0"]) if len(axes.space) == 1 and timed else None
@@ -173,6 +197,9 @@ def _summary(result: Result[Any], events: dict[str, np.ndarray] | None) -> str:
         for status, count in counts.most_common()
     ]
     found = [] if events is None else [f"{len(events['snr'])} events"]
+    if events is not None and result.n_kernels:
+        shares = " + ".join(map(str, np.bincount(events["kernel"], minlength=result.n_kernels)))
+        found[0] += f" of {result.n_kernels} shapes ({shares})"
     found += [f"{result.outliers.sum()} outliers set aside"] * bool(result.outliers.any())
     fit = f"residual {np.mean(result.residual):.3g}, noise {np.mean(result.noise):.3g}"
     return ", ".join([*verdicts, *found, fit])

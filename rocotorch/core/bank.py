@@ -46,13 +46,15 @@ class Bank:
         ridge = damping[:, None] * identity.view(sensors, sensors, *[1] * (spectra.ndim - 3))
         return self.correlate(_eliminated(gram + ridge, spectra))
 
-    def data_of(self, spectra: Tensor) -> Tensor:
-        """The inverse of `spectra_of`."""
-        return crop(self.fourier.inverse(spectra), self.fourier.geometry)
 
-    def spectra_of(self, data: Tensor) -> Tensor:
-        """The spectra of data, which is zero beyond an open boundary."""
-        return self.fourier.forward(extend(data, self.fourier.geometry))
+def spectra_of(data: Tensor, fourier: Fourier) -> Tensor:
+    """The spectra of data, which is zero beyond an open boundary."""
+    return fourier.forward(extend(data, fourier.geometry))
+
+
+def data_of(spectra: Tensor, fourier: Fourier) -> Tensor:
+    """The inverse of `spectra_of`."""
+    return crop(fourier.inverse(spectra), fourier.geometry)
 
 
 def kernel_step(

@@ -30,6 +30,7 @@ class Formulation:
     nonnegative: bool = False
     nonnegative_kernel: bool = False
     exact_projection: bool = False  # it needs the dense form
+    held_kernel: bool = False  # the steps for several kernels then solve for the signal alone
 
 
 class Observation(NamedTuple):

@@ -17,6 +17,7 @@ from rocotorch.nn.priors.threshold import FirmThreshold
 from rocotorch.nn.shipped import pretrained
 from rocotorch.nn.state import Iterate
 from rocotorch.nn.steps.lifted import LiftedStep
+from rocotorch.nn.steps.pursuit import PursuitStep
 from rocotorch.nn.steps.sparse import SparseStep
 from rocotorch.nn.steps.tangent import TangentStep
 from rocotorch.nn.weights import load, save
@@ -33,6 +34,7 @@ __all__ = [
     "Iterate",
     "KernelNet",
     "LiftedStep",
+    "PursuitStep",
     "SparseStep",
     "TangentStep",
     "UnrolledROCO",

@@ -49,12 +49,14 @@ class Deconvolve(nn.Module):
         preset: `"spikes"`, `"calcium"`, `"points"` or `"photo"`.
         kernel: A known kernel for every sample. An `nn.Parameter` is trained with the model.
         initial_kernel: A guess at the kernel, to try first.
+        sensor_axis: 1, if the input's channels are sensors, which share x and have their own h.
 
     The other arguments are the options of `deconvolve`. Those left out take the preset's value,
     or else their default there.
 
     Shape:
-        `(B, C, *space)` in and out.
+        `(B, C, *space)` in and out. With `n_kernels` or `sensor_axis`, `(B, S, *space)` in and
+        `(B, K, *space)` out.
 
     Example:
         >>> blurred = torch.rand(2, 3, 48, 48, requires_grad=True)
@@ -87,16 +89,31 @@ class Deconvolve(nn.Module):
         tol: float = _PRESET,
         starts: int | None = _PRESET,
         seed: int = _PRESET,
+        n_kernels: int | str | None = _PRESET,
+        sensor_axis: int | None = None,
     ) -> None:
         arguments = list(locals().items())
         super().__init__()
-        not_options = ("self", "__class__", "kernel_size", "preset", "kernel", "initial_kernel")
+        not_options = (
+            "self",
+            "__class__",
+            "kernel_size",
+            "preset",
+            "kernel",
+            "initial_kernel",
+            "sensor_axis",
+        )
         given = {
             k: checks.plain(v) for k, v in arguments if k not in not_options and v is not _PRESET
         }
-        self.options = resolve(kernel_size, preset, kernel, initial_kernel, given)
+        self.options = resolve(
+            kernel_size, preset, kernel, initial_kernel, given, sensor_axis is not None
+        )
+        if sensor_axis not in (None, 1, -1 - self.options.geometry.ndim):
+            raise ValueError("a layer takes (batch, sensors, *space), so sensor_axis must be 1")
         self.options_text = json.dumps(dataclasses.asdict(self.options))
         self.config = {"kernel_size": self.options.kernel_size, "preset": preset, **given}
+        self.config |= {} if sensor_axis is None else {"sensor_axis": sensor_axis}
         for name, value in (("kernel", kernel), ("initial_kernel", initial_kernel)):
             if isinstance(value, nn.Parameter):
                 self.register_parameter(name, value)
@@ -130,11 +147,18 @@ class Deconvolve(nn.Module):
             reliable=torch.tensor([each.reliable for each in status], device=y.device),
             status=status,
             outliers=answer.outliers,
-            channel_axis=1,
+            channel_axis=None if self.options.has_sensors else 1,
+            sensor_axis=1 if self.options.has_sensors else None,
+            n_kernels=None if self.options.n_kernels is None else answer.signal.shape[1],
         )
 
     def _answer(self, y: Tensor, kernel: Tensor | None) -> _Answer:
         inputs.check(y, self.options.kernel_size)
+        if self.options.n_kernels and not self.options.has_sensors and y.shape[1] > 1:
+            raise ValueError(
+                "n_kernels takes one channel; if the channels are sensors, set sensor_axis=1, and "
+                "otherwise move them into the batch"
+            )
         y = y if y.is_floating_point() else y.float()
         known = self._each(self.kernel if kernel is None else kernel, "kernel", y)
         initial = self._each(self.initial_kernel if known is None else None, "initial_kernel", y)
@@ -147,7 +171,7 @@ class Deconvolve(nn.Module):
         """One kernel for each sample."""
         if kernel is None:
             return None
-        kernel, sizes = as_tensor(kernel, name), self.options.kernel_size
+        kernel, sizes = as_tensor(kernel, name), self.options.public_shape(y.shape[1])
         self.options.check_takes_kernel()
         leading = tuple(kernel.shape[: -len(sizes)])
         fits = leading in ((), (1,), (1, 1), (y.shape[0],), (y.shape[0], 1))
@@ -165,6 +189,10 @@ class Deconvolve(nn.Module):
             y, known, initial, self.options_text
         )
         signal = crop(signal, self.options.geometry).contiguous()
+        kernel = kernel.view(y.shape[0], *self.options.public_shape(y.shape[1]))
+        if self.options.n_kernels == "auto":  # as many as the richest sample has
+            count = int(kernel.flatten(2).any(2).sum(1).max())
+            signal, kernel = signal[:, :count], kernel[:, :count]
         return _Answer(signal, kernel, fit, baseline, weight > 0, outliers, *summary.unbind(1)[:4])
 
     def _by_restoration(self, y: Tensor, known: Tensor | None, initial: Tensor | None) -> _Answer:

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from rocotorch.common import checks
@@ -192,10 +191,7 @@ class UnrolledROCO(Stack):
     @property
     def rho(self) -> Tensor:
         """The present ρ of each layer, with `rho_growth`."""
-        last = max(len(self.layers) - 1, 1)
-        return torch.stack(
-            [each.rho * each.rho_growth ** (i / last) for i, each in enumerate(self.layers)]
-        )
+        return self.rho_by_layer()
 
     def _first_kernel(self, y: Tensor) -> Tensor | None:
         if self.initializer is None:

@@ -56,12 +56,8 @@ def solve(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str
 
 @solve.register_fake
 def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) -> Any:
-    geometry, count = _options(options).geometry, y.shape[0]
-    shapes = (
-        (*y.shape[:2], *geometry.grid(y.shape[2:])),
-        (count, *geometry.kernel_size),
-        *[y.shape] * 3,
-    )
+    count, (signal, taps) = y.shape[0], _options(options).shapes(y.shape[1:])
+    shapes = (count, *signal), (count, *taps), *[y.shape] * 3
     parts = [
         y.new_empty(shape, dtype=working_type(y)) for shape in (*shapes, (count, len(SUMMARY)))
     ]
@@ -78,7 +74,7 @@ def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) ->
 def _solve_backward(
     y: Tensor, solved: list[Tensor], cotangents: list[Tensor], known: bool, options: str
 ) -> tuple[Tensor, Tensor]:
-    from rocotorch.solver.sparse import gradient
+    from rocotorch.solver.sparse import least_squares
 
     settings = _options(options)
     if settings.method != "roco":
@@ -92,7 +88,7 @@ def _solve_backward(
         signal, kernel, fit, baseline, weight, summary, *pulls = (part[i] for part in arrays)
         *_, ridge, held = summary
         solution = Solution(signal, kernel, fit, baseline, 0, 0, True, weight=weight, ridge=ridge)
-        return gradient.backward(
+        return least_squares.backward(
             data[i], solution._replace(held_kernel=known or held), settings, pulls
         )
 
@@ -123,7 +119,7 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Solved) -> None:
         y, kernel, _, ctx.options = inputs
-        ctx.known = kernel is not None
+        ctx.known, ctx.shape = kernel is not None, None if kernel is None else kernel.shape
         ctx.save_for_backward(y, *output[:5], output[6])
         ctx.mark_non_differentiable(*output[4:])
 
@@ -131,7 +127,7 @@ class Solve(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         y, *solved = ctx.saved_tensors
         by_data, by_kernel = _Gradient.apply(ctx.known, ctx.options, y, *solved, *cotangents[:4])
-        return by_data.to(y.dtype), by_kernel if ctx.known else None, None, None
+        return by_data.to(y.dtype), by_kernel.view(ctx.shape) if ctx.known else None, None, None
 
 
 class _Gradient(torch.autograd.Function):
@@ -164,8 +160,8 @@ def blur(
 
     settings = _options(options)
     batch = Batch(y, settings.geometry, 1, known=kernel is not None)
-    known = batch.kernels(kernel, "kernel", settings.kernel_size)
-    guesses = batch.kernels(initial, "initial_kernel", settings.kernel_size)
+    known = batch.kernels(kernel, "kernel", settings)
+    guesses = batch.kernels(initial, "initial_kernel", settings)
     found: dict[int, Blur] = {}
 
     def find(i: int, pool: WorkerPool) -> None:

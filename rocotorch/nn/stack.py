@@ -33,7 +33,6 @@ class Stack(nn.Module):
     """A network: `start`, then a subclass's `layers`, then `finish`. `ROCO` has the options."""
 
     layers: Any
-    rho: Any
 
     def __init__(
         self,
@@ -188,6 +187,13 @@ class Stack(nn.Module):
             **{"channel_axis": 1}
             if self.n_kernels is None
             else {"sensor_axis": 1, "n_kernels": self.n_kernels},
+        )
+
+    def rho_by_layer(self) -> Tensor:
+        """The ρ that each layer uses, with `rho_growth`."""
+        last = max(len(self.layers) - 1, 1)
+        return torch.stack(
+            [each.rho * each.rho_growth ** (i / last) for i, each in enumerate(self.layers)]
         )
 
     def _run(self, y: Tensor, keep: int = 0) -> list[Iterate]:

@@ -17,8 +17,8 @@ from rocotorch.core.operators import Fourier, Geometry
 from rocotorch.core.proximal import per_sample, unit
 from rocotorch.nn.state import Iterate
 
-_CANDIDATES = 128  # windows to choose several kernels from; a rare shape is among so many
-_DRAWS = 3  # for each of those kernels, as greedy k-means++ makes
+_PEAKS, _CANDIDATES = 1024, 32  # windows to look at, and of those, to compare for each kernel
+_ALIKE = 0.01  # of a window's energy: noise and timing make copies of one event differ this much
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and stand in for random numbers
 SIGNIFICANCE = 3  # deviations of the noise, at which a sample counts as half an atom
 _PLACE = 7  # twice the nats that say where an atom is, when one sample in twelve holds one
@@ -38,7 +38,7 @@ def first_kernels(y: Tensor, geometry: Geometry, starts: int, kernels: int) -> T
     if kernels == 1:
         chosen = _strongest_windows(y, geometry, starts)[0][:, :, None]
     else:
-        chosen = _unlike_windows(*_strongest_windows(y, geometry, _CANDIDATES), starts, kernels)
+        chosen = _typical_windows(*_strongest_windows(y, geometry, _PEAKS), starts, kernels)
     taps = chosen.flatten(3).flatten(0, 2)
     return unit(taps, torch.ones_like(taps)).view(chosen.shape)
 
@@ -74,21 +74,28 @@ def _strongest_windows(y: Tensor, geometry: Geometry, count: int) -> tuple[Tenso
     return windows.unflatten(2, (count, *sizes)).transpose(1, 2), strength.relu()
 
 
-def _unlike_windows(windows: Tensor, energy: Tensor, starts: int, kernels: int) -> Tensor:
-    """For each start, strong windows that differ at every shift, drawn as k-means++ draws them."""
-    distance = (1 - bank.cosines(windows.detach(), windows.detach()).square()).relu()
-    sample = torch.arange(len(windows), device=windows.device)[:, None, None]
-    unexplained, chosen = energy[:, None].expand(-1, starts, -1), []
-    for k in range(kernels):
-        draws = _DRAWS if k else 1
-        turns = (_range(starts * draws, energy) + 1 + k * starts * _DRAWS) * _GOLDEN % 1
-        total = unexplained.cumsum(2)
-        drawn = (total[:, :, None] < turns.view(starts, draws, 1) * total[:, :, -1:, None]).sum(3)
-        left = unexplained[:, :, None].minimum(energy[:, None, None] * distance[sample, drawn])
-        best = left.sum(3).argmin(2, keepdim=True)
-        chosen.append(drawn.gather(2, best))
-        unexplained = left.take_along_dim(best[..., None], 2)[:, :, 0]
-    return windows[sample, torch.cat(chosen, 2)]
+def _typical_windows(windows: Tensor, energy: Tensor, starts: int, kernels: int) -> Tensor:
+    """For each start, windows that between them resemble the most others, at their best shifts.
+
+    They are chosen greedily, as k-medoids begins. Each start may choose from a different half.
+    """
+    count = min(_CANDIDATES * (kernels + 1), _PEAKS)
+    ranks, peaks = _range(count, energy), (energy > 0).sum(1, keepdim=True)
+    ranks = (ranks + (peaks - count).relu() * (ranks / count).square()).long()  # mostly strong ones
+    sample = torch.arange(windows.shape[0], device=windows.device)[:, None]
+    windows, counted = windows[sample, ranks], energy[sample, ranks] > 0
+    # The logarithm rewards close likeness, which a chance overlap of two events never has.
+    cost = (1 + _ALIKE - bank.cosines(windows.detach(), windows.detach()).square()).log()
+    others = counted[:, None] & ~torch.eye(count, dtype=torch.bool, device=windows.device)
+    cost = cost.where(others, 0)
+    turns = (_range(starts, energy)[:, None] * (_range(count, energy) + 1) * _GOLDEN) % 1
+    free, least, chosen = (turns < 0.5)[None], torch.zeros_like(cost[:, :1]), []
+    for _ in range(kernels):
+        totals = least[:, :, None].minimum(cost[:, None]).sum(3)
+        chosen.append(totals.where(free, math.inf).argmin(2))
+        least = least.minimum(cost[sample, chosen[-1]])
+        free = free & (torch.arange(count, device=windows.device) != chosen[-1][..., None])
+    return windows[sample[..., None], torch.stack(chosen, 2)]
 
 
 def _range(count: int, like: Tensor) -> Tensor:
@@ -116,7 +123,11 @@ def best_start(state: Iterate, starts: int) -> Iterate:
         return state
     with torch.no_grad():
         best = description_length(state).view(-1, starts).argmin(1)
-        rows = best + starts * torch.arange(best.shape[0], device=best.device)
+    return selected(state, best + starts * torch.arange(best.shape[0], device=best.device))
+
+
+def selected(state: Iterate, rows: Tensor) -> Iterate:
+    """These runs of the batch, without what their steps and priors kept."""
     fields = {name: getattr(state, name)[rows] for name in ("signal", "kernel", "noise", "scale")}
     data = Observation(*[part[rows] for part in state.data])
     baseline = None if state.baseline is None else state.baseline[rows]
@@ -151,29 +162,47 @@ def window_index(corner: Tensor, size: int, axis: int, like: Tensor) -> Tensor:
     return (index % like.shape[axis]).expand(shape)
 
 
-def cropped(state: Iterate, geometry: Geometry, price: Tensor | None = None) -> Iterate:
+def cropped(state: Iterate, geometry: Geometry, price: Tensor | float = 0) -> Iterate:
     """The iterate in the narrower window of `geometry`, with each signal moved to match.
 
-    By default, the kernel is centred as far as that drops only taps that the noise hides.
+    The kernel is centred as far as that drops only taps that the noise hides, or that are worth
+    less than `price`.
     """
     wide, (signal, kernels) = state.form.geometry, bank.normalized(*state.as_bank())
     signal = signal.transpose(1, 2)
-    if price is None:
-        energy = signal.detach().flatten(2).square().sum(2, keepdim=True)
-        price = _TAP_PRICE * per_sample(state.noise.detach().square(), energy) / (energy + 1e-12)
+    energy = signal.detach().flatten(2).square().sum(2, keepdim=True)
+    price = price + _TAP_PRICE * per_sample(state.noise.detach().square(), energy) / (
+        energy + 1e-12
+    )
     grid = geometry.grid(state.data.y.shape[2:])
     for axis, corner in zip(wide.axes, corners(kernels, geometry, price), strict=True):
         size = geometry.kernel_size[axis]
-        lags = (
-            (wide.lag_zero, geometry.lag_zero)
-            if wide.circular
-            else (wide.kernel_size, geometry.kernel_size)
-        )
-        shift = lags[0][axis] - lags[1][axis] - corner
+        shift = _signal_shift(wide, geometry, axis) - corner
         kernels = kernels.gather(axis, window_index(corner, size, axis, kernels))
         signal = signal.gather(axis, window_index(shift, grid[axis], axis, signal))
     state = state.with_bank(signal.transpose(1, 2), kernels)
     return state._replace(form=replace(state.form, geometry=geometry))
+
+
+def widened_to(state: Iterate, wide: Geometry) -> Iterate:
+    """The same fit in the wider window of `wide`. It undoes `cropped`."""
+    geometry, signal = state.form.geometry, state.signal
+    grid = wide.grid(state.data.y.shape[2:])
+    signal = F.pad(signal, [n for a in wide.axes[::-1] for n in (0, grid[a] - signal.shape[a])])
+    corner = [wide.kernel_size[a] // 2 - geometry.kernel_size[a] // 2 for a in wide.axes]
+    shifts = [_signal_shift(wide, geometry, a) - corner[a] for a in wide.axes]
+    return state._replace(
+        signal=signal.roll(shifts, wide.axes),
+        kernel=padded(state.kernel, wide.kernel_size),
+        form=replace(state.form, geometry=wide),
+    )
+
+
+def _signal_shift(wide: Geometry, narrow: Geometry, axis: int) -> int:
+    """Where the narrow window's grid begins on the wide one's, if both windows begin together."""
+    if wide.circular:
+        return wide.lag_zero[axis] - narrow.lag_zero[axis]
+    return wide.kernel_size[axis] - narrow.kernel_size[axis]
 
 
 def padded(kernels: Tensor, sizes: tuple[int, ...]) -> Tensor:

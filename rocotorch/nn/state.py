@@ -92,7 +92,7 @@ class Iterate(NamedTuple):
         """x ∗ h, in the shape of `data.y`."""
         (signal, kernels), fourier = self.as_bank(), self.fourier
         filters = bank.Bank.of(kernels, fourier)
-        return filters.data_of(filters.blur(fourier.forward(signal))).flatten(1, 2)
+        return bank.data_of(filters.blur(fourier.forward(signal)), fourier).flatten(1, 2)
 
     def residual(self) -> Tensor:
         """`data.y` less x ∗ h, and zero where y was not seen."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rocotorch.core import bank
-from rocotorch.core.operators import Fourier, Geometry, extend
+from rocotorch.core.operators import Fourier, Geometry
 from rocotorch.core.proximal import per_sample
 from rocotorch.nn.starts import SIGNIFICANCE
 from rocotorch.nn.state import Iterate
@@ -20,6 +20,9 @@ from rocotorch.results.status import Status, by_saving
 
 _LEAST_TAP = 0.03  # of the highest; the empty part of a roomy window costs nothing to find
 _LOST_TAP = 0.15  # of the kernel's norm: a tap this large beyond the window means that it is cut
+_SAME_SHAPE = 0.985  # a cosine; the shapes of two neighbouring neurons reach 0.97
+_FEWEST_ATOMS = 3  # a kernel can fit one or two of anything
+_ATOM_COST, _LEAST_SAVING = 16, 8  # in noise variances: of an atom, and to pay for each tap
 _CHANCE = 6  # deviations, which a tap read off the residual does not reach by chance
 
 
@@ -29,13 +32,30 @@ def judge(answer: Iterate) -> np.ndarray:
         residual = answer.residual()
         saving, colour = _savings(answer, residual)
         cut = _is_truncated(answer, residual)
-    statuses = map(by_saving, saving.tolist(), colour.tolist())
-    return np.array(
-        [
-            Status.TRUNCATED if is_cut and status in (Status.OK, Status.AMBIGUOUS) else status
-            for status, is_cut in zip(statuses, cut.tolist(), strict=True)
-        ]
-    )
+    statuses = [by_saving(*pair) for pair in zip(saving.tolist(), colour.tolist(), strict=True)]
+    causes = [
+        redundant or (Status.TRUNCATED if is_cut else None)
+        for redundant, is_cut in zip(redundancy(answer), cut.tolist(), strict=True)
+    ]
+    fitted = Status.OK, Status.AMBIGUOUS
+    return np.array([c if c and s in fitted else s for s, c in zip(statuses, causes, strict=True)])
+
+
+@torch.no_grad()
+def redundancy(answer: Iterate) -> list[Status | None]:
+    """For each sample: whether two of its kernels are copies, or one is all but unused."""
+    signal, kernels = bank.normalized(*answer.as_bank())
+    if kernels.shape[1] == 1:
+        return [None] * len(kernels)
+    copies = bank.cosines(kernels, kernels).triu(1).flatten(1).amax(1) > _SAME_SHAPE
+    heights = signal.transpose(1, 2).flatten(2).square() / answer.noise.square().view(-1, 1, 1)
+    strong = heights > SIGNIFICANCE**2
+    saving = ((heights - _ATOM_COST) * strong).sum(2) / kernels[0, 0].numel()
+    unused = ((strong.sum(2) < _FEWEST_ATOMS) | (saving < _LEAST_SAVING)).any(1)
+    return [
+        Status.UNUSED_KERNEL if is_unused else Status.DUPLICATE_KERNELS if is_copy else None
+        for is_unused, is_copy in zip(unused.tolist(), copies.tolist(), strict=True)
+    ]
 
 
 def _savings(answer: Iterate, residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,7 +70,10 @@ def _savings(answer: Iterate, residual: Tensor) -> tuple[Tensor, Tensor]:
     energy, error = (
         part.flatten(1).square().sum(1) + 1e-12 * samples for part in (centred, residual)
     )
-    colour, left = (innovation(part, seen, geometry.kernel_size) for part in (centred, residual))
+    # A coloured residual is model error. Detail finer than that counts for neither description.
+    floor = error * (1 - innovation(residual, seen, geometry.kernel_size))
+    colour = innovation(centred, seen, geometry.kernel_size, floor / energy)
+    left = innovation(residual, seen, geometry.kernel_size, floor / error)
     variance = error / samples
     strong = signal.square() > per_sample(SIGNIFICANCE**2 * variance, signal)
     atoms = strong.flatten(1).sum(1).clamp_min(1)
@@ -58,7 +81,7 @@ def _savings(answer: Iterate, residual: Tensor) -> tuple[Tensor, Tensor]:
     saving = samples * (energy * colour / (error * left)).log() - atoms * cost
     heights = kernels.flatten(1).abs()
     taps = (heights > _LEAST_TAP * heights.amax(1, keepdim=True)).sum(1).clamp_min(1)
-    return saving / taps, -colour.log()
+    return saving / taps, -(colour / (1 + floor / energy)).log()
 
 
 def _is_truncated(answer: Iterate, residual: Tensor) -> Tensor:
@@ -68,7 +91,7 @@ def _is_truncated(answer: Iterate, residual: Tensor) -> Tensor:
         answer.fourier,
         bank.normalized(*answer.as_bank())[0],
     )
-    misfit = fourier.forward(extend(answer.by_sensor(residual), geometry))
+    misfit = bank.spectra_of(answer.by_sensor(residual), fourier)
     cross = (misfit[:, :, None] * fourier.forward(signal)[:, :, :, None].conj()).sum(1)
     wide = Geometry(tuple(3 * k - 2 for k in geometry.kernel_size), "circular")
     strength = signal.flatten(3).square().sum((1, 3)) + 1e-12

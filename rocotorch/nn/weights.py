@@ -23,6 +23,7 @@ from rocotorch.nn.priors.convolutional import ConvPrior
 from rocotorch.nn.priors.factor import FactorPrior
 from rocotorch.nn.priors.threshold import FirmThreshold
 from rocotorch.nn.steps.lifted import LiftedStep
+from rocotorch.nn.steps.pursuit import PursuitStep
 from rocotorch.nn.steps.sparse import SparseStep
 from rocotorch.nn.steps.tangent import TangentStep
 
@@ -34,7 +35,7 @@ _OURS: dict[str, Any] = {
     for kind in (
         *(Deconvolve, ADMMLayer, ROCO, UnrolledROCO),
         *(KernelNet, CommonFactor, EdgeKernel, ConvPrior, FactorPrior),
-        *(LiftedStep, TangentStep, SparseStep, FirmThreshold),
+        *(LiftedStep, TangentStep, SparseStep, PursuitStep, FirmThreshold),
     )
 }
 

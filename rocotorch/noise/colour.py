@@ -3,14 +3,20 @@
 import torch
 from torch import Tensor
 
+from rocotorch.core.operators import Fourier, power
+
 _MOST_LAGS = {1: 32, 2: 4, 3: 3}  # along each axis; more would need more data than a crop has
-_ENOUGH = 2**15  # windows to fit the prediction on
+_FLOOR = 1.0  # of the mean power. Quiet bands are not boosted, as a kernel's error would fill them
+_ENOUGH = 2**13  # windows to fit the prediction on
 
 
-def innovation(values: Tensor, seen: Tensor, reach: tuple[int, ...]) -> Tensor:
+def innovation(
+    values: Tensor, seen: Tensor, reach: tuple[int, ...], floor: Tensor | None = None
+) -> Tensor:
     """`(B,)`: the share of the energy of `(B, C, *space)` values that linear prediction leaves.
 
     Each sample is predicted from a window of up to `reach` samples. It is one for white noise.
+    `floor` is `(B,)`: white noise of that share of the energy is added first.
     """
     windows = torch.stack([values, seen])
     for axis, size in enumerate(reach, 3):
@@ -22,6 +28,27 @@ def innovation(values: Tensor, seen: Tensor, reach: tuple[int, ...]) -> Tensor:
     whole = masks.amin(2, keepdim=True) > 0
     rows = (rows * whole).cpu().double()  # smooth data makes the equations nearly singular
     gram, count, size = rows.mT @ rows, whole.flatten(1).sum(1).cpu(), rows.shape[2]
-    gram = gram / gram[:, :1, :1].clamp_min(1e-300) + 1e-13 * torch.eye(size, dtype=gram.dtype)
+    floor = values.new_zeros(len(values)) if floor is None else floor
+    ridge = 1e-13 + floor.to(gram).view(-1, 1, 1)
+    gram = gram / gram[:, :1, :1].clamp_min(1e-300) + ridge * torch.eye(size, dtype=gram.dtype)
     left = count / (count - size).clamp_min(1) / torch.linalg.inv_ex(gram)[0][:, 0, 0]
-    return left.where(count >= 2 * size, 1).nan_to_num(1).clamp(1e-12, 1).to(values)
+    left = left.where(count >= 2 * size, torch.inf).nan_to_num(torch.inf).to(values)
+    return left.clamp_min(1e-12).minimum(1 + floor)
+
+
+def whitening(misfit: Tensor, fourier: Fourier) -> Tensor:
+    """The gain at each frequency that whitens a residual with these `(B, C, S, …)` spectra.
+
+    The spectrum is smoothed to the kernel's resolution, for each sensor, and shared by the channels.
+    """
+    geometry = fourier.geometry
+    taper = misfit.real.new_ones(())
+    for size, length in zip(geometry.kernel_size, fourier.lengths, strict=True):
+        lags = torch.arange(length, dtype=taper.dtype, device=taper.device)
+        taper = taper[..., None] * (1 - lags.minimum(length - lags) / size).relu()
+    correlation = torch.fft.irfftn(
+        power(misfit).mean(1, keepdim=True), fourier.lengths, geometry.axes
+    )
+    spectrum = torch.fft.rfftn(correlation * taper, dim=geometry.axes).real.relu()
+    level = spectrum.mean((2, *geometry.axes), keepdim=True) + 1e-20
+    return (spectrum / level + _FLOOR).rsqrt()

@@ -23,36 +23,46 @@ _SATURATED = 0.6  # of the highest value; sources that touch above it have a sha
 def table(
     signal: np.ndarray, kernels: np.ndarray, light: np.ndarray, noise: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The columns of `Result.events`, from `(problems, channels, *space)` arrays.
+    """The columns of `Result.events`, from the arrays of `Result.as_bank`.
 
-    `light` is the fit less the baseline.
+    `light` is the fit less the baseline, `(problems, channels or sensors, *space)`.
     """
-    blocks = []
+    blocks, ndim = [], signal.ndim - 3
     for problem, channel in np.ndindex(signal.shape[:2]):
-        rows = _events(
-            signal[problem, channel], kernels[problem], light[problem, channel], noise[problem]
+        own = light[problem].reshape(signal.shape[1], -1, *signal.shape[3:])[channel].sum(0)
+        each = [
+            _events(x, h, own, noise[problem])
+            for x, h in zip(signal[problem, channel], kernels[problem], strict=True)
+        ]
+        rows = np.concatenate(
+            [
+                np.c_[np.tile([problem, channel], (len(part), 1)), part, np.full(len(part), k)]
+                for k, part in enumerate(each)
+            ]
         )
-        blocks.append(np.c_[np.tile([problem, channel], (len(rows), 1)), rows])
-    positions = [f"position_{axis}" for axis in range(signal.ndim - 2)]
-    names = ["problem", "channel", *positions, "amplitude", "snr"]
+        blocks.append(rows[np.lexsort(rows[:, 2 : 2 + ndim].T[::-1])])
+    positions = [f"position_{axis}" for axis in range(ndim)]
+    names = ["problem", "channel", *positions, "amplitude", "snr", "kernel"]
     columns = dict(zip(names, np.concatenate(blocks).T.copy(), strict=True))
-    return columns | {name: columns[name].astype(np.int64) for name in names[:2]}
+    return columns | {
+        name: columns[name].astype(np.int64) for name in ("problem", "channel", "kernel")
+    }
 
 
 def is_blob(kernel: np.ndarray) -> bool:
     """Whether the kernel is smooth along every axis, as a point-spread function is."""
-    return bool((_neighbour_cosines(kernel) > _SMOOTH_KERNEL).all())
+    return bool((_neighbour_cosines(kernel[None]) > _SMOOTH_KERNEL).all())
 
 
 def _neighbour_cosines(kernel: np.ndarray) -> np.ndarray:
-    """For each axis, the cosine between two atoms that are one sample apart along it."""
+    """For each axis of an `(S, *size)` kernel, the cosine between atoms one sample apart."""
     unit = kernel / np.abs(kernel).max()
-    lines = [np.moveaxis(unit, axis, 0) for axis in range(unit.ndim)]
+    lines = [np.moveaxis(unit, axis, 0) for axis in range(1, unit.ndim)]
     return np.array([np.sum(line[1:] * line[:-1]) for line in lines]) / np.square(unit).sum()
 
 
 def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) -> np.ndarray:
-    """Rows of the position, the amplitude and the snr, in the order of position."""
+    """Rows of the position, the amplitude and the snr, for an `(S, *size)` kernel."""
     from scipy.signal import fftconvolve  # slow to import, and only this needs it
 
     atoms = np.argwhere(x)
@@ -78,7 +88,7 @@ def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
     real = np.abs(amplitude) > deviation * math.sqrt(2 * math.log(x.size))  # as noise would reach
     if has_wings:
         # What the others' kernels overlap with each one's, whatever the signs.
-        overlap = fftconvolve(np.abs(kernel), np.flip(np.abs(kernel))) / np.square(kernel).sum()
+        overlap = sum(fftconvolve(h, np.flip(h)) for h in np.abs(kernel)) / np.square(kernel).sum()
         around = ndimage.map_coordinates(
             fftconvolve(np.abs(x), overlap, "same"), position.T, order=1
         )
@@ -91,8 +101,7 @@ def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
         real &= np.abs(amplitude) > _LEAST_OVER_CONFUSION * confusion
         deviation = np.hypot(deviation, np.hypot(confusion, halo))
     snr = np.abs(amplitude) / deviation
-    rows = np.c_[position, unit * amplitude, snr][real]
-    return rows[np.lexsort(rows[:, : x.ndim].T[::-1])]
+    return np.c_[position, unit * amplitude, snr][real]
 
 
 def _surrounding_light(light: np.ndarray, position: np.ndarray, radii: np.ndarray) -> np.ndarray:

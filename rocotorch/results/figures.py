@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rocotorch.common.arrays import as_array
-from rocotorch.results import events
+from rocotorch.results import bank_figure, events
+from rocotorch.results.drawing import CLOSE_UP_KERNELS, blank_figure, line, value_range
 from rocotorch.results.result import Result
 from rocotorch.results.status import Status
 
@@ -17,10 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_POINTS, _MOST_PIXELS_ACROSS = 20_000, 1500  # more than a figure can show
+_MOST_PIXELS_ACROSS = 1500  # more than a figure can show
 _MOST_MARKS = 2000  # the strongest events; more hide the picture
 _MOST_LAYERS = 11  # as many as fit across a page
-_CLOSE_UP_KERNELS = 15  # enough for a few events, and few enough to see their shape
 
 
 def plot(
@@ -43,30 +43,34 @@ def plot(
         >>> y = rt.data.synthetic(400, 10, seed=0).y
         >>> figure = rt.plot(y, rt.deconvolve(y, 10, boundary="circular"))
     """
-    problems = np.shape(result.converged)
-    count, kernel = int(np.prod(problems)), as_array(result.kernel)
+    count = int(np.prod(np.shape(result.converged)))
     if not -count <= index < count:
         raise IndexError(f"index {index} is out of range; the result holds {count} problems")
-    if np.shape(y) != np.shape(result.signal):
+    if np.shape(y) != np.shape(result.reconstruction):
         raise ValueError(
             f"y has shape {np.shape(y)}, unlike the result; pass the data it came from"
         )
     if channel_axis is not None:
         result = dataclasses.replace(result, channel_axis=channel_axis)
-    kernel = kernel.reshape(count, *kernel.shape[len(problems) :])[index]
+    signal, kernels = (part[index] for part in result.as_bank())
     apart = np.zeros(np.shape(y)) if result.outliers is None else result.outliers
-    given = y, result.reconstruction, result.baseline, result.signal, apart
-    data, fit, baseline, signal, outliers = (result.by_problem(part)[index] for part in given)
-    marks = {"outliers": np.argwhere(outliers[0])}
-    if np.mean(signal == 0) > 0.5:
-        noise = as_array(result.noise).reshape(-1)[[index]]
-        found = events.table(signal[None, :1], kernel[None], (fit - baseline)[None, :1], noise)
-        places = np.stack([found[f"position_{axis}"] for axis in range(kernel.ndim)], 1)
+    given = y, result.reconstruction, result.baseline, apart
+    data, fit, baseline, outliers = (result.by_problem(part)[index] for part in given)
+    marks, ndim = {"outliers": np.argwhere(outliers[0])}, kernels.ndim - 2
+    has_bank = result.n_kernels is not None or result.sensor_axis is not None
+    if has_bank or np.mean(signal == 0) > 0.5:
+        noise, light = (
+            as_array(result.noise).reshape(-1)[[index]],
+            (fit - baseline)[None, : kernels.shape[1]],
+        )
+        found = events.table(signal[None, :1], kernels[None], light, noise)
+        places = np.stack([found[f"position_{axis}"] for axis in range(ndim)], 1)
         marks["events"] = places[np.argsort(-found["snr"])[:_MOST_MARKS]]
-    data, fit, baseline, signal = map(
-        _displayed, (np.where(outliers, fit, data), fit, baseline, signal)
-    )
-    figure = (_traces if kernel.ndim == 1 else _images)(kernel, data, fit, baseline, signal, marks)
+    if has_bank:
+        figure = bank_figure.draw(data, fit, kernels, found)
+    else:
+        shown = map(_displayed, (np.where(outliers, fit, data), fit, baseline, signal[:, 0]))
+        figure = (_traces if ndim == 1 else _images)(kernels[0, 0], *shown, marks)  # type: ignore[call-arg, arg-type]
     heading, trusted = [title] if title else [], True
     status = Status.UNCHECKED if result.status is None else np.ravel(result.status)[index]
     if status is not Status.UNCHECKED:
@@ -78,12 +82,6 @@ def plot(
     return figure
 
 
-def blank_figure(width: float, height: float) -> Figure:
-    from matplotlib.figure import Figure  # slow to import, and most users never draw
-
-    return Figure((width, height), layout="constrained")
-
-
 def _displayed(channels: np.ndarray) -> np.ndarray:
     """Of `(C, *space)` values: a colour image with its colours last, or else the first channel."""
     return np.moveaxis(channels, 0, -1) if channels.shape[0] == channels.ndim == 3 else channels[0]
@@ -92,11 +90,6 @@ def _displayed(channels: np.ndarray) -> np.ndarray:
 def _flattened(values: np.ndarray) -> np.ndarray:
     """A volume's maximum projection; anything else as it is."""
     return np.fmax.reduce(values) if values.ndim == 3 and values.shape[2] != 3 else values
-
-
-def _limits(values: np.ndarray, high: float = 99.8) -> tuple[float, float]:
-    low, top = np.nanpercentile(values, [0.2, high])
-    return low, top if top > low else max(np.nanmax(values), low + 1e-12)
 
 
 def _scaled(image: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
@@ -114,17 +107,17 @@ def _traces(
     figure = blank_figure(13, 7)
     panels = [["data", "close-up"], ["signal", "its signal"], ["residual", "kernel"]]
     axes = figure.subplot_mosaic(panels, width_ratios=[5, 2])  # type: ignore[arg-type]
-    width = min(_CLOSE_UP_KERNELS * len(kernel), max(len(y) // 4, 2 * len(kernel)))
+    width = min(CLOSE_UP_KERNELS * len(kernel), max(len(y) // 4, 2 * len(kernel)))
     first = max(int(np.abs(signal).argmax()) - width // 2, 0)
     for data, spikes, span in (
         ("data", "signal", slice(0, None)),
         ("close-up", "its signal", slice(first, first + width)),
     ):
-        _line(axes[data], y, span, color="0.65", label="data")
-        _line(axes[data], fit, span, color="C0", label="fit")
+        line(axes[data], y, span, color="0.65", label="data")
+        line(axes[data], fit, span, color="C0", label="fit")
         if baseline.any():
-            _line(axes[data], baseline, span, color="C1", label="baseline")
-        _line(axes[spikes], signal, span, color="C2")
+            line(axes[data], baseline, span, color="C1", label="baseline")
+        line(axes[spikes], signal, span, color="C2")
         for name, places in marks.items():
             inside = places[(places >= span.start) & (places < (span.stop or len(y)))]
             if len(inside):
@@ -139,7 +132,7 @@ def _traces(
                     label=name,
                     transform=along_top,
                 )
-    _line(axes["residual"], y - fit, slice(0, None), color="0.4")
+    line(axes["residual"], y - fit, slice(0, None), color="0.4")
     axes["kernel"].plot(kernel, ".-" if len(kernel) <= 60 else "-", color="C3")
     for name, panel in axes.items():
         panel.set_title("data and fit" if name == "data" else name, loc="left")
@@ -152,16 +145,6 @@ def _traces(
     axes["residual"].set_xlabel("sample")
     axes["kernel"].set_xlabel("tap")
     return figure
-
-
-def _line(panel: Axes, values: np.ndarray, span: slice, **style: Any) -> None:
-    """A long trace is drawn as the least and greatest of each stretch, so no spike is lost."""
-    values = values[span]
-    starts = np.arange(0, len(values), len(values) // _MOST_POINTS + 1)
-    if len(starts) < len(values):
-        values = np.stack([f.reduceat(values, starts) for f in (np.fmin, np.fmax)], 1).ravel()
-        starts = starts.repeat(2)
-    panel.plot(span.start + starts, values, linewidth=0.8, **style)
 
 
 def _images(
@@ -180,7 +163,7 @@ def _images(
         volumes = kernel, y, fit, np.abs(signal) if is_sparse else signal
         kernel, y, fit, signal = map(np.fmax.reduce, volumes)
     step = max(y.shape[:2]) // _MOST_PIXELS_ACROSS + 1
-    limits = _limits(y[::step, ::step], 99 if is_sparse else 99.8)
+    limits = value_range(y[::step, ::step], 99 if is_sparse else 99.8)
     figure = blank_figure(13, 8.5)
     axes = figure.subplot_mosaic("AAABBB;CCDDEE", height_ratios=[2, 1])
 
@@ -232,13 +215,16 @@ def plot_layers(network: Any, y: Any, *, index: int = 0) -> Figure:
     figure = blank_figure(max(1.6 * len(shown), 6), 5.6)
     top, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[1, 2]).flat
     panel = top.subplots()
-    panel.plot(np.arange(1, len(path)), np.broadcast_to(as_array(network.rho), len(path) - 1), "o-")
+    panel.plot(np.arange(1, len(path)), as_array(network.rho_by_layer()), "o-")
     panel.set(xlabel="layer", ylabel="ρ", ylim=(0, None))
     panel.locator_params("x", integer=True)
     axes = below.subplots(2, len(shown), squeeze=False)
-    limits = _limits(path[-1][0])
+    limits = value_range(path[-1][0])
     for layer, column in zip(shown, axes.T, strict=True):
-        signal, kernel = _flattened(_displayed(path[layer][0])), _flattened(path[layer][1])
+        signal, kernel = path[layer]
+        if network.n_kernels:  # the strongest, on the first sensor
+            signal, kernel = signal[:1], kernel[0, 0]
+        signal, kernel = _flattened(_displayed(signal)), _flattened(kernel)
         if kernel.ndim == 1:
             column[0].plot(signal, color="C2", linewidth=0.8)
             column[1].plot(kernel, ".-", color="C3")

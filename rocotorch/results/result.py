@@ -16,8 +16,10 @@ class Result(Generic[Array]):
     """A deconvolution. The fields from `noise` to `status` hold one value per problem.
 
     Attributes:
-        signal: The recovered x, in y's shape.
-        kernel: The recovered h, shaped `(*problems, *kernel_size)`.
+        signal: The recovered x, in y's shape. With `n_kernels` it is `(*problems, K, *space)`, and
+            `sensor_axis` takes that axis away.
+        kernel: The recovered h, shaped `(*problems, K, S, *kernel_size)`. The K axis is there only
+            with `n_kernels`, and the S axis only with `sensor_axis`.
         reconstruction: The fit to y: x ∗ h plus the baseline. Under an open boundary it includes
             what x contributes from beyond the edges. It fills in missing samples.
         baseline: In y's shape; zero unless one was asked for.
@@ -29,6 +31,9 @@ class Result(Generic[Array]):
         status: The `Status` that says why not; for several problems, a NumPy array of them.
         outliers: In y's shape: true at the samples that the fit set aside as outliers.
         channel_axis: The axis of y whose slices share a kernel, if any.
+        sensor_axis: The axis of y whose slices share the signal, if any.
+        n_kernels: The length of the K axis, if there is one.
+        route: A short name for the way that the answer was reached; one for each problem.
 
     Example:
         >>> import rocotorch as rt
@@ -62,6 +67,7 @@ class Result(Generic[Array]):
             `problem` (counted in row-major order) and `channel`; `position_0`, and `position_1`
             and `position_2` as there are axes, in samples, where a pixel's centre is a whole
             number; `amplitude`, in the signal's units; and `snr`, the amplitude over its deviation.
+            With `n_kernels`, `kernel` says whose event it is.
 
         Example:
             >>> import rocotorch as rt
@@ -70,17 +76,29 @@ class Result(Generic[Array]):
             >>> table["position_0"], table["amplitude"].round(3)
             (array([3., 8.]), array([5., 2.]))
         """
-        kernels = as_array(self.kernel)
-        kernels = kernels.reshape(-1, *kernels.shape[as_array(self.converged).ndim :])
-        parts = (self.signal, self.reconstruction, self.baseline)
-        signal, fit, baseline = (self.by_problem(part) for part in parts)
-        noise = as_array(self.noise).reshape(-1)
-        return events.table(signal, kernels, fit - baseline, noise)
+        light = self.by_problem(self.reconstruction) - self.by_problem(self.baseline)
+        table = events.table(*self.as_bank(), light, as_array(self.noise).reshape(-1))
+        return {k: v for k, v in table.items() if k != "kernel" or self.n_kernels is not None}
+
+    @property
+    def _ndim(self) -> int:
+        """How many axes were deconvolved."""
+        leading = (self.n_kernels is not None) + (self.sensor_axis is not None)
+        return np.ndim(self.kernel) - np.ndim(self.converged) - leading
+
+    def as_bank(self) -> tuple[np.ndarray, np.ndarray]:
+        """NumPy's `(problems, channels, K, *space)` signals and `(problems, K, S, *size)` kernels."""
+        kernels, count, ndim = as_array(self.kernel), self.n_kernels or 1, self._ndim
+        problems = as_array(self.converged).size
+        kernels = kernels.reshape(problems, count, -1, *kernels.shape[-ndim:])
+        if self.n_kernels is None and self.sensor_axis is None:
+            return self.by_problem(self.signal)[:, :, None], kernels
+        signal = as_array(self.signal)
+        return signal.reshape(problems, 1, count, *signal.shape[-ndim:]), kernels
 
     def by_problem(self, values: Any) -> np.ndarray:
-        """Values in y's shape, as a NumPy array of shape `(problems, channels, *space)`."""
-        problems, array = as_array(self.converged).shape, as_array(values)
-        ndim = as_array(self.kernel).ndim - len(problems)
-        if self.channel_axis is not None:
-            array = np.moveaxis(array, self.channel_axis, -ndim - 1)
-        return array.reshape(int(np.prod(problems)), -1, *array.shape[-ndim:])
+        """Values in y's shape, as a NumPy array of shape `(problems, channels or sensors, *space)`."""
+        array, ndim = as_array(values), self._ndim
+        for axis in (self.channel_axis, self.sensor_axis):
+            array = array if axis is None else np.moveaxis(array, axis, -ndim - 1)
+        return array.reshape(as_array(self.converged).size, -1, *array.shape[-ndim:])

@@ -51,6 +51,12 @@ class Status(enum.Enum):
         "solve each channel on its own, without channel_axis",
     )
     UNCHECKED = ("this network gives no verdict", "set starts, or use Deconvolve or deconvolve")
+    DUPLICATE_KERNELS = ("two of the kernels are copies of one shape", "lower n_kernels")
+    UNUSED_KERNEL = ("one of the kernels explains next to nothing", "lower n_kernels")
+    SECOND_SHAPE = (
+        "the events have more than one shape",
+        "set n_kernels to their number, or to 'auto'",
+    )
 
     def __new__(cls, cause: str, cure: str) -> "Status":
         member = object.__new__(cls)

@@ -21,6 +21,7 @@ def deconvolve(
     *,
     preset: str | None = None,
     channel_axis: int | None = None,
+    sensor_axis: int | None = None,
     kernel: Any = None,
     initial_kernel: Any = None,
     progress: bool = False,
@@ -38,6 +39,7 @@ def deconvolve(
         preset: `"spikes"`, `"calcium"`, `"points"` or `"photo"`: a bundle of the options below.
             An explicit option wins.
         channel_axis: A leading axis, or the last, whose slices share one kernel.
+        sensor_axis: Likewise an axis whose slices share one signal, and each have their own kernel.
         kernel: A known kernel. Only x is solved for, and the kernel comes back unchanged.
         initial_kernel: A guess at the kernel, such as a network's, to try before any other.
         progress: Show a progress bar on long work.
@@ -56,6 +58,9 @@ def deconvolve(
         prior: `"sparse"` (the default: x is sparse) or `"edges"` (its gradient is).
         kernel_prior: `"free"` (the default); or `"decay"`, which pulls a 1D kernel toward a rise
             and a decay, as far as the data is too weak to say more.
+        n_kernels: How many kernels to find, each with its own signal; or `"auto"`. `kernel` is
+            then `(*problems, K, S, *size)` and `signal` `(*problems, K, *space)`, with the
+            strongest first. The S axis is there only with `sensor_axis`.
         rho: The ADMM penalty ρ.
         max_iter: The most iterations in one run.
         tol: A run ends once an iteration changes it by less; 0 runs all `max_iter` iterations.
@@ -76,15 +81,31 @@ def deconvolve(
         >>> bool(result.reliable and metrics.kernel_error(result.kernel, h) < 0.03)
         True
     """
-    settings = resolve(kernel_size, preset, kernel, initial_kernel, options)
-    batch = Batch(y, settings.geometry, channel_axis, known=kernel is not None)
+    settings = resolve(
+        kernel_size, preset, kernel, initial_kernel, options, sensor_axis is not None
+    )
+    if settings.has_bank and channel_axis is not None:
+        raise ValueError(
+            "channel_axis cannot be combined with n_kernels or sensor_axis; leave it out to solve "
+            "each channel on its own, or join the channels end to end with NaN between them"
+        )
+    shared = channel_axis if sensor_axis is None else sensor_axis
+    batch = Batch(y, settings.geometry, shared, known=kernel is not None)
     if kernel_size is None:
         _check_unambiguous(settings.kernel_size, batch.y.shape[2:])
     answers = solve_batch(batch, settings, kernel, initial_kernel, progress)
     _warn(answers.status)
+    signal, kernels, count = crop(answers.signal, settings.geometry), answers.kernel, None
+    if settings.has_bank:
+        count = int(kernels.reshape(*kernels.shape[:2], -1).any(2).sum(1).max())
+        rows = 0 if settings.n_kernels is None else slice(count)
+        signal, kernels = (
+            signal[:, rows].copy(),
+            kernels[:, rows, slice(None) if settings.has_sensors else 0],
+        )
     return Result(
-        signal=batch.like_data(crop(answers.signal, settings.geometry)),
-        kernel=batch.per_problem(answers.kernel),
+        signal=batch.per_problem(signal) if settings.has_bank else batch.like_data(signal),
+        kernel=batch.per_problem(np.ascontiguousarray(kernels)),
         reconstruction=batch.like_data(answers.reconstruction),
         baseline=batch.like_data(answers.baseline),
         noise=batch.per_problem(answers.noise),
@@ -95,6 +116,8 @@ def deconvolve(
         status=batch.per_problem(answers.status),
         outliers=batch.like_data(answers.outliers),
         channel_axis=channel_axis,
+        sensor_axis=sensor_axis,
+        n_kernels=None if settings.n_kernels is None else count,
     )
 
 

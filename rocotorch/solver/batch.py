@@ -10,6 +10,7 @@ from torch import Tensor
 from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
 from rocotorch.core.operators import Geometry
+from rocotorch.solver.options import Options
 
 
 class Batch:
@@ -44,24 +45,26 @@ class Batch:
         leading = len(shape) - self.ndim
         if leading < 1 or axis >= len(shape) or leading <= axis % len(shape) < len(shape) - 1:
             raise ValueError(
-                f"channel_axis={axis} must be a leading axis or the last one, besides the "
+                f"the channel_axis or sensor_axis, {axis}, must be a leading axis or the last one, besides the "
                 f"{self.ndim} that kernel_size spans; y has shape {tuple(shape)}"
             )
 
-    def kernels(self, values: Any, name: str, kernel_size: tuple[int, ...]) -> Any:
+    def kernels(self, values: Any, name: str, options: Options) -> Any:
         """One kernel for each problem, from one for all or one each; or None for each."""
         if values is None:
             return [None] * len(self.y)
         kernel = as_tensor(values, name).detach().cpu().double().numpy()
-        if kernel.shape not in (kernel_size, (*self.problems, *kernel_size)):
+        given, own = options.public_shape(self.y.shape[1]), options.shapes(self.y.shape[1:])[1]
+        if kernel.shape not in (given, (*self.problems, *given)):
+            order = " after any axes for the kernels and the sensors:" * options.has_bank
             raise ValueError(
-                f"{name} has shape {kernel.shape}; it must be kernel_size {kernel_size}, "
+                f"{name} has shape {kernel.shape}; it must be kernel_size{order} {given}, "
                 f"or that after the problems' axes {self.problems}"
             )
-        kernels = kernel.reshape(-1, *kernel_size)
-        if not np.isfinite(kernels).all() or not all(each.any() for each in kernels):
+        each = kernel.reshape(-1, math.prod(own) // options.most_kernels)
+        if not (np.isfinite(each).all() and each.any(1).all()):
             raise ValueError(f"{name} must be finite and not all zero")
-        return np.broadcast_to(kernels, (len(self.y), *kernel_size)).copy()
+        return np.broadcast_to(kernel.reshape(-1, *own), (len(self.y), *own)).copy()
 
     def like_data(self, values: np.ndarray) -> Any:
         """`(B, C, *space)` values, back in the user's shape and kind."""

@@ -14,6 +14,7 @@ from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import solve as edges
 from rocotorch.solver.options import Options
 from rocotorch.solver.reference import baselines, convex, paper
+from rocotorch.solver.several import solve as several
 from rocotorch.solver.solution import Solution, Solutions
 from rocotorch.solver.sparse import decay, exact_recovery
 from rocotorch.solver.sparse import solve as sparse
@@ -35,7 +36,11 @@ def solve_batch(
     """Every problem's answer, under the conventions for scale and sign."""
     job, threads = _plan(batch, options, kernel, initial_kernel)
     interactive = hasattr(sys, "ps1") or sys.flags.interactive or "ipykernel" in sys.modules
-    if (progress or interactive) and options.prior == "sparse" and not decay.applies(options):
+    if (
+        (progress or interactive)
+        and options.prior == "sparse"
+        and not (decay.applies(options) or options.has_bank)
+    ):
         announce_compilation()
     answers = Solutions.empty(batch.host, options)
     keep = partial(answers.put, options=options)
@@ -51,14 +56,14 @@ def solve_batch(
             keep(todo[0], job(todo[0])(pool=replace(pool, threads=1)))
         else:
             pool.solve_all(lambda i, pool: keep(i, job(i)(pool=pool)), todo)
-    if kernel is None:
+    if kernel is None and not options.has_bank:
         answers.fix_scale_and_sign(options)
     return answers
 
 
 def _is_brief(samples: int, options: Options) -> bool:
     """Whether a thread would only slow the problem down, and Ctrl-C can wait for its kernels."""
-    plain = options.prior == "sparse" and options.max_iter is None
+    plain = options.prior == "sparse" and not options.has_bank and options.max_iter is None
     return plain and samples * options.geometry.taps <= _BRIEF
 
 
@@ -78,9 +83,9 @@ def _plan(
         return lambda i: partial(convex.solve, y[i], options), threads
     if options.method in BASELINE_METHODS:
         return lambda i: partial(baselines.solve, y[i], precision, options), threads
-    prior = edges if options.prior == "edges" else sparse
-    known = batch.kernels(kernel, "kernel", options.kernel_size)
-    guesses = batch.kernels(initial_kernel, "initial_kernel", options.kernel_size)
+    prior = several if options.has_bank else edges if options.prior == "edges" else sparse
+    known = batch.kernels(kernel, "kernel", options)
+    guesses = batch.kernels(initial_kernel, "initial_kernel", options)
     if kernel is None:
         way_out = "use a smaller kernel_size, or downsample y and the kernel with it"
         threads = affordable_threads(prior.run_bytes(shape, options), threads, way_out)

@@ -1,7 +1,8 @@
 """The solver's options, and their checks."""
 
 import difflib
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,8 @@ from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
 from rocotorch.common.choices import BASELINES, KERNEL_PRIORS, METHODS, PRESETS, PRIORS
 from rocotorch.core.operators import Geometry
+
+_MOST_KERNELS = 10  # under "auto"; each one tried costs a whole search
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Options:
     tol: float = 1e-6
     starts: int | None = None
     seed: int = 0
+    n_kernels: int | str | None = None
+    has_sensors: bool = False  # it follows from `sensor_axis`
 
     def __post_init__(self) -> None:
         _ = self.geometry  # checks its arguments; and a compiler could not fill the cache later
@@ -55,6 +60,37 @@ class Options:
                 "edge prior or restarts; drop those options or the preset, or use method='roco'"
             )
 
+        if self.n_kernels not in (None, "auto"):
+            if isinstance(self.n_kernels, str):
+                raise ValueError(f"n_kernels is a whole number or 'auto', got {self.n_kernels!r}")
+            checks.count("n_kernels", self.n_kernels)
+        if self.has_bank and (self.method != "roco" or self.prior != "sparse"):
+            raise ValueError(
+                "n_kernels and sensor_axis are for sparse events under method='roco'; photographs "
+                "and the reference methods have one kernel, so drop these options"
+            )
+
+    @property
+    def has_bank(self) -> bool:
+        """Whether there are several kernels or sensors, so that a kernel is `(K, S, *size)`."""
+        return self.n_kernels is not None or self.has_sensors
+
+    @property
+    def most_kernels(self) -> int:
+        return _MOST_KERNELS if self.n_kernels == "auto" else int(self.n_kernels or 1)
+
+    def shapes(self, shape: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The shapes of the whole signal and of the kernel, for `(C, *space)` data."""
+        grid = self.geometry.grid(shape[1:])
+        if not self.has_bank:
+            return (shape[0], *grid), self.kernel_size
+        return (self.most_kernels, *grid), (self.most_kernels, shape[0], *self.kernel_size)
+
+    def public_shape(self, sensors: int) -> tuple[int, ...]:
+        """One problem's kernel as users give it and get it, with only the axes that they asked for."""
+        count = () if self.n_kernels is None else (self.most_kernels,)
+        return (*count, *[sensors] * self.has_sensors, *self.kernel_size)
+
     def check_takes_kernel(self) -> None:
         if self.method != "roco":
             raise ValueError(f"method={self.method!r} takes no kernel; use method='roco'")
@@ -64,24 +100,42 @@ class Options:
         return Geometry(self.kernel_size, self.boundary, self.origin)
 
 
+NAMES = tuple(
+    field.name for field in fields(Options) if field.name not in ("kernel_size", "has_sensors")
+)
+
+
 def resolve(
-    kernel_size: Any, preset: str | None, kernel: Any, initial_kernel: Any, given: dict[str, Any]
+    kernel_size: Any,
+    preset: str | None,
+    kernel: Any,
+    initial_kernel: Any,
+    given: dict[str, Any],
+    has_sensors: bool = False,
 ) -> Options:
     """The preset's options, overridden by those `given`. A kernel can stand in for its size."""
     checks.choice("preset", preset, (None, *PRESETS))
-    names = [field.name for field in fields(Options)][1:]
-    for name in given.keys() - set(names):
-        close = difflib.get_close_matches(name, [*names, "preset", "kernel_size", "channel_axis"])
-        hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(names)}"
+    for name in given.keys() - set(NAMES):
+        close = difflib.get_close_matches(
+            name, [*NAMES, "preset", "kernel_size", "channel_axis", "sensor_axis"]
+        )
+        hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(NAMES)}"
         raise TypeError(f"deconvolve has no option {name!r}; {hint}")
     if kernel is not None and initial_kernel is not None:
         raise ValueError("kernel is known and initial_kernel is a guess; pass only one of them")
     guide = initial_kernel if kernel is None else kernel
+    leading = (given.get("n_kernels") is not None) + has_sensors
     if kernel_size is None:
         if guide is None:
             raise TypeError("give kernel_size, such as 10 or (9, 9), or a known kernel")
-        kernel_size = tuple(as_tensor(guide, "kernel").shape)
-    options = Options(checks.kernel_size(kernel_size), **PRESETS.get(preset or "", {}) | given)
+        kernel_size = as_tensor(guide, "kernel").shape[leading:]
+        if not kernel_size:
+            raise ValueError("the kernel needs a first axis for n_kernels, then one for sensors")
+    given = PRESETS.get(preset or "", {}) | given
+    options = Options(checks.kernel_size(kernel_size), **given, has_sensors=has_sensors)
+    if guide is not None and options.n_kernels == "auto":
+        axis = -len(options.kernel_size) - leading
+        options = replace(options, n_kernels=(1, *as_tensor(guide, "kernel").shape)[axis])
     if guide is not None:
         options.check_takes_kernel()
     return options

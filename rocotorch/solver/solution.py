@@ -47,10 +47,10 @@ class Solutions(NamedTuple):
 
     @classmethod
     def empty(cls, y: np.ndarray, options: Options) -> "Solutions":
-        count = len(y)
+        count, (signal, kernel) = len(y), options.shapes(y.shape[1:])
         return cls(
-            signal=np.zeros((*y.shape[:2], *options.geometry.grid(y.shape[2:])), y.dtype),
-            kernel=np.zeros((count, *options.kernel_size)),
+            signal=np.zeros((count, *signal), y.dtype),
+            kernel=np.zeros((count, *kernel)),
             reconstruction=np.zeros(y.shape, y.dtype),
             baseline=np.zeros(y.shape, y.dtype),
             noise=np.zeros(count),
@@ -64,9 +64,12 @@ class Solutions(NamedTuple):
         )
 
     def put(self, index: int, solution: Solution, options: Options) -> None:
-        whole = solution.signal.shape == self.signal.shape[1:]
-        (self.signal if whole else crop(self.signal, options.geometry))[index] = solution.signal
-        for field, value in zip(self[1:], solution[1:], strict=True):
+        whole = solution.signal.shape[1:] == self.signal.shape[2:]
+        signal = self.signal if whole else crop(self.signal, options.geometry)
+        # Under n_kernels="auto", the kernels that were not needed stay zero.
+        signal[index, : len(solution.signal)] = solution.signal
+        self.kernel[index, : len(solution.kernel)] = solution.kernel
+        for field, value in zip(self[2:], solution[2:], strict=True):
             if field.ndim < 3 or np.asarray(value).any():  # unwritten zeros take no memory
                 field[index] = value
         if not solution.converged and options.tol > 0:

@@ -44,6 +44,22 @@ def excerpt(y: np.ndarray, block: Sequence[int], samples: int) -> np.ndarray:
     return np.stack([blocks[i] for i in order[skipped : skipped + wanted]]).astype(np.float64)
 
 
+def joined_blocks(y: np.ndarray, kernel_size: Sequence[int], samples: int) -> np.ndarray:
+    """Blocks of `(S, *space)` data, about `samples` of each sensor, end to end with gaps between.
+
+    Lively blocks are preferred, but quieter ones come too, as they may hold other shapes.
+    """
+    block = block_shape(y.shape[1:], kernel_size)
+    blocks = [y[:, *window] for window in windows(y.shape[1:], block)]
+    order = np.argsort([-_spread(values) for values in blocks], kind="stable")
+    wanted = min(max(samples // math.prod(block), 1), len(blocks))
+    ranks = np.arange(wanted) + ((len(blocks) - wanted) * np.linspace(0, 1, wanted) ** 2).astype(
+        int
+    )
+    gap = np.full((len(y), kernel_size[0], *block[1:]), np.nan)
+    return np.concatenate([part for i in sorted(order[ranks]) for part in (blocks[i], gap)], 1)
+
+
 class Tile(NamedTuple):
     core: Window  # the part of the data that this tile answers for
     indices: tuple[np.ndarray, ...]  # the samples that it sees, per axis

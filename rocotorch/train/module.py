@@ -167,7 +167,7 @@ class DeblurModule(LightningModule):
                 scores[f"{split}/description_length"] = stack.description_lengths(blurred)[
                     -1
                 ].mean()
-            scores |= {f"rho/{i:02}": rho for i, rho in enumerate(stack.rho.reshape(-1))}
+            scores |= {f"rho/{i:02}": rho for i, rho in enumerate(stack.rho_by_layer())}
         if truth:
             scores[f"{split}/psnr"] = metrics.psnr(estimate, truth[0], ndim).mean()
         if truth and (stack is None or stack.n_kernels is None):

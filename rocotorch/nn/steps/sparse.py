@@ -58,7 +58,9 @@ class SparseStep(nn.Module):
         if state.admm is None:
             state, residual = state.with_residual(state.residual())
             fit = filters.blur(fourier.forward(signal))
-            carried = _Carried(0 * signal, fit + filters.spectra_of(state.by_sensor(residual)))
+            carried = _Carried(
+                0 * signal, fit + bank.spectra_of(state.by_sensor(residual), fourier)
+            )
         else:
             carried = state.admm
 
@@ -70,16 +72,18 @@ class SparseStep(nn.Module):
         # At first the residual is the whole of y, and says nothing of the noise.
         floor = significance * state.noise * (0.3 if state.admm is None else 1)
         threshold = per_sample((state.threshold.square() + floor.square()).sqrt(), moved)
+        # Kernels that share a sensor also share each event's misfit, so their responses are lower.
+        threshold = threshold / max(kernels.shape[1] / kernels.shape[2], 1) ** 0.5
         signal = moved.relu() if state.form.nonnegative else moved
         signal = signal * state.shrink(signal.square(), threshold)
 
         spectra = fourier.forward(signal)
         fit = filters.blur(spectra)
-        residual = state.data.seen * (state.data.y - filters.data_of(fit).flatten(1, 2))
+        residual = state.data.seen * (state.data.y - bank.data_of(fit, fourier).flatten(1, 2))
         state, residual = state.with_residual(residual)
-        misfit = filters.spectra_of(state.by_sensor(residual))
-        kernels = kernels + relaxation * bank.kernel_step(spectra, misfit, ridge, fourier)
-        if state.form.nonnegative_kernel:
-            kernels = kernels.relu() + 1e-12
+        misfit = bank.spectra_of(state.by_sensor(residual), fourier)
+        if not state.form.held_kernel:
+            kernels = kernels + relaxation * bank.kernel_step(spectra, misfit, ridge, fourier)
+            kernels = kernels.relu() + 1e-12 if state.form.nonnegative_kernel else kernels
         state = state._replace(admm=_Carried(dual_weight * (moved - signal), fit + misfit))
         return state.with_bank(*bank.normalized(signal, kernels))

@@ -25,7 +25,7 @@ def applies(y: np.ndarray, precision: float, options: Options) -> bool:
     """Whether `(B, C, *space)` data is worth the try. Asking about the iteration turns it off."""
     plain = options.method == "roco" and options.prior == "sparse" and not options.baseline
     untuned = options.tol > 0 and options.max_iter is None and options.rho is None
-    short = y.ndim == 3 and y.shape[1] == 1 and y.shape[2] <= _LONGEST
+    short = y.ndim == 3 and y.shape[1] == 1 and y.shape[2] <= _LONGEST and not options.has_bank
     if not (plain and untuned and short and options.noise in (0, "auto")):
         return False
     heights = np.abs(y)  # noisy data has no zeros, and need not wait for this to compile

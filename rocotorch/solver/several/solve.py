@@ -1,0 +1,167 @@
+"""One problem with several kernels or sensors. The numbered steps are those of docs/method.md."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rocotorch.core import bank
+from rocotorch.core.operators import crop
+from rocotorch.nn import verdict
+from rocotorch.nn.state import Iterate
+from rocotorch.results.status import Status
+from rocotorch.solver import screening, tiling
+from rocotorch.solver.options import Options
+from rocotorch.solver.several.networks import Networks, description_length
+from rocotorch.solver.solution import Solution
+from rocotorch.solver.sparse import background, least_squares, outliers
+from rocotorch.solver.workers import WorkerPool
+
+_PIECE = 2**16  # samples of each sensor: hundreds of events, and little memory
+_LEAST_GAIN = 0.02  # for each sample; real events vary, so one more kernel always saves a little
+
+
+def run_bytes(shape: tuple[int, ...], options: Options) -> int:
+    """The memory of the starts' spectra, on one piece."""
+    samples = min(math.prod(shape[1:]), _PIECE) + 4 * options.geometry.taps
+    return 200 * (options.starts or 4) * samples * shape[0] * options.most_kernels
+
+
+@torch.no_grad()
+def solve(
+    y: np.ndarray,
+    precision: float,
+    options: Options,
+    pool: WorkerPool,
+    known: np.ndarray | None,
+    initial: np.ndarray | None,
+) -> Solution:
+    """Solve `(S, *space)` data. The signal is `(K, *grid)` and the kernels `(K, S, *size)`."""
+    # 1. Set aside clipped samples and suspected outliers, and take off a rough baseline.
+    suspects = left_out = np.zeros(y.shape, bool)
+    if options.noise != 0:
+        suspects = outliers.suspects(y)
+        left_out = suspects | screening.clipped(y, both_signs=True)
+    data = np.where(left_out, np.nan, y.astype(np.float64))
+    rough = np.zeros_like(data)
+    if options.baseline:
+        rows = background.functions(options.baseline, y.shape, options.kernel_size)
+        rough = background.first_guess(
+            rows, data, options.nonnegative and options.nonnegative_kernel
+        )
+    unit = float(np.nan_to_num(np.abs(data - rough)).max()) or 1.0
+    events = (data - rough) / unit
+    scaled = replace(
+        options, noise=options.noise if options.noise == "auto" else options.noise / unit
+    )
+
+    # 2 and 3. Find the kernels on as much as one piece holds, and judge them.
+    tiled, status = y[0].size > _PIECE, Status.OK
+    networks = Networks(replace(scaled, boundary="open") if tiled else scaled, pool)
+    if known is None:
+        sample = tiling.joined_blocks(events, options.kernel_size, _PIECE) if tiled else events
+        found = _kernels(networks, sample, None if initial is None else _unit(initial))
+        status, kernels = verdict.judge(found)[0], found.kernel[0]
+        pool.advance(0.3)
+    else:
+        kernels = _unit(known)
+
+    # 4. Find the signals with the kernels held, and refit all by least squares on their support.
+    if tiled:
+        solution = _stitched(events, kernels, networks, scaled.geometry.circular)
+    else:
+        state = found if known is None else networks.signals(events, kernels)
+        solution = _refitted(events, state, scaled, held=known is not None)
+    solution = solution._replace(
+        signal=unit * solution.signal,
+        reconstruction=rough + unit * solution.reconstruction,
+        baseline=rough + unit * solution.baseline,
+        noise=unit * solution.noise if options.noise == "auto" else options.noise,
+        status=status,
+        weight=~left_out if left_out.any() else None,
+    )
+    solution = solution._replace(outliers=outliers.confirmed(y, suspects, solution))
+    return _by_convention(solution, options, known)
+
+
+def _unit(kernels: np.ndarray) -> Tensor:
+    taps = torch.from_numpy(kernels).flatten(1)
+    return (taps / taps.norm(dim=1, keepdim=True)).view(kernels.shape).float()
+
+
+def _kernels(networks: Networks, y: np.ndarray, guess: Tensor | None) -> Iterate:
+    """The best run. Under `"auto"`, kernels are added for as long as the description shortens."""
+    options = networks.options
+    if options.n_kernels != "auto":
+        return networks.search(y, options.most_kernels, guess)
+    best = networks.search(y, 1 if guess is None else len(guess), guess)
+    for count in range(best.kernel.shape[1] + 1, options.most_kernels + 1):
+        more = networks.search(y, count, best.kernel[0])
+        if not is_better(more, best):
+            break
+        best = more
+    return best
+
+
+def is_better(more: Iterate, fewer: Iterate) -> bool:
+    """Whether a run with one more kernel shortens the description, and needs all of its kernels."""
+    gain = (description_length(fewer) - description_length(more)) / more.data.seen.sum()
+    return bool(gain > _LEAST_GAIN) and verdict.redundancy(more)[0] is None
+
+
+def _refitted(y: np.ndarray, state: Iterate, options: Options, held: bool) -> Solution:
+    signal = (state.source.unit * state.signal)[0].double().numpy()
+    rough = Solution(
+        signal,
+        state.kernel[0].double().numpy(),
+        0 * y,
+        0 * y,
+        0,
+        state.layer,
+        True,
+        held_kernel=held,
+    )
+    return least_squares.refitted(y, rough, options)
+
+
+def _stitched(y: np.ndarray, kernels: Tensor, networks: Networks, circular: bool) -> Solution:
+    """The answer for long data, from overlapping tiles."""
+    options, pool, space = networks.options, networks.pool, y.shape[1:]
+    margins = [2 * background.knot_spacing(size) for size in options.kernel_size]
+    sides = [math.ceil(n / math.ceil(n / _PIECE ** (1 / len(space)))) for n in space]
+    cover = tiling.tiles(
+        space, sides, margins if len(space) == 1 else options.kernel_size, circular
+    )
+    signal, fit, baseline = np.zeros((len(kernels), *space)), np.zeros(y.shape), np.zeros(y.shape)
+
+    @torch.no_grad()
+    def solve_tile(tile: tiling.Tile) -> float:
+        part, core, inner = y[:, *np.ix_(*tile.indices)], (..., *tile.core), (..., *tile.inner)
+        answer = _refitted(part, networks.signals(part, kernels), options, held=True)
+        signal[core] = crop(answer.signal, options.geometry)[inner]
+        fit[core], baseline[core] = answer.reconstruction[inner], answer.baseline[inner]
+        pool.advance(0.7 / len(cover))
+        return answer.noise
+
+    noise = float(np.median(list(pool.map(solve_tile, cover))))
+    return Solution(
+        signal, kernels.double().numpy(), fit, baseline, noise, 1, True, held_kernel=True
+    )
+
+
+def _by_convention(solution: Solution, options: Options, known: np.ndarray | None) -> Solution:
+    """Known kernels come back as given. Others get the usual scale and sign, strongest first."""
+    signal, kernels = (
+        torch.from_numpy(solution.signal)[None, None],
+        torch.from_numpy(solution.kernel)[None],
+    )
+    if known is not None:
+        norms = np.linalg.norm(known.reshape(len(known), -1), axis=1)
+        return solution._replace(signal=(solution.signal.T / norms).T, kernel=known)
+    if not (options.nonnegative or options.nonnegative_kernel):
+        signal, kernels = bank.signed(signal, kernels, "largest")
+    signal, kernels = bank.by_energy(*bank.normalized(signal, kernels))
+    signal, kernels = bank.normalized(signal, kernels, options.nonnegative_kernel)
+    return solution._replace(signal=signal[0, 0].numpy(), kernel=kernels[0].numpy())
