@@ -1,5 +1,6 @@
 """Loading the real data sets; docs/benchmarks.md lists their files and credits."""
 
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -124,3 +125,18 @@ def ecg_blocks(data: Path, rank: int = 0) -> list[tuple[str, np.ndarray, np.ndar
             (name, y[:, first : first + size], beats[inside] - first, ventricular[inside])
         )
     return blocks
+
+
+def kohler(data: Path) -> list[tuple[dict[str, str], np.ndarray, np.ndarray]]:
+    """The 24 shaken colour photographs: each one's row of published scores, itself, and its scene."""
+    folder = data / "photos" / "kohler"
+
+    def read(name: str) -> np.ndarray:
+        return io.read(folder / name).values.astype(np.float32) / 255
+
+    with (folder / "scores.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    return [
+        (row, read("scene{scene}_shake{shake}.png".format(**row)), read(f"scene{row['scene']}_sharp.jpg"))
+        for row in rows
+    ]

@@ -65,7 +65,7 @@ def kernel_step(
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return per_sample((a * b).flatten(1).sum(1), a)
 
-    curvature = _smoothed_spectrum(power(slope).sum(1), fourier)
+    curvature = smoothed_spectrum(power(slope).sum(1), fourier)
     level = per_sample(curvature.flatten(1).mean(1), curvature)
     ridge = damping * level + 1e-6  # the constant keeps empty input finite
     preconditioner = 1 / (curvature + ridge)
@@ -74,7 +74,7 @@ def kernel_step(
     step = direction = torch.zeros_like(gradient)
     previous = None
     for _ in range(_CG_STEPS):
-        scaled = _filtered_taps(gradient, preconditioner, geometry)
+        scaled = filtered_taps(gradient, preconditioner, geometry)
         size = dot(scaled, gradient)
         direction = scaled if previous is None else scaled + size / (previous + 1e-12) * direction
         bent = pulled_back(fourier.inverse(slope * fourier.response(direction))) + ridge * direction
@@ -83,7 +83,7 @@ def kernel_step(
     return step
 
 
-def _smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:
+def smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:
     """A power spectrum on a grid twice the kernel's, by Blackman and Tukey's tapered lags."""
     geometry, lags = fourier.geometry, fourier.lags(energy)
     for axis, taps in zip(geometry.axes, geometry.kernel_size, strict=True):
@@ -93,7 +93,8 @@ def _smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:
     return (power(torch.fft.rfftn(lags, s=lengths, dim=geometry.axes)) + 1e-20).sqrt()
 
 
-def _filtered_taps(taps: Tensor, response: Tensor, geometry: Geometry) -> Tensor:
+def filtered_taps(taps: Tensor, response: Tensor, geometry: Geometry) -> Tensor:
+    """Taps under a `response` that lies on the grid of `smoothed_spectrum`."""
     lengths = [2 * size for size in geometry.kernel_size]
     spectrum = torch.fft.rfftn(taps, s=lengths, dim=geometry.axes) * response
     return torch.fft.irfftn(spectrum, s=lengths, dim=geometry.axes)[

@@ -16,6 +16,7 @@ from rocotorch.nn.priors.factor import FactorPrior
 from rocotorch.nn.priors.threshold import FirmThreshold
 from rocotorch.nn.shipped import pretrained
 from rocotorch.nn.state import Iterate
+from rocotorch.nn.steps.edges import EdgeStep
 from rocotorch.nn.steps.lifted import LiftedStep
 from rocotorch.nn.steps.pursuit import PursuitStep
 from rocotorch.nn.steps.sparse import SparseStep
@@ -29,6 +30,7 @@ __all__ = [
     "ConvPrior",
     "Deconvolve",
     "EdgeKernel",
+    "EdgeStep",
     "FactorPrior",
     "FirmThreshold",
     "Iterate",

@@ -66,6 +66,7 @@ class ADMMLayer(Stack):
         step: nn.Module | None = None,
         kernel_prior: nn.Module | None = None,
         rho_growth: float | None = None,
+        grey: bool = False,
     ) -> None:
         super().__init__(kernel_size, prior, **shared_options(locals()))
         self.prior = None if isinstance(prior, str) else prior

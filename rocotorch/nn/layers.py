@@ -54,9 +54,11 @@ class ROCO(Stack):
             sensors, which share the signals. It implies `starts=4`.
         step: A module from an `Iterate` to the next, in place of the method's step. If it has a
             method `after_prior`, that is called in the same way after the prior.
-        kernel_prior: A module from `(B, *kernel_size)` kernels to the same, applied after each step.
+        kernel_prior: A module from `(B, *kernel_size)` kernels to the same, run after each step.
         rho_growth: The factor by which ρ rises, geometrically, from the first layer to the last.
             By default it is 1; under `starts`, 8 for the lifted step and 25 for the tangent one.
+        grey: Iterate on the mean of the channels, and restore their differences from it once, at
+            the end, by a linear filter. A colour picture then costs little more than a grey one.
 
     Shape:
         `(B, C, *space)` in and out. With `n_kernels`, `(B, S, *space)` in and `(B, K, *space)` out.
@@ -91,6 +93,7 @@ class ROCO(Stack):
         step: nn.Module | None = None,
         kernel_prior: nn.Module | None = None,
         rho_growth: float | None = None,
+        grey: bool = False,
     ) -> None:
         options = shared_options(locals())
         super().__init__(kernel_size, prior, **options)
@@ -151,8 +154,8 @@ class UnrolledROCO(Stack):
         learn_rho: bool = True,
         tied: bool = False,
         initializer: nn.Module | None = None,
-        prior: nn.Module | Sequence[nn.Module] | str | None = None,
-        shrinkage: nn.Module | Sequence[nn.Module] | None = None,
+        prior: nn.Module | Sequence[nn.Module | None] | str | None = None,
+        shrinkage: nn.Module | Sequence[nn.Module | None] | None = None,
         method: str | None = None,
         boundary: str = "open",
         origin: str = "center",
@@ -166,9 +169,10 @@ class UnrolledROCO(Stack):
         peak_range: Sequence[float] | None = None,
         starts: int | None = None,
         n_kernels: int | None = None,
-        step: nn.Module | Sequence[nn.Module] | None = None,
-        kernel_prior: nn.Module | Sequence[nn.Module] | None = None,
+        step: nn.Module | Sequence[nn.Module | None] | None = None,
+        kernel_prior: nn.Module | Sequence[nn.Module | None] | None = None,
         rho_growth: float | None = None,
+        grey: bool = False,
     ) -> None:
         options = shared_options(locals())
         super().__init__(kernel_size, prior, **options)

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
+from rocotorch.core.taps import centred_impulse, resampled
 from rocotorch.nn.blocks import full_precision
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import lights, pyramid, verdict
-from rocotorch.solver.edges.taps import centred_impulse, resampled
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.workers import WorkerPool

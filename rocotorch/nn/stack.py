@@ -15,7 +15,7 @@ from rocotorch.core import bank, iteration, lifted, proximal, tangent
 from rocotorch.core.iteration import Formulation, Observation, State
 from rocotorch.core.operators import Geometry, crop, extend, filtered, transfer
 from rocotorch.core.proximal import Factors, nonzero, per_sample, rescaled, unit
-from rocotorch.nn import inputs, starts, verdict
+from rocotorch.nn import colour, inputs, starts, verdict
 from rocotorch.nn.blocks import full_precision
 from rocotorch.nn.edges import differenced, integrated
 from rocotorch.nn.state import Iterate, Source
@@ -51,6 +51,7 @@ class Stack(nn.Module):
         checkpoint: bool,
         starts: int | None,
         n_kernels: int | None,
+        grey: bool,
     ) -> None:
         super().__init__()
         method = method or ("roco" if n_kernels is None else "tangent")
@@ -58,6 +59,7 @@ class Stack(nn.Module):
         checks.flag("nonnegative", nonnegative)
         checks.flag("nonnegative_kernel", nonnegative_kernel)
         checks.flag("standardize", standardize)
+        checks.flag("grey", grey)
         checks.noise(noise)
         if inverse_data_weight is not None:
             checks.number("inverse_data_weight", inverse_data_weight, allow_zero=True)
@@ -72,6 +74,11 @@ class Stack(nn.Module):
                     "prior='edges' and standardize"
                 )
             starts = _USUAL_STARTS if starts is None else starts
+        if grey and (starts or self.edges or nonnegative or not nonnegative_kernel):
+            raise ValueError(
+                "grey=True is for photographs under a learned prior; set nonnegative_kernel=True, "
+                "and leave out starts, n_kernels, nonnegative and prior='edges'"
+            )
         if starts is not None:
             checks.count("starts", starts)
         geometry = Geometry(checks.kernel_size(kernel_size), boundary, origin)
@@ -80,7 +87,7 @@ class Stack(nn.Module):
         )
         self.method, self.noise, self.inverse_data_weight = method, noise, inverse_data_weight
         self.standardize, self.checkpoint = standardize, checkpoint
-        self.starts, self.n_kernels = starts, n_kernels
+        self.starts, self.n_kernels, self.grey = starts, n_kernels, grey
         self.peak_range: Any = None
         self.config: dict[str, Any] = {
             "kernel_size": geometry.kernel_size,
@@ -95,6 +102,7 @@ class Stack(nn.Module):
             "standardize": standardize,
             "starts": starts,
             "n_kernels": n_kernels,
+            "grey": grey,
         }
         if self.edges:
             self.config["prior"] = prior
@@ -107,6 +115,7 @@ class Stack(nn.Module):
         """The `Iterate` that the first layer receives, for `(B, C, *space)` data."""
         source, geometry, layers = self._observe(y), self.form.geometry, list(self.layers)
         data = differenced(source.data, geometry) if self.edges else source.data
+        data = colour.grey_mean(data) if self.grey else data
         if self.starts or not (self.standardize or self.method == "paper"):
             scale = inputs.typical_peak(data.y)
         else:
@@ -237,7 +246,8 @@ class Stack(nn.Module):
             estimate = (
                 noise_level.from_curvature if self.standardize else noise_level.from_neighbours
             )
-            noise = estimate(torch.where(seen, y, torch.nan))
+            known = torch.where(seen, y, torch.nan)
+            noise = estimate(known.mean(1, keepdim=True) if self.grey else known)
         weight = noise if self.inverse_data_weight is None else self.inverse_data_weight / size
         return Source(Observation(y, seen.to(y.dtype), weight), noise, level, scale, dtype)
 
@@ -306,6 +316,8 @@ class Stack(nn.Module):
             elif self.method == "paper" and isinstance(state.admm, State):
                 last = state.admm._replace(rank_one=state.factors)
                 state = state._replace(**iteration.factors_of_primal(last, self.form)._asdict())
+            if self.grey and state.source.data.y.shape[1] > 1:
+                state = state._replace(signal=colour.coloured(state), data=state.source.data)
             return self._integrated(state) if self.edges else state
 
     def _integrated(self, state: Iterate) -> Iterate:

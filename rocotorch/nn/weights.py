@@ -22,6 +22,7 @@ from rocotorch.nn.layers import ROCO, UnrolledROCO
 from rocotorch.nn.priors.convolutional import ConvPrior
 from rocotorch.nn.priors.factor import FactorPrior
 from rocotorch.nn.priors.threshold import FirmThreshold
+from rocotorch.nn.steps.edges import EdgeStep
 from rocotorch.nn.steps.lifted import LiftedStep
 from rocotorch.nn.steps.pursuit import PursuitStep
 from rocotorch.nn.steps.sparse import SparseStep
@@ -35,7 +36,7 @@ _OURS: dict[str, Any] = {
     for kind in (
         *(Deconvolve, ADMMLayer, ROCO, UnrolledROCO),
         *(KernelNet, CommonFactor, EdgeKernel, ConvPrior, FactorPrior),
-        *(LiftedStep, TangentStep, SparseStep, PursuitStep, FirmThreshold),
+        *(EdgeStep, LiftedStep, TangentStep, SparseStep, PursuitStep, FirmThreshold),
     )
 }
 

@@ -79,7 +79,7 @@ class FactorPrior(nn.Module):
         def block(channels: int) -> nn.Module:
             return nn.Sequential(
                 make(conv, channels, channels, 3, padding=1),
-                nn.LeakyReLU(0.1),
+                nn.LeakyReLU(0.1, inplace=True),
                 make(conv, channels, channels, 3, padding=1, gain=0.3),
             )
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rocotorch.core import taps
 from rocotorch.core.operators import Geometry, last_axes, power
 from rocotorch.core.proximal import per_sample
-from rocotorch.solver.edges import taps
 from rocotorch.solver.edges.grid import PaddedData
 from rocotorch.solver.edges.kernel_fit import KernelFit, Spectra
 from rocotorch.solver.edges.restore import sparse_gradient_fit

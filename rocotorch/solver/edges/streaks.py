@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
+from rocotorch.core import taps
 from rocotorch.core.operators import Geometry
 from rocotorch.metrics import kernel_cosine
-from rocotorch.solver.edges import lights, taps
+from rocotorch.solver.edges import lights
 
 _LONGEST = 1.5  # times the window: a longer streak is still found, to say that it is cut off
 _OUTLINE = 0.2  # of a light's peak: lower joins its neighbours, and higher breaks its path

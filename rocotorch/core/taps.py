@@ -3,24 +3,24 @@
 from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.core.operators import last_axes
-from rocotorch.core.proximal import per_sample
+from rocotorch.core.proximal import nonzero, per_sample
 
 _PEDESTAL = 2  # times the rim's upper quartile: nearly all of the noise, in dense text too
 _SPECK_REACH = 2  # taps on each side; a path is longer than this, and a speck is not
 
 
 def centred_impulse(sizes: Sequence[int], like: Tensor) -> Tensor:
-    kernel = like.new_zeros(len(like), *sizes)
-    kernel[last_axes(size // 2 for size in sizes)] = 1
-    return kernel
+    """The kernel that does not blur, once for each sample of `like`."""
+    padding = [side for size in sizes[::-1] for side in (size // 2, (size - 1) // 2)]
+    return F.pad(like.new_ones(like.shape[0], *[1] * len(sizes)), padding)
 
 
 def profile(kernel: Tensor, axis: int) -> Tensor:
     """`(B, taps)`: the sum over the other axes."""
-    return kernel.movedim(axis, 1).reshape(len(kernel), kernel.shape[axis], -1).sum(2)
+    return kernel.movedim(axis, 1).unsqueeze(-1).flatten(2).sum(2)
 
 
 def _lags(size: int, like: Tensor) -> Tensor:
@@ -34,11 +34,11 @@ def _mixed(kernel: Tensor, axis: int, matrix: Tensor) -> Tensor:
 
 def normalized(kernel: Tensor, fallback: Tensor) -> Tensor:
     total = per_sample(kernel.flatten(1).sum(1), kernel)
-    return torch.where(total > 0, kernel / total, fallback)
+    return torch.where(total > 0, kernel / nonzero(total), fallback)
 
 
 def resampled(kernel: Tensor, sizes: Sequence[int], zoom: float = 1) -> Tensor:
-    """Enlarged by `zoom` into `sizes`, with its centroid at lag zero so that x stays put."""
+    """Scaled by `zoom` into `sizes`, with its centroid at lag zero so that x stays put."""
     original = kernel
     for axis, size in enumerate(sizes, 1):
         old = _lags(kernel.shape[axis], kernel)
@@ -46,7 +46,8 @@ def resampled(kernel: Tensor, sizes: Sequence[int], zoom: float = 1) -> Tensor:
         distance = (_lags(size, kernel).unsqueeze(1) / zoom + centroid - old).abs()
         # Lanczos's interpolation keeps a path thin through many small moves.
         lanczos = distance.sinc() * (distance / 2).sinc() * (distance < 2)
-        kernel = _mixed(kernel, axis, lanczos if zoom == 1 else (1 - distance).relu())
+        linear = (1 - distance * min(zoom, 1)).relu()  # wider when shrinking, to miss no tap
+        kernel = _mixed(kernel, axis, lanczos if zoom == 1 else linear)
     return normalized(kernel.relu(), centred_impulse(sizes, kernel))
 
 

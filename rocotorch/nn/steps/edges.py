@@ -1,0 +1,202 @@
+"""The step that finds a photograph's kernel from its salient edges, at one scale."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from rocotorch.common import checks
+from rocotorch.core import tangent, taps
+from rocotorch.core.iteration import Observation
+from rocotorch.core.operators import Fourier, Geometry, fast_length, last_axes, power
+from rocotorch.core.proximal import per_sample
+from rocotorch.nn import inputs
+from rocotorch.nn.blocks import Gains, Seeded, in_own_type
+from rocotorch.nn.edges import differenced
+from rocotorch.nn.state import Iterate
+
+# The rest of these constants are only where training starts. Heights are in strong slopes.
+_CUTS = (5.0, 2.5, 1.0)  # times the layer's threshold: edges are let in from the strongest down
+_PRICE = 0.4  # of one edge pixel
+_RIDGE = 0.8  # on the kernel, as a share of the edges' mean power
+_FAINT = 0.03  # of the highest tap
+_STEEPNESS = 5.0  # of the threshold, which then lets through under 1% of a small slope
+_PASSED_ON = 3.0  # the logit of the new kernel's share in the one that is handed on
+
+
+class EdgeStep(nn.Module):
+    """Refine a picture's non-negative kernel at one scale, and leave the signal as it is.
+
+    Each round deblurs the shrunk picture while keeping only its strongest edges, and then fits the
+    kernel to those. One small CNN corrects the edges and another the kernel. The layer's ρ sets
+    how strong an edge must be. A few such layers, from coarse to fine, go before those that restore.
+
+    Args:
+        zoom: The scale to work at, up to 1.
+        rounds: How often the edges and the kernel alternate.
+        width: Feature channels of the CNNs.
+        seed: For the initial weights.
+
+    Example:
+        >>> import rocotorch as rt
+        >>> steps = [EdgeStep(0.5), EdgeStep(1), None]
+        >>> net = rt.UnrolledROCO((7, 7), 3, method="tangent", step=steps, nonnegative_kernel=True)
+        >>> net.solve(torch.rand(2, 3, 32, 32)).kernel.shape
+        torch.Size([2, 7, 7])
+    """
+
+    def __init__(self, zoom: float = 1.0, rounds: int = 3, width: int = 16, seed: int = 0) -> None:
+        super().__init__()
+        checks.number("zoom", zoom)
+        checks.count("rounds", rounds)
+        checks.count("width", width)
+        self.zoom, self.config = zoom, {"zoom": zoom, "rounds": rounds, "width": width}
+        self.gains = nn.ModuleList(Gains(2 * len(_CUTS) + 2, learn=True) for _ in range(rounds))
+        make = Seeded(seed)
+        self.edge_net = nn.Sequential(
+            make(nn.Conv2d, 4, width, 4, stride=2, padding=2),
+            nn.ReLU(inplace=True),
+            make(nn.Conv2d, width, width, 3, padding=1, gain=1.4),
+            nn.ReLU(inplace=True),
+            make(nn.ConvTranspose2d, width, 3, 4, stride=2, padding=1, gain=0.01),
+        )
+        self.kernel_net = nn.Sequential(
+            make(nn.Conv2d, 4, width, 3, padding=1),
+            nn.ReLU(inplace=True),
+            make(nn.Conv2d, width, width, 3, padding=1, gain=1.4),
+            nn.ReLU(inplace=True),
+            make(nn.Conv2d, width, 2, 3, padding=1, gain=0.01),
+        )
+        self.doubt = nn.Sequential(
+            make(nn.Linear, 8, width), nn.Tanh(), make(nn.Linear, width, 3, gain=0.01)
+        )
+
+    def forward(self, state: Iterate) -> Iterate:
+        geometry = state.form.geometry
+        if geometry.ndim != 2 or not state.form.nonnegative_kernel:
+            raise ValueError("EdgeStep needs a kernel of two axes, and nonnegative_kernel=True")
+        sizes = tuple(math.ceil(k * self.zoom) | 1 for k in geometry.kernel_size)
+        picture = _Slopes(state.data, self.zoom, sizes)
+        kernel = taps.resampled(state.kernel, sizes, self.zoom)
+        noise = (self.zoom * state.data.inverse_data_weight / picture.unit).view(-1, 1, 1, 1)
+        threshold = (state.threshold / state.scale).view(-1, 1, 1, 1)
+        slopes, target = picture.slopes, picture.fourier.forward(picture.slopes)
+        for gains in self.gains.children():
+            *schedule, ridge, faint = gains([*_CUTS, *[1.0] * len(_CUTS), _RIDGE, _FAINT], noise)
+            cuts = [threshold * cut for cut in schedule[: len(_CUTS)]]
+            price = _PRICE + noise.square()
+            pulls = [g * price / cut**2 for g, cut in zip(schedule[len(_CUTS) :], cuts, strict=True)]
+            response = picture.fourier.response(kernel)
+            slopes, edges = self._edges(picture, slopes, target, response, cuts, pulls)
+            spectrum = picture.fourier.forward(edges)
+            fit = spectrum * response
+            residual = picture.seen * (picture.slopes - picture.fourier.inverse(fit))
+            misfit = picture.fourier.forward(residual)
+            target = fit + misfit  # the data's slopes, with the fit where they are unseen
+            kernel = self._kernel(kernel, spectrum, misfit, ridge, faint, picture.fourier)
+        found = taps.resampled(kernel, geometry.kernel_size, 1 / self.zoom)
+        return state._replace(kernel=self._trusted(found, state.kernel, picture, residual, noise))
+
+    def _edges(
+        self,
+        picture: "_Slopes",
+        slopes: Tensor,
+        target: Tensor,
+        response: Tensor,
+        cuts: list[Tensor],
+        pulls: list[Tensor],
+    ) -> tuple[Tensor, Tensor]:
+        """The sharp picture's slopes, and its edges alone, by half-quadratic splitting."""
+        fourier, gain = picture.fourier, power(response)
+        from_data = response.conj() * picture.integrated(target)
+        for cut, pull in zip(cuts, pulls, strict=True):
+            from_edges = fourier.forward(_divergence(slopes * _salience(slopes, cut).sigmoid()))
+            normal = 1 / (gain + pull * picture.roughness)
+            image = fourier.inverse((from_data + pull * from_edges) * normal)
+            slopes = torch.cat([image - image.roll(1, axis) for axis in (2, 3)], 1)
+        both = torch.cat([slopes, picture.slopes], 1).contiguous(memory_format=torch.channels_last)
+        learned = in_own_type(self.edge_net, both)[last_axes(map(slice, slopes.shape[2:]))]
+        change, bias = learned.to(slopes.dtype).contiguous().split([2, 1], 1)
+        return slopes, (slopes + change) * (_salience(slopes, cuts[-1]) + 4 * bias).sigmoid()
+
+    def _kernel(
+        self,
+        kernel: Tensor,
+        edges: Tensor,
+        misfit: Tensor,
+        ridge: Tensor,
+        faint: Tensor,
+        fourier: Fourier,
+    ) -> Tensor:
+        """A Newton step on the kernel, from the spectra of the edges and of their misfit."""
+        curvature = tangent.smoothed_spectrum(power(edges).sum(1), fourier)
+        level = per_sample(curvature.flatten(1).mean(1), kernel) + 1e-6
+        downhill = fourier.taps((misfit * edges.conj()).sum(1)) / level - ridge * kernel
+        fitted, bolder = (
+            kernel + tangent.filtered_taps(downhill, 1 / (curvature / level + r), fourier.geometry)
+            for r in (ridge, ridge / 8)
+        )
+        top = per_sample(fitted.flatten(1).abs().amax(1), kernel) + 1e-6
+        views = (3 * torch.stack([kernel, fitted, bolder, downhill], 1) / top[:, None]).asinh()
+        gate, offset = in_own_type(self.kernel_net, views).to(kernel.dtype).unbind(1)
+        kept = F.softplus(fitted / top + offset / 2 - faint, beta=100) * gate.tanh().exp() + 1e-8
+        return taps.resampled(kept / per_sample(kept.flatten(1).sum(1), kept), kernel.shape[1:])
+
+    def _trusted(
+        self, found: Tensor, given: Tensor, picture: "_Slopes", residual: Tensor, noise: Tensor
+    ) -> Tensor:
+        """A learned mix of the new kernel, the given one, and no blur."""
+        bends = [picture.slopes[:, i].diff(1, i + 1) for i in (0, 1)]
+        energy = picture.slopes.flatten(1).square().sum(1) + 1e-6
+        evidence = [
+            picture.seen.flatten(1).sum(1) / 4096,
+            10 * noise.flatten(),
+            *(part.flatten(1).square().sum(1) / energy for part in (*bends, 3 * residual)),
+            *(10 * (a * b).flatten(1).sum(1) for a, b in ((found, found), (given, given))),
+            F.cosine_similarity(found.flatten(1), given.flatten(1)) ** 4,
+        ]
+        logits = 4 * in_own_type(self.doubt, (torch.stack(evidence, 1) + 1e-3).log())
+        shares = (logits.to(found.dtype) + found.new_tensor([_PASSED_ON, 0, 0])).softmax(1)
+        choices = torch.stack([found, given, taps.centred_impulse(found.shape[1:], found)], 1)
+        return (shares[..., None, None] * choices).sum(1)
+
+
+class _Slopes:
+    """The shrunk grey picture's `(B, 2, *grid)` slopes, in units of a strong one, and padded."""
+
+    def __init__(self, data: Observation, zoom: float, sizes: tuple[int, ...]) -> None:
+        both = torch.cat([data.y.mean(1, keepdim=True), data.seen.amin(1, keepdim=True)], 1)
+        if zoom <= 0.5:  # two taps of interpolation would alias
+            both = F.avg_pool2d(F.pad(both, [0, 1, 0, 1], mode="replicate"), 2, 1)
+        if zoom != 1:
+            space = [n * round(60 * zoom) // 60 + 1 for n in data.y.shape[2:]]
+            both = F.interpolate(both, space, mode="bilinear")
+        y, seen = both[:, :1], (both[:, 1:] > 0.999).to(both.dtype)
+        slopes, seen, _ = differenced(data._replace(y=y, seen=seen), Geometry(sizes))
+        self.unit = inputs.typical_peak(slopes)
+        grid = tuple(fast_length(n + k) for n, k in zip(y.shape[2:], sizes, strict=True))
+        padding = [0, grid[1] - y.shape[3], 0, grid[0] - y.shape[2]]
+        self.slopes = F.pad(slopes / per_sample(self.unit, slopes), padding)
+        self.seen = F.pad(seen, padding)
+        self.fourier = Fourier(Geometry(sizes, "circular"), grid, grid)
+        self.roughness = self.fourier.roughness(y) + 1e-6
+        impulse = F.pad(y.new_ones(1, 1, 1, 1), [0, grid[1] - 1, 0, grid[0] - 1])
+        differences = torch.cat([impulse - impulse.roll(-1, axis) for axis in (2, 3)], 1)
+        self._integrator = self.fourier.forward(differences) * (1 / self.roughness)
+
+    def integrated(self, spectra: Tensor) -> Tensor:
+        """The spectrum of the picture whose slopes are nearest to those with these `spectra`."""
+        return (spectra * self._integrator).sum(1, keepdim=True)
+
+
+def _salience(slopes: Tensor, cut: Tensor) -> Tensor:
+    """The logit of each pixel's being an edge."""
+    energy = slopes.square().sum(1, keepdim=True)
+    return energy * (_STEEPNESS / cut.square()) - _STEEPNESS
+
+
+def _divergence(slopes: Tensor) -> Tensor:
+    """The adjoint of taking slopes."""
+    down, across = slopes.chunk(2, 1)
+    return down - down.roll(-1, 2) + across - across.roll(-1, 3)

@@ -1,0 +1,1 @@
+../rocotorch/train/recipes/photo-fast.yaml
