@@ -137,6 +137,10 @@ def kohler(data: Path) -> list[tuple[dict[str, str], np.ndarray, np.ndarray]]:
     with (folder / "scores.csv").open() as file:
         rows = list(csv.DictReader(file))
     return [
-        (row, read("scene{scene}_shake{shake}.png".format(**row)), read(f"scene{row['scene']}_sharp.jpg"))
+        (
+            row,
+            read("scene{scene}_shake{shake}.png".format(**row)),
+            read(f"scene{row['scene']}_sharp.jpg"),
+        )
         for row in rows
     ]

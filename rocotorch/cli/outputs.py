@@ -15,7 +15,7 @@ from rocotorch.io import Recording
 from rocotorch.io.writing import SIGNAL_SUFFIXES, write_events, write_preview, write_signal
 
 REPORT_FORMAT = 1  # keys may be added within a format, and none is ever dropped or changed
-_DIAGNOSTICS = ("noise", "residual", "iterations", "converged", "reliable")
+_DIAGNOSTICS = ("noise", "residual", "iterations", "converged", "reliable", "route")
 
 
 class Outputs:

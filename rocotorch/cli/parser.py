@@ -5,7 +5,15 @@ from functools import partial
 from pathlib import Path
 
 import rocotorch
-from rocotorch.common.choices import BOUNDARIES, KERNEL_PRIORS, METHODS, ORIGINS, PRESETS, PRIORS
+from rocotorch.common.choices import (
+    BASELINES,
+    BOUNDARIES,
+    KERNEL_PRIORS,
+    METHODS,
+    ORIGINS,
+    PRESETS,
+    PRIORS,
+)
 from rocotorch.io import SUFFIXES
 
 _RECIPES = Path(rocotorch.__file__).parent / "train" / "recipes"
@@ -56,7 +64,7 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
         "--kernel-size",
         nargs="+",
         metavar="TAPS",
-        help="such as 120 or 21x21; on an image, one number means a square",
+        help="such as 120 or 21x21; on an image, one number means a square (default: auto)",
     )
     add("--kernel", type=Path, metavar="FILE", help="a known kernel: solve for the signal alone")
     add("-o", "--output", type=Path, default=Path(), metavar="DIR", help="default: this folder")
@@ -81,7 +89,7 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("the solver (these win over the preset)").add_argument
-    add("--preset", choices=PRESETS)
+    add("--preset", choices=PRESETS, help="default: by the kind of file, if it is plain")
     add("--method", choices=METHODS, help="default: roco")
     add("--boundary", choices=BOUNDARIES, help="default: open")
     add("--origin", choices=ORIGINS, help="the tap at lag zero (default: center)")
@@ -92,7 +100,7 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
         type=partial(_number_or_auto, float),
         help="a standard deviation, 0 for exact data, or auto (default)",
     )
-    add("--baseline", choices=("none", "constant", "smooth"), help="default: none")
+    add("--baseline", choices=("none", *BASELINES[1:]), help="default: none")
     add("--prior", choices=PRIORS, help="default: sparse")
     add("--kernel-prior", choices=KERNEL_PRIORS, help="default: free")
     add(

@@ -18,7 +18,7 @@ from rocotorch import io
 from rocotorch.cli import USER_ERRORS
 from rocotorch.cli.axes import Arrangement, arrange
 from rocotorch.cli.outputs import Outputs
-from rocotorch.common.choices import PRESETS
+from rocotorch.common.choices import PICTORIAL, PRESETS
 from rocotorch.io.reading import suffix
 from rocotorch.io.recording import listed
 from rocotorch.results.figures import plot
@@ -26,6 +26,7 @@ from rocotorch.results.result import Result
 from rocotorch.results.status import Status
 from rocotorch.solver.api import deconvolve
 from rocotorch.solver.options import NAMES
+from rocotorch.solver.sparse.dense import LEAST_SIDE, is_dense
 
 _SOLVER_OPTIONS = ("preset", *NAMES)
 
@@ -40,8 +41,6 @@ def main(arguments: argparse.Namespace) -> int:
         options["kernel"] = _known_kernel(arguments, sizes)
         leading = ("n_kernels" in options) + (arguments.sensor_axis is not None)
         sizes = sizes or options["kernel"].shape[leading:]
-    if not sizes:
-        raise ValueError("give --kernel-size, such as 120 or 21x21, or a known --kernel")
     if not arguments.files:
         raise ValueError("name at least one file to deconvolve")
 
@@ -56,10 +55,12 @@ def main(arguments: argparse.Namespace) -> int:
     return 1 if failures else 0
 
 
-def _sizes_and_files(words: list[str]) -> tuple[tuple[int, ...], list[Path]]:
+def _sizes_and_files(words: list[str]) -> tuple[tuple[Any, ...], list[Path]]:
     """--kernel-size takes several words, so it also swallows any files that follow it."""
-    sizes = list(itertools.takewhile(re.compile(r"\d+([x×,]\d+)*").fullmatch, words))
-    return tuple(map(int, re.findall(r"\d+", " ".join(sizes)))), [*map(Path, words[len(sizes) :])]
+    size = re.compile(r"(\d+|auto)([x×,](\d+|auto))*")
+    given = list(itertools.takewhile(size.fullmatch, words))
+    sizes = [int(n) if n.isdigit() else n for n in re.findall(r"\d+|auto", " ".join(given))]
+    return tuple(sizes), [*map(Path, words[len(given) :])]
 
 
 def _expanded(path: Path) -> list[Path]:
@@ -75,7 +76,7 @@ def _known_kernel(arguments: argparse.Namespace, sizes: tuple[int, ...]) -> np.n
     )
     if source.kind in ("picture", "tiff") and source.white > 1 and kernel.sum() > 0:
         kernel = kernel / kernel.sum()  # grey levels have a shape, and no scale
-    lengths = tuple(size for size in sizes if size > 1)
+    lengths = tuple(size for size in sizes if size != 1)
     return kernel.reshape(sizes) if lengths == kernel.shape else kernel
 
 
@@ -94,32 +95,37 @@ def _distinct_names(paths: list[Path]) -> list[str]:
 def _run(
     path: Path,
     name: str,
-    sizes: tuple[int, ...],
+    sizes: tuple[Any, ...],
     options: dict[str, Any],
     arguments: argparse.Namespace,
 ) -> None:
-    pictorial = options.get("preset") in ("points", "photo")
+    pictorial = options.get("preset") in PICTORIAL
     choices = {key: getattr(arguments, key) for key in ("column", "variable", "heading", "decimal")}
     source = io.read(path, **choices, matrix=len(sizes) > 1 or pictorial)
     pictorial |= source.kind in ("picture", "tiff", "fits") and options.get("preset") != "calcium"
+    sizes = sizes or ("auto",) * len(arguments.axis or [0])
     if len(sizes) == 1 and pictorial and source.values.ndim > 1 and not arguments.axis:
         sizes *= 2
     axes = arrange(source, len(sizes), arguments)
+    y = source.values.transpose(axes.order)
+    y = y.astype(np.float32) if y.dtype.kind != "c" and y.dtype.itemsize <= 2 else y
+    chosen = _choices(source, axes)
+    if preset := _usual_preset(source, y, sizes, options, axes):
+        options = options | {"preset": preset}
+        chosen.append(f"preset {preset}, by the kind of file (--prior sparse turns that off)")
     prior = (PRESETS.get(options.get("preset", ""), {}) | options).get("prior", "sparse")
     has_bank = axes.sensors or "n_kernels" in options
     outputs = Outputs(arguments.output, name, _as_written(source) if has_bank else source, prior)
     outputs.check(arguments.force, [*arguments.files, *filter(None, [arguments.kernel])])
-    chosen = _choices(source, axes)
     if not arguments.quiet:
         print(f"{path}: {'; '.join(chosen)}", flush=True)
 
-    y = source.values.transpose(axes.order)
-    y = y.astype(np.float32) if y.dtype.kind != "c" and y.dtype.itemsize <= 2 else y
     began = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = deconvolve(y, sizes, **axes.shared_axis, progress=not arguments.quiet, **options)
     seconds = time.perf_counter() - began
+    sizes = result.kernel.shape[-len(sizes) :]
     notes = [line for warning in caught for line in str(warning.message).splitlines()]
     report = {
         "input": str(path),
@@ -142,8 +148,34 @@ def _run(
     for note in notes:
         print(f"warning: {path}: {note}", file=sys.stderr)
     if not arguments.quiet:
-        print(f"{path}: {_summary(result, events)}, {seconds:.1f} s")
+        print(
+            f"{path}: {_summary(result, events)}, kernel {'×'.join(map(str, sizes))}, {seconds:.1f} s"
+        )
         print(f"{path}: wrote {', '.join(map(str, outputs.paths.values()))}")
+
+
+def _usual_preset(
+    source: io.Recording,
+    y: np.ndarray,
+    sizes: tuple[Any, ...],
+    options: dict[str, Any],
+    axes: Arrangement,
+) -> str | None:
+    """The preset for a file whose kind is plain, unless the model was described in any way."""
+    if (
+        options.keys() - {"kernel", "seed", "noise", "max_iter"}
+        or axes.sensors
+        or y.dtype.kind == "c"
+    ):
+        return None
+    unsized = "auto" in sizes and "kernel" not in options
+    if len(sizes) != 2:
+        return "spikes" if unsized and source.kind == "wav" else None
+    if source.kind in ("picture", "tiff") and not axes.problems and min(y.shape[-2:]) >= LEAST_SIDE:
+        coloured = source.kind == "picture" and y.ndim == 3
+        if (unsized and coloured) or is_dense(y.reshape(-1, *y.shape[-2:])):
+            return "photo"
+    return "points" if unsized and source.kind in ("picture", "tiff", "fits") else None
 
 
 def _as_written(source: io.Recording) -> io.Recording:

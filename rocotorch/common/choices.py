@@ -6,9 +6,11 @@ BOUNDARIES = ("open", "circular")
 ORIGINS = ("center", "start")
 BASELINE_METHODS = ("adm", "iadm", "homotopy-adm", "homotopy-iadm")
 METHODS = ("roco", "paper", "convex", *BASELINE_METHODS)
-BASELINES = (None, "constant", "smooth")
+BASELINES = (None, "constant", "smooth", "wandering")
 PRIORS = ("sparse", "edges")
 KERNEL_PRIORS = ("free", "decay")
+
+PICTORIAL = ("points", "photo")  # the presets that deconvolve two axes
 
 _POSITIVE = {"nonnegative": True, "nonnegative_kernel": True}
 PRESETS: dict[str, dict[str, Any]] = {

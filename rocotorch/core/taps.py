@@ -23,6 +23,15 @@ def profile(kernel: Tensor, axis: int) -> Tensor:
     return kernel.movedim(axis, 1).unsqueeze(-1).flatten(2).sum(2)
 
 
+def radius(kernel: Tensor) -> Tensor:
+    """`(B,)`: the standard deviation about the centroid, for kernels that sum to one."""
+    variance = kernel.new_zeros(())
+    for axis in range(1, kernel.ndim):
+        mass, lags = profile(kernel, axis), _lags(kernel.shape[axis], kernel)
+        variance = variance + mass @ lags.square() - (mass @ lags).square()
+    return variance.relu().sqrt()
+
+
 def _lags(size: int, like: Tensor) -> Tensor:
     return torch.arange(size, dtype=like.dtype, device=like.device) - size // 2
 

@@ -146,6 +146,7 @@ class Deconvolve(nn.Module):
             converged=converged,
             reliable=torch.tensor([each.reliable for each in status], device=y.device),
             status=status,
+            route=np.full(y.shape[0], "layer", object),
             outliers=answer.outliers,
             channel_axis=None if self.options.has_sensors else 1,
             sensor_axis=1 if self.options.has_sensors else None,

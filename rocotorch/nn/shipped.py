@@ -7,7 +7,7 @@ from rocotorch.common import checks
 from rocotorch.nn import weights
 from rocotorch.nn.layers import UnrolledROCO
 
-_FOR_PICTURES = ("photo", "mnist", "mnist-motion", "mnist-paper", "mnist-rho")
+_FOR_PICTURES = ("photo", "photo-fast", "mnist", "mnist-motion", "mnist-paper", "mnist-rho")
 _FOR_SPIKES = ("spikes", "spikes-rho")  # they hold only scalars, so they fit any problem's shape
 PRETRAINED = (*_FOR_SPIKES, *_FOR_PICTURES)
 _STARTS = 3  # they train with one; three mend nearly every trial that one fails
@@ -21,7 +21,8 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
     Args:
         name: `"spikes"` finds a sparse signal and its kernel, and `"spikes-rho"` does so with the
             paper's iteration; both at any scale, offset and length. `"photo"` takes grey or
-            colour photographs under shake of up to 15×15, and `"mnist"` takes digits under shake
+            colour photographs under shake of up to 15×15, and `"photo-fast"` does so in plain
+            PyTorch at a fraction of the cost. `"mnist"` takes digits under shake
             of up to 9×9; both at any scale, offset and size. `"mnist-motion"`, `"mnist-paper"`
             and `"mnist-rho"` take digits in [0, 1], under the one family of circular blurs that
             each was trained on.

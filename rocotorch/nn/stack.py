@@ -192,6 +192,7 @@ class Stack(nn.Module):
             converged=change <= _SETTLED * size,
             reliable=torch.tensor([each.reliable for each in status], device=y.device),
             status=status,
+            route=np.full(y.shape[0], "layers", object),
             outliers=torch.zeros_like(y, dtype=torch.bool),
             **{"channel_axis": 1}
             if self.n_kernels is None

@@ -1,1 +1,6 @@
-"""What in the data is not signal. `level` estimates the noise's standard deviation."""
+"""What in the data is not signal, for every route and for the layers.
+
+The noise has a `level`, a `colour`, and for `photons` a variance that follows the light. Besides it
+there are `defects`, which are samples to set aside, and `trends`, which are subtracted. `artefacts`
+puts those two together for sparse data.
+"""

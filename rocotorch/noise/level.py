@@ -1,8 +1,17 @@
-"""Estimates of the noise's standard deviation in `(B, C, *space)` data, with NaN where missing."""
+"""Estimates of the noise's standard deviation. NaN marks a gap, which never lowers one.
+
+Tensors are batches, `(B, C, *space)`, and arrays are one problem's `(C, N)` traces.
+"""
 
 import math
 
+import numpy as np
+from scipy import ndimage, special
 from torch import Tensor
+
+from rocotorch.noise.trends import block_means
+
+_BLOCKS = (1, 2, 4)  # samples; longer ones take steady firing for noise
 
 
 def quantile(rows: Tensor, divisor: int) -> Tensor:
@@ -26,3 +35,30 @@ def from_curvature(y: Tensor) -> Tensor:
             y = y.diff(2, axis) / math.sqrt(6)
     median_of_one = 0.6745
     return quantile(y.flatten(1).abs(), 2) / median_of_one
+
+
+def from_falls(y: np.ndarray, decay: float) -> float:
+    """That of the white noise that would hide decaying events as well as the trace's noise does.
+
+    It is read off falls that are faster than the decay, since events only add rises. Block means
+    show the noise that earlier software has smoothed.
+    """
+    levels = [0.0]
+    for size in _BLOCKS:
+        if size == 1 or (size <= decay / 2 and y.shape[1] > 50 * size):
+            means, kept = block_means(y, size), np.exp(-size / decay)
+            rises = (means[:, 1:] - kept * means[:, :-1]).ravel()
+            rises = rises[rises == rises]
+            low, middle = np.percentile(rises, [16, 50]) if len(rises) else (0, 0)
+            levels.append((middle - low) * np.sqrt(size / (1 + kept**2)))
+    return max(levels)
+
+
+def in_band(y: np.ndarray, kernel: np.ndarray, divisor: int) -> float:
+    """That of the white noise that would match this kernel as well as the trace's noise does.
+
+    It is read off the quietest one in `divisor` of the matches, so that events count for little.
+    """
+    matches = ndimage.correlate1d(np.nan_to_num(y), kernel / np.linalg.norm(kernel))
+    quiet = np.quantile(np.abs(matches[y == y]), 1 / divisor)
+    return float(quiet / special.ndtri(0.5 + 0.5 / divisor))

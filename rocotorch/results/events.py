@@ -13,7 +13,7 @@ from scipy import ndimage
 _SMOOTH_KERNEL = 0.55  # the cosine between neighbouring atoms above which they blend
 _MERGING = 0.55  # of the kernel's width; more joins close pairs, and less splits single sources
 _LEAST_MERGING = 0.6  # samples: enough to join diagonal neighbours
-_MODEL_ERROR = 0.15  # of a source's light: its wings depart from the kernel by about this much
+_WING_ERROR = 0.15  # of a source's light: its wings depart from the kernel by about this much
 _HALO_RADIUS, _HALO = 3.5, 1.5  # kernel widths; and how far a source must outshine the light there
 _LEAST_OVER_CONFUSION = 2  # times the light's interquartile range; plate grain reaches this
 _MOST_BLENDED = 3  # sources under one peak of the light; more are one extended source
@@ -92,7 +92,7 @@ def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
         around = ndimage.map_coordinates(
             fftconvolve(np.abs(x), overlap, "same"), position.T, order=1
         )
-        real &= np.abs(amplitude) > _MODEL_ERROR * (around - mass)
+        real &= np.abs(amplitude) > _WING_ERROR * (around - mass)
     if has_wings and x.ndim > 1:
         halo = _surrounding_light(light, position, _HALO_RADIUS * widths)
         real &= np.abs(amplitude) > _HALO * halo

@@ -57,6 +57,34 @@ class Status(enum.Enum):
         "the events have more than one shape",
         "set n_kernels to their number, or to 'auto'",
     )
+    BLUR_REMAINS = (
+        "the picture has more blur than the kernel that was found explains",
+        "try another kernel_size, or a crop with strong edges; defocus may be the cause",
+    )
+    KERNEL_MIRRORED = (
+        "the known kernel fits better when it is mirrored",
+        "flip it along every axis, as conv2d and filter2D correlate rather than convolve",
+    )
+    KERNEL_OFFSET = (
+        "the known kernel seems to carry an offset",
+        "subtract its background, so that it falls to zero at its rim",
+    )
+    KERNEL_OFF_CENTRE = (
+        "the known kernel has its peak on the rim of its window",
+        "centre it, with fftshift if it is stored for an FFT",
+    )
+    KERNEL_TOO_WIDE = (
+        "the known kernel is wider than the blur in the data",
+        "check its pixel size or sample rate, or pass it as initial_kernel",
+    )
+    KERNEL_MISFIT = (
+        "the known kernel is not the one that blurred the data",
+        "pass it as initial_kernel, or leave it out",
+    )
+    UNEVEN_NOISE = (
+        "a stretch of the data is far noisier than the rest, or holds an artefact",
+        "look at y less the reconstruction, and set that stretch to NaN",
+    )
 
     def __new__(cls, cause: str, cure: str) -> "Status":
         member = object.__new__(cls)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ from rocotorch.core.operators import crop
 from rocotorch.results.result import Result
 from rocotorch.results.status import ConvergenceWarning, FitWarning, Status
 from rocotorch.solver.batch import Batch
-from rocotorch.solver.dispatch import solve_batch
-from rocotorch.solver.options import resolve
+from rocotorch.solver.dispatch import sized, solve_batch
+from rocotorch.solver.options import axes_to_size, resolve
 
 
 def deconvolve(
     y: Any,
-    kernel_size: checks.Size | None = None,
+    kernel_size: checks.Size | str | Sequence[str] | None = None,
     *,
     preset: str | None = None,
     channel_axis: int | None = None,
@@ -36,6 +37,8 @@ def deconvolve(
         y: The data. Its last `len(kernel_size)` axes are deconvolved, and the axes before them
             are independent problems. NaN marks a missing sample.
         kernel_size: Taps per axis, for 1, 2 or 3 axes. Too large is safer than too small.
+            Left out, or `"auto"`, it is found: over two axes for the presets `"photo"` and
+            `"points"`, and otherwise over one. `("auto", "auto")` asks for two.
         preset: `"spikes"`, `"calcium"`, `"points"` or `"photo"`: a bundle of the options below.
             An explicit option wins.
         channel_axis: A leading axis, or the last, whose slices share one kernel.
@@ -54,7 +57,8 @@ def deconvolve(
         nonnegative_kernel: Keep h at or above zero. It then sums to one rather than having unit
             norm.
         noise: The noise's standard deviation, `0` for exact data, or `"auto"` (the default).
-        baseline: `None` (the default), `"constant"` or `"smooth"`.
+        baseline: `None` (the default), `"constant"`, `"smooth"` or `"wandering"`, which has
+            closer knots. `"smooth"` takes those too if a trace needs them.
         prior: `"sparse"` (the default: x is sparse) or `"edges"` (its gradient is).
         kernel_prior: `"free"` (the default); or `"decay"`, which pulls a 1D kernel toward a rise
             and a decay, as far as the data is too weak to say more.
@@ -81,6 +85,10 @@ def deconvolve(
         >>> bool(result.reliable and metrics.kernel_error(result.kernel, h) < 0.03)
         True
     """
+    guided = kernel is not None or initial_kernel is not None
+    free_axes = axes_to_size(kernel_size, preset)
+    if free_axes:  # until the size is found, one tap on each axis stands in for it
+        kernel_size = None if guided else (1,) * free_axes
     settings = resolve(
         kernel_size, preset, kernel, initial_kernel, options, sensor_axis is not None
     )
@@ -93,6 +101,8 @@ def deconvolve(
     batch = Batch(y, settings.geometry, shared, known=kernel is not None)
     if kernel_size is None:
         _check_unambiguous(settings.kernel_size, batch.y.shape[2:])
+    if free_axes and not guided:
+        settings, initial_kernel = sized(batch, settings)
     answers = solve_batch(batch, settings, kernel, initial_kernel, progress)
     _warn(answers.status)
     signal, kernels, count = crop(answers.signal, settings.geometry), answers.kernel, None
@@ -118,6 +128,7 @@ def deconvolve(
         channel_axis=channel_axis,
         sensor_axis=sensor_axis,
         n_kernels=None if settings.n_kernels is None else count,
+        route=batch.per_problem(answers.route),
     )
 
 

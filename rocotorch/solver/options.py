@@ -6,9 +6,11 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
-from rocotorch.common.choices import BASELINES, KERNEL_PRIORS, METHODS, PRESETS, PRIORS
+from rocotorch.common.choices import BASELINES, KERNEL_PRIORS, METHODS, PICTORIAL, PRESETS, PRIORS
 from rocotorch.core.operators import Geometry
 
 _MOST_KERNELS = 10  # under "auto"; each one tried costs a whole search
@@ -105,6 +107,22 @@ NAMES = tuple(
 )
 
 
+def axes_to_size(kernel_size: Any, preset: str | None) -> int:
+    """How many axes the kernel has, if its size is to be found; and otherwise zero."""
+    if kernel_size is None or isinstance(kernel_size, str):
+        kernel_size = [kernel_size or "auto"] * (2 if preset in PICTORIAL else 1)
+    words = [
+        size
+        for size in np.ravel(np.array(checks.plain(kernel_size), object))
+        if isinstance(size, str)
+    ]
+    if words and (set(words) != {"auto"} or len(words) != len(kernel_size)):
+        raise TypeError(
+            f"kernel_size takes whole numbers, or 'auto' on every axis; got {kernel_size}"
+        )
+    return len(words)
+
+
 def resolve(
     kernel_size: Any,
     preset: str | None,
@@ -127,7 +145,7 @@ def resolve(
     leading = (given.get("n_kernels") is not None) + has_sensors
     if kernel_size is None:
         if guide is None:
-            raise TypeError("give kernel_size, such as 10 or (9, 9), or a known kernel")
+            raise TypeError("a layer needs kernel_size, such as 10 or (9, 9), or a known kernel")
         kernel_size = as_tensor(guide, "kernel").shape[leading:]
         if not kernel_size:
             raise ValueError("the kernel needs a first axis for n_kernels, then one for sensors")

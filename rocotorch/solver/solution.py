@@ -1,14 +1,27 @@
-"""Answers on their way out: one problem's, and a whole batch's."""
+"""What a solver is given, and its answers on their way out: one problem's, and a whole batch's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rocotorch.core.operators import crop
 from rocotorch.results.status import Status
 from rocotorch.solver.options import Options
+from rocotorch.solver.workers import WorkerPool
 
 _SAFE = 1e9  # peaks within this factor of one can be squared in single precision
+
+
+class Task(NamedTuple):
+    """One problem."""
+
+    y: np.ndarray  # (C, *space), with NaN where missing
+    precision: float  # of y's values
+    options: Options
+    pool: WorkerPool
+    known: np.ndarray | None = None  # a kernel to hold
+    initial: np.ndarray | None = None  # or one to try first
+    device: Any = "cpu"  # where the user's data was
 
 
 class Solution(NamedTuple):
@@ -27,6 +40,7 @@ class Solution(NamedTuple):
     weight: np.ndarray | None = None  # of each sample, if they differ; zero for those left out
     ridge: float = 0.0  # on the signal, as a share of the kernel's energy
     held_kernel: bool = False
+    route: str = ""  # set by a shortcut, or else by the table of routes
 
 
 class Solutions(NamedTuple):
@@ -44,6 +58,7 @@ class Solutions(NamedTuple):
     weight: np.ndarray  # of arrays and Nones
     ridge: np.ndarray
     held_kernel: np.ndarray
+    route: np.ndarray
 
     @classmethod
     def empty(cls, y: np.ndarray, options: Options) -> "Solutions":
@@ -61,6 +76,7 @@ class Solutions(NamedTuple):
             weight=np.full(count, None),
             ridge=np.zeros(count),
             held_kernel=np.zeros(count, bool),
+            route=np.full(count, "exact", object),  # that shortcut alone fills in its own answers
         )
 
     def put(self, index: int, solution: Solution, options: Options) -> None:

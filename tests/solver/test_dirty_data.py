@@ -10,7 +10,7 @@ from strategies import seeds
 
 import rocotorch as rt
 from rocotorch.metrics import kernel_cosine, kernel_error, psnr
-from rocotorch.solver import screening
+from rocotorch.noise import defects
 
 BELL = stars([(5, 5)], [1], 11)
 
@@ -110,7 +110,7 @@ def test_gaps_hardly_change_a_photographs_kernel(spoil):
 def test_only_gaps_among_the_brightest_values_are_highlights():
     y = np.tile(np.linspace(0, 1, 40), (1, 40, 1))
     y[0, 5:10, 36:] = y[0, 20:30, 10:20] = np.nan
-    assert_array_equal(screening.blown(y), np.isnan(y) & (np.arange(40) > 30))
+    assert_array_equal(defects.blown(y), np.isnan(y) & (np.arange(40) > 30))
 
 
 def test_a_known_kernel_may_be_deeper_than_the_stack():

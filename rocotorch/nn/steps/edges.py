@@ -16,6 +16,9 @@ from rocotorch.nn.blocks import Gains, Seeded, in_own_type
 from rocotorch.nn.edges import differenced
 from rocotorch.nn.state import Iterate
 
+# In training, the share of the gradient that goes back through each round. The whole of it can grow
+# a thousandfold, where a small change tips the search toward another kernel.
+_CARRIED = 0.4
 # The rest of these constants are only where training starts. Heights are in strong slopes.
 _CUTS = (5.0, 2.5, 1.0)  # times the layer's threshold: edges are let in from the strongest down
 _PRICE = 0.4  # of one edge pixel
@@ -31,6 +34,7 @@ class EdgeStep(nn.Module):
     Each round deblurs the shrunk picture while keeping only its strongest edges, and then fits the
     kernel to those. One small CNN corrects the edges and another the kernel. The layer's ρ sets
     how strong an edge must be. A few such layers, from coarse to fine, go before those that restore.
+    In training mode the gradient is damped from round to round; in evaluation mode it is exact.
 
     Args:
         zoom: The scale to work at, up to 1.
@@ -86,7 +90,12 @@ class EdgeStep(nn.Module):
             *schedule, ridge, faint = gains([*_CUTS, *[1.0] * len(_CUTS), _RIDGE, _FAINT], noise)
             cuts = [threshold * cut for cut in schedule[: len(_CUTS)]]
             price = _PRICE + noise.square()
-            pulls = [g * price / cut**2 for g, cut in zip(schedule[len(_CUTS) :], cuts, strict=True)]
+            pulls = [
+                g * price / cut**2 for g, cut in zip(schedule[len(_CUTS) :], cuts, strict=True)
+            ]
+            if self.training:
+                kernel = kernel.detach().lerp(kernel, _CARRIED)
+                slopes, target = slopes.detach(), target.detach()
             response = picture.fourier.response(kernel)
             slopes, edges = self._edges(picture, slopes, target, response, cuts, pulls)
             spectrum = picture.fourier.forward(edges)
@@ -140,7 +149,7 @@ class EdgeStep(nn.Module):
         top = per_sample(fitted.flatten(1).abs().amax(1), kernel) + 1e-6
         views = (3 * torch.stack([kernel, fitted, bolder, downhill], 1) / top[:, None]).asinh()
         gate, offset = in_own_type(self.kernel_net, views).to(kernel.dtype).unbind(1)
-        kept = F.softplus(fitted / top + offset / 2 - faint, beta=100) * gate.tanh().exp() + 1e-8
+        kept = F.softplus(fitted / top + offset / 2 - faint, beta=50) * gate.tanh().exp() + 1e-8
         return taps.resampled(kept / per_sample(kept.flatten(1).sum(1), kept), kernel.shape[1:])
 
     def _trusted(

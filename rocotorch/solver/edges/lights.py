@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import nonzero
-from rocotorch.solver import screening
+from rocotorch.noise import defects
 from rocotorch.solver.edges.grid import PaddedData
 
 FAINTEST = 0.12  # of the way from the usual level to the highest; noise stays well below it
@@ -41,7 +41,7 @@ def restore(
     origin: str,
 ) -> tuple[np.ndarray, np.ndarray]:
     """What to add to a picture's `signal` and its `fit`, which left out the `lit` samples."""
-    white = np.nanmax(y) if screening.clipped(y).any() else np.inf
+    white = np.nanmax(y) if defects.clipped(y).any() else np.inf
     excess = np.where(lit, np.fmax(y - fit, 0), 0)
     sharp, blurred = np.zeros_like(y), np.zeros_like(y)
     reach = [2 * k - 1 for k in kernel.shape]

@@ -15,7 +15,7 @@ from rocotorch.solver.edges.grid import PaddedData
 from rocotorch.solver.edges.kernel_fit import KernelFit, Spectra
 from rocotorch.solver.edges.restore import sparse_gradient_fit
 from rocotorch.solver.edges.salient import salient_edges
-from rocotorch.solver.edges.scales import regions_at, strong_slope
+from rocotorch.solver.edges.scales import USUAL_SHAKE, regions_at, strong_slope
 from rocotorch.solver.edges.statistics import level_and_contrast, noise_level, sharpness
 from rocotorch.solver.workers import WorkerPool
 
@@ -23,8 +23,11 @@ _FRAME = 0.01  # of each side: pictures often have a sharp rim, which would misl
 _ZOOM = 2**0.5  # a larger step leaves the last scale's kernel outside the next one's basin
 _COARSEST_KERNEL = 5.5  # taps across; up to here, an impulse is a good enough start
 _WIDEST = 0.34  # of the picture's side: a wider kernel leaves too little to be judged by
-_ROUNDS = 6  # at each scale; 3 lose a dB, and 8 gain nothing
-_FINEST_MIRRORED = 0.6  # by this scale the edges have told a kernel from its mirror image
+_ROUNDS = 6  # at each scale; by then the kernel has settled
+_POINT, _FEWEST_SAMPLES = 0.4, 2000  # a kernel of this radius, in pixels, leaves a picture sharp
+# By this scale, or this many taps, the edges have told a kernel from its mirror image. Later, a
+# mirror image would collapse toward an impulse, and win by keeping more edges.
+_FINEST_MIRRORED, _WIDEST_MIRRORED = 0.6, 18
 # Noisiness is the noise over a tenth of a strong slope. It scales all that guards against noise.
 # These were fitted on Berkeley training crops, and the floors on real shaken photographs.
 _NOISY, _NOISIEST = 0.5, 1.3  # from the first on, the spectrum helps; past the second, priors harm
@@ -32,10 +35,10 @@ _CLEANEST = 0.35  # real pictures depart from the model by at least this much no
 _EDGE_PRICE = 0.28  # of one edge pixel, in squared strong slopes, at a noisiness of one
 # Starting each scale from fewer, dearer edges gets away from an impulse, if enough are left.
 _FIRST_PRICE, _NOISY_FIRST_PRICE, _LARGE = 4, 2.2, 20_000  # times the price; and samples
-_RIDGE, _LEAST_RIDGE = 0.013, 0.01  # less lets a kernel collapse, and more thickens it
+_RIDGE, _LEAST_RIDGE, _MOST_RIDGE = 0.013, 0.01, 0.4  # less lets a kernel collapse; more thickens
 _FAINT, _SPECK, _LEAST_PRUNING = 0.04, 0.14, 0.55  # see taps.pruned; more cuts off a faint arm
 _EDGE_GAIN = 0.2  # by which the ℓ0 fit underestimates edges in noise
-_THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3  # twice the rounds add a tenth of a dB
+_THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3  # the weight is that of a clean restoration
 # The share of steps in the edges that it is fitted to; soft edges alone break a path into dots.
 _STEPS_SHARE, _THINNING_PRICE = 0.65, 0.2
 _OWN_BLURS = (0, 0.6)  # pixels: the deviations of the blur that a photograph may have of its own
@@ -48,6 +51,7 @@ class KernelEstimate(NamedTuple):
     samples: Tensor  # (B,): that the evidence rests on
     sharpness: Tensor  # (B,): of the picture itself
     unexplained: Tensor  # (B,): what its edges leave, over what an impulse's do; 0 in noise
+    remaining: Tensor  # (B,): its sharpness when shrunk until this kernel no longer blurs; or 1
 
 
 class _Level(NamedTuple):
@@ -56,6 +60,8 @@ class _Level(NamedTuple):
     fit: KernelFit
     slope: Tensor  # (B,): a strong one
     noise: Tensor  # (B,)
+    ridge: float  # on the kernel, at least
+    faintness: float  # of the taps, beside those of a usual shake
 
     def price(self, noisiness: Tensor) -> Tensor:
         """That of one edge pixel."""
@@ -88,29 +94,34 @@ def estimate(
     grey = ((grey - mean) / contrast).float()
 
     reach = [min(k, _WIDEST * n) for k, n in zip(geometry.kernel_size, y.shape[2:], strict=True)]
-    scales = [1.0]
+    length, scales = max(max(reach) / USUAL_SHAKE, 1), [1.0]
     while initial is None and max(reach) * scales[0] > _COARSEST_KERNEL:
         scales.insert(0, scales[0] / _ZOOM)
 
     def level_at(scale: float) -> _Level:
         regions = regions_at(scale, grey, clipped, reach, geometry.boundary)
-        return _Level(
-            KernelFit(regions, deviation * scale), strong_slope(regions), deviation * scale
-        )
+        fit = KernelFit(regions, deviation * scale)
+        # A long shake has many faint taps. They need more ridge, and must be pruned less.
+        ridge = min(_LEAST_RIDGE * length**2 / (scale if length > 1 else 1), _MOST_RIDGE)
+        faintness = 1 / max(length * scale, 1)
+        return _Level(fit, strong_slope(regions), deviation * scale, ridge, faintness)
 
     levels = list(pool.map(level_at, scales[::-1]))[::-1]
-    noisiness = (10 * deviation / levels[-1].slope).clamp(_CLEANEST, _NOISIEST)
+    # A long shake flattens every slope, so its noisiness is judged where it has a usual length.
+    usual = min(zip(scales, levels, strict=True), key=lambda pair: abs(pair[0] * length - 1))[1]
+    noisiness = (10 * usual.noise / usual.slope).clamp(_CLEANEST, _NOISIEST)
 
     in_noise = _NOISY_FIRST_PRICE if grey[0].numel() > _LARGE else 1.0
     first_price = boldness * torch.full_like(noisiness, in_noise).where(
         noisiness >= _NOISY, _FIRST_PRICE
     )
 
+    finest_mirrored = min(_FINEST_MIRRORED, _WIDEST_MIRRORED / max(reach))
     kernel = grey.new_ones(len(y), *[1] * geometry.ndim) if initial is None else initial.float()
     for scale, level in zip(scales, levels, strict=True):
         kernel = taps.resampled(kernel, level.fit.kernel_size, 1 if scale == scales[0] else _ZOOM)
         # The mirrored kernel has the same power spectrum, and coarse scales can mistake the two.
-        mirrored = [kernel.flip(geometry.axes)] if scales[0] < scale < _FINEST_MIRRORED else []
+        mirrored = [kernel.flip(geometry.axes)] if scales[0] < scale < finest_mirrored else []
         refine = partial(_refined, level, noisiness, first_price, pool.among(1 + len(mirrored)))
         fits = list(pool.map(refine, [kernel, *mirrored]))
         kernel = torch.where(per_sample(fits[0][1] <= fits[-1][1], kernel), fits[0][0], fits[-1][0])
@@ -135,7 +146,31 @@ def estimate(
         samples=fit.samples.flatten(),
         sharpness=sharpness(fit.regions, deviation),
         unexplained=unexplained,
+        remaining=_remaining_sharpness(kernel, scales, levels),
     )
+
+
+def _remaining_sharpness(kernel: Tensor, scales: list[float], levels: list[_Level]) -> Tensor:
+    """Shrinking hides grain and the blur that was found, so it shows a blur that was missed."""
+    radius, found = taps.radius(kernel), kernel.new_ones(len(kernel))
+    fitting = [i for i, scale in enumerate(scales[:-2]) if scale * radius.min() < _POINT]
+    for i in fitting[-1:]:
+        if levels[i].fit.samples.min() > _FEWEST_SAMPLES:
+            shrunk = sharpness(levels[i].fit.regions, levels[i].noise)
+            found = shrunk.where(scales[i] * radius < _POINT, found)
+    return found
+
+
+def edge_misfits(y: Tensor, kernels: Tensor, noise: float | str) -> Tensor:
+    """`(kernels,)`: what the edges of one `(1, C, *space)` picture leave unfitted under each."""
+    grey = y.mean(1, keepdim=True)
+    mean, contrast = level_and_contrast(grey)
+    deviation = (noise_level(grey, noise) / contrast.flatten()).float()
+    data = PaddedData(((grey - mean) / contrast).float(), Geometry(tuple(kernels.shape[1:])))
+    level = _Level(KernelFit([data], deviation), strong_slope([data]), deviation, 0, 1)
+    price = level.price(torch.full_like(deviation, _CLEANEST))
+    spectra = [_edge_spectra(level.fit, {}, h[None].float(), price, WorkerPool()) for h in kernels]
+    return torch.cat([level.fit.misfit(each) for each in spectra])
 
 
 def _edge_spectra(
@@ -165,8 +200,8 @@ def _refined(
     """
     fit, price = copy.copy(level.fit), level.price(noisiness)  # a fit remembers its texture
     caution, noisy = per_sample(noisiness, price), noisiness >= _NOISY
-    ridge = (_RIDGE * caution.square()).clamp_min(_LEAST_RIDGE)
-    pruning = noisiness.clamp_min(_LEAST_PRUNING)
+    ridge = (_RIDGE * caution.square()).clamp_min(level.ridge)
+    pruning = noisiness.clamp_min(_LEAST_PRUNING) * level.faintness
     targets: dict[PaddedData, Tensor] = {}
 
     def raised(data: PaddedData, slopes: Tensor) -> Tensor:
@@ -197,7 +232,11 @@ def _thinned(level: _Level, kernel: Tensor, pool: WorkerPool) -> Tensor:
 
     for _ in range(_THINNING_ROUNDS):
         spectra = _edge_spectra(fit, targets, kernel, price, pool, softened)
-        found = taps.without_pedestal(fit.least_squares(spectra, kernel.new_zeros(())))
-        found = taps.pruned(found, _FAINT * least, _SPECK * least, kernel)
+        found = taps.without_pedestal(
+            fit.least_squares(spectra, kernel.new_tensor(level.ridge - _LEAST_RIDGE))
+        )
+        found = taps.pruned(
+            found, _FAINT * least * level.faintness, _SPECK * least * level.faintness, kernel
+        )
         kernel = taps.resampled(found, fit.kernel_size)
     return kernel

@@ -31,7 +31,7 @@ _RELAXATION = 1.7  # over-relaxed, ADMM needs about half the iterations
 _ITERATIONS = 12  # on photographs, 100 add under 0.1 dB
 _WEIGHT = 0.7  # times noise¹·⁴; the best for a right kernel is lower, and for a rough one higher
 _TILE = 2**16  # samples; the working set of such a tile stays in the processor's cache
-_MODEL_ERROR = 3.3e-4  # the weight that a noise-free photograph still needs
+_LEAST_WEIGHT = 3.3e-4  # the weight that a noise-free photograph still needs
 _NIGHT_ERROR = 8e-3  # a streak is a rough kernel, and cameras smear the noise of dark pictures
 _SETTLED = 5e-3  # under a grey level or two of change in the last iteration, on average
 
@@ -105,7 +105,7 @@ def restore(
     geometry, gain = options.geometry, per_sample(kernel.flatten(1).sum(1), y)
     level, contrast = level_and_contrast(y)
     noise = noise_level(y, options.noise)
-    error = _MODEL_ERROR * (0.01 if options.noise == 0 else 1) + _NIGHT_ERROR * night.to(noise)
+    error = _LEAST_WEIGHT * (0.01 if options.noise == 0 else 1) + _NIGHT_ERROR * night.to(noise)
     weight = _WEIGHT * (noise / contrast.flatten() + 1e-12) ** 1.4 + error
     taps, check = kernel / gain[:, 0], pool.check if pool else None
     may_be_clipped, white = may_hold(clipped), y.new_tensor(torch.inf)

@@ -16,13 +16,13 @@ REGIONS = 4  # of a large picture; more take longer and give the same kernel
 _REGION = 50_000  # samples, at least
 _GROUP = 120_000  # samples; on smaller arrays, threads spend their time waiting for the GIL
 _ROOM = 1.15  # a wider window while searching spares a lopsided kernel, but admits more noise
+USUAL_SHAKE = 32  # pixels: the longest window for which the search's constants were chosen
+_LONG_ROOM = 1.65  # a long shake is faint at its ends, which the window's rim must stay clear of
 _CLIPPED_SHARE = 0.4  # of the samples that a shrunk one averages; with fewer, it is nearly exact
 
 
-def region_shape(
-    space: Sequence[int], kernel_size: Sequence[int], share: float = 1
-) -> tuple[int, ...]:
-    least = round((share * _REGION) ** (1 / len(space)))
+def region_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, ...]:
+    least = round(_REGION ** (1 / len(space)))
     return tuple(min(n, max(least, 5 * k)) for n, k in zip(space, kernel_size, strict=True))
 
 
@@ -34,15 +34,16 @@ def regions_at(
     Regions come as the channels of a few groups, each large enough to be worth a thread.
     """
     space = [max(round(n * scale), 1) for n in y.shape[2:]]
-    small = _shrunk(y, space)
+    small = shrunk(y, space)
     if clipped is not None:
-        clipped = _shrunk(clipped.float(), space) > _CLIPPED_SHARE
+        clipped = shrunk(clipped.float(), space) > _CLIPPED_SHARE
     sizes = tuple(
-        min(math.ceil(k * scale * _ROOM) | 1, n - 1 | 1) if k > 1 else 1
+        min(math.ceil(scale * max(_ROOM * k, _LONG_ROOM * (k - USUAL_SHAKE / 3))) | 1, n - 1 | 1)
+        if k > 1
+        else 1
         for k, n in zip(reach, space, strict=True)
     )
-    # A large picture's coarse scales have fewer taps to find, so smaller regions will do.
-    region = region_shape(space, sizes, scale if y[0].numel() > 2 * REGIONS * _REGION else 1)
+    region = region_shape(space, sizes)
     if math.prod(space) <= REGIONS * math.prod(region):
         return [PaddedData(small, Geometry(sizes, boundary), clipped)]
 
@@ -77,7 +78,7 @@ def strong_slope(regions: Sequence[PaddedData]) -> Tensor:
     return nonzero((counted * steepest).sum(1) / count.squeeze(1))
 
 
-def _shrunk(y: Tensor, space: list[int]) -> Tensor:
+def shrunk(y: Tensor, space: list[int]) -> Tensor:
     """Resampled to `space`. A sample is missing if most of those that it averages are."""
     known = ~y.isnan()
     y = y if known.all() else torch.cat([y.nan_to_num(), known.to(y.dtype)], 1)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rocotorch.noise import defects
 from rocotorch.results.status import Status
-from rocotorch.solver import screening
 from rocotorch.solver.edges import lights, pyramid, scales, steps, streaks, verdict
 from rocotorch.solver.edges.restore import (
     CLIPPED,
@@ -23,7 +23,7 @@ from rocotorch.solver.edges.restore import (
 )
 from rocotorch.solver.edges.statistics import level_and_contrast, sharp_rim
 from rocotorch.solver.options import Options
-from rocotorch.solver.solution import Solution
+from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import solve as sparse
 from rocotorch.solver.sparse.shifts import moved, profiles
 from rocotorch.solver.sparse.starts import impulse
@@ -50,15 +50,9 @@ def run_bytes(shape: tuple[int, ...], options: Options) -> int:
     return 300 * scales.REGIONS * math.prod(scales.region_shape(shape[1:], options.kernel_size))
 
 
-def solve(
-    y: np.ndarray,
-    precision: float,
-    options: Options,
-    pool: WorkerPool,
-    known: np.ndarray | None,
-    initial: np.ndarray | None,
-) -> Solution:
-    """Deblur `(C, *space)` data, by a `known` kernel or by one that is found."""
+def solve(task: Task) -> Solution:
+    """Deblur `(C, *space)` data, by a known kernel or by one that is found."""
+    y, precision, options, pool, known, initial, _ = task
     blur = find_blur(y, precision, options, pool.part(0.4), known, initial)
     if options.geometry.ndim == 1 and (
         exact := steps.exact(y, precision, options, pool, blur.kernel)
@@ -87,6 +81,7 @@ def solve(
         status=blur.status,
         outliers=blur.roles == OUTLIER,
         weight=blur.roles == FITTED if blur.roles.any() else None,
+        route="streaks" if lit.any() else "",
     )
 
 
@@ -107,7 +102,10 @@ def find_blur(
                 "the kernel sums to zero, so y says nothing of x's levels; use prior='sparse'"
             )
         sharp = np.count_nonzero(known) == 1
-        return Blur(known, 1.0, roles * (roles == MARGIN) if sharp else roles, Status.OK)
+        if sharp:
+            return Blur(known, 1.0, roles * (roles == MARGIN), Status.OK)
+        usable = np.where(roles > FITTED, np.nan, y) if roles.any() else y
+        return Blur(known, 1.0, roles, verdict.judge_known(usable, known, options.noise))
     paper = np.count_nonzero(roles == CLIPPED) > _MOST_CLIPPED * y.size
     usable = np.where(roles > (CLIPPED if paper else FITTED), np.nan, y) if roles.any() else y
     if options.geometry.ndim == 1:
@@ -165,7 +163,7 @@ def _with_highlights(
 ) -> tuple[Tensor, Tensor | None]:
     """The `usable` picture with the least that its blown highlights can be, and where they are."""
     bounded = np.where(clipped, y, usable) if clipped.any() else usable
-    if (blown := screening.blown(y)).any():
+    if (blown := defects.blown(y)).any():
         white = np.fmax.reduce(bounded, tuple(range(1, y.ndim)), keepdims=True)
         bounded, clipped = np.where(blown, white, bounded), clipped | blown
     where = torch.from_numpy(clipped)[None] if clipped.any() else None
@@ -177,9 +175,9 @@ def _roles(y: np.ndarray, options: Options) -> np.ndarray:
     if options.noise == 0 or options.geometry.ndim == 1:  # level stretches are the signal there
         return roles
     contrast = float(level_and_contrast(torch.from_numpy(y)[None])[1])
-    roles[screening.glitches(y, _GLITCH_HEIGHT * contrast, _GLITCH_SHARPNESS)] = OUTLIER
+    roles[defects.glitches(y, _GLITCH_HEIGHT * contrast, _GLITCH_SHARPNESS)] = OUTLIER
     if not options.geometry.circular:
         roles[sharp_rim(y)] = RIM
-        roles[:, screening.margins(y).all(0)] = MARGIN
-    roles[screening.clipped(np.where(roles > 0, np.nan, y) if roles.any() else y)] = CLIPPED
+        roles[:, defects.margins(y).all(0)] = MARGIN
+    roles[defects.clipped(np.where(roles > 0, np.nan, y) if roles.any() else y)] = CLIPPED
     return roles

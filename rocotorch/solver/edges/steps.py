@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from rocotorch.core.operators import crop
+from rocotorch.solver import screened
 from rocotorch.solver.options import Options
-from rocotorch.solver.solution import Solution
+from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import solve as sparse
 from rocotorch.solver.workers import WorkerPool
 
@@ -15,14 +16,17 @@ def blind(
     y: np.ndarray, precision: float, options: Options, pool: WorkerPool, initial: np.ndarray | None
 ) -> Solution:
     """The sparse solver's answer for the differences of `(C, N)` data."""
-    return sparse.solve(_slopes(y, options), precision, _for_slopes(options), pool, None, initial)
+    return screened.solve(
+        sparse.solve,
+        Task(_slopes(y, options), precision, _for_slopes(options), pool, None, initial),
+    )
 
 
 def exact(
     y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
 ) -> Solution | None:
     """Add up the steps, if they explain the data's differences exactly."""
-    steps = sparse.solve(_slopes(y, options), precision, _for_slopes(options), pool, kernel, None)
+    steps = sparse.solve(Task(_slopes(y, options), precision, _for_slopes(options), pool, kernel))
     fit = steps.reconstruction.cumsum(1)
     fit += np.nanmean(y - fit, axis=1, keepdims=True)
     if np.nanmax(np.abs(y - fit)) > max(30 * precision, 1e-6) * np.nanmax(np.abs(y)):
@@ -33,7 +37,7 @@ def exact(
     for row, fitted in zip(signal, fit, strict=True):
         inside = fitted[before : before + len(row) - taps + 1]
         row += np.median(inside - np.convolve(row, kernel, "valid")) / kernel.sum()
-    return steps._replace(signal=signal, reconstruction=fit)
+    return steps._replace(signal=signal, reconstruction=fit, route="steps")
 
 
 def _slopes(y: np.ndarray, options: Options) -> np.ndarray:

@@ -6,9 +6,12 @@ from scipy import ndimage
 from torch import Tensor
 
 from rocotorch.core.operators import last_axes
+from rocotorch.core.taps import centred_impulse
+from rocotorch.metrics import kernel_cosine
 from rocotorch.results.status import Status
-from rocotorch.solver.edges.pyramid import KernelEstimate
-from rocotorch.solver.edges.scales import regions_at
+from rocotorch.solver import tiling
+from rocotorch.solver.edges.pyramid import KernelEstimate, edge_misfits
+from rocotorch.solver.edges.scales import USUAL_SHAKE, regions_at
 from rocotorch.solver.edges.statistics import (
     channel_mismatch,
     level_and_contrast,
@@ -33,6 +36,13 @@ _ROUGH, _MOST_UNEXPLAINED = 0.9, 0.94  # right kernels leave 0.4 to 0.9 of what 
 _FAINT, _ONE_PIECE, _HAZY = 0.02, 0.87, 2  # of the top tap; of the mass; times the effective taps
 _LEAST_SHARP = 0.33  # under this, a picture is blurred even if no kernel was found
 _LARGE, _CLEARLY_SHARP = 8000, 0.6  # samples, and sharpness; beyond these a second try is wasted
+_STILL_BLURRED = 0.53  # shrunk, sharp photographs give 0.55 to 0.9
+_SYMMETRIC = 0.9  # a kernel's cosine with its mirror image, above which the mix-up does no harm
+_MIRROR_WINS, _NO_BLUR_WINS = (
+    0.97,
+    0.8,
+)  # of the known kernel's misfit; a right one leaves the least
+_JUDGED_SIDE = 192  # pixels, or six windows, of the part on which a known kernel is judged
 _NIGHT_SKEW = 1.3  # of the grey levels: a few lights in the dark
 _STRAIGHT = 0.9  # of a streak's symmetry; a row of tube lamps would look the same
 _STREAK_CUT_OFF = 0.05  # a streak has no noise around it, so any real share counts
@@ -60,16 +70,42 @@ def judge(picture: Tensor, found: KernelEstimate) -> tuple[float, Status]:
         # Streaks from lights are sharp themselves, so they hide the blur that drew them.
         plain = _is_own_softness(found.kernel) and not is_night(picture)
         plain = plain and (found.sharpness > _CLEARLY_SHARP or found.unexplained > 0)
-        return 0.0, Status.SHARP if plain and found.sharpness > _LEAST_SHARP else Status.WEAK_BLUR
-    if channel_mismatch(picture, tuple(found.kernel.shape[1:])) > _CHANNEL_MISMATCH:
+        plain = plain and found.sharpness > _LEAST_SHARP and found.remaining > _BLURRED
+        return 0.0, Status.SHARP if plain else Status.WEAK_BLUR
+    # A long window resolves the spectrum so finely that chance alone makes the channels differ.
+    window = tuple(min(size, USUAL_SHAKE - 1) for size in found.kernel.shape[1:])
+    if channel_mismatch(picture, window) > _CHANNEL_MISMATCH:
         return _LEAST_TRUST, Status.CHANNELS_DIFFER
     if found.unexplained > _MOST_UNEXPLAINED:
         return min(share, _WEAK), Status.WEAK_BLUR
+    if found.remaining < _STILL_BLURRED and max(found.kernel.shape[1:]) > USUAL_SHAKE:
+        return share, Status.BLUR_REMAINS
     if found.cut_off > _MOST_CUT_OFF:
         return share, Status.TRUNCATED
     if share < _WEAK:
         return share, Status.WEAK_BLUR
     return share, Status.AMBIGUOUS if _is_scattered(found.kernel[0].numpy()) else Status.OK
+
+
+def judge_known(y: np.ndarray, known: np.ndarray, noise: float | str) -> Status:
+    """Whether a known kernel fits a `(C, *space)` picture's edges better than its rivals do."""
+    if known.ndim == 1 or any(n < 4 * k for n, k in zip(y.shape[1:], known.shape, strict=True)):
+        return Status.OK  # too few edges to say
+    block = [
+        min(n, max(_JUDGED_SIDE, 6 * k)) for n, k in zip(y.shape[1:], known.shape, strict=True)
+    ]
+    part = torch.from_numpy(tiling.excerpt(y.mean(0, keepdims=True), block, 1))[None]
+    if not part.nan_to_num(float(part.nanmean())).std() > 0 or is_night(part):
+        return Status.OK
+    kernel = torch.from_numpy(known / known.sum())[None]
+    rivals = {Status.KERNEL_MISFIT: (centred_impulse(known.shape, kernel), _NO_BLUR_WINS)}
+    if kernel_cosine(known, np.flip(known)) < _SYMMETRIC:
+        rivals = {
+            Status.KERNEL_MIRRORED: (kernel.flatten().flip(0).view_as(kernel), _MIRROR_WINS)
+        } | rivals
+    own, *others = edge_misfits(part, torch.cat([kernel, *[h for h, _ in rivals.values()]]), noise)
+    pairs = zip(rivals.items(), others, strict=True)
+    return next((fault for (fault, (_, share)), left in pairs if left < share * own), Status.OK)
 
 
 def is_night(picture: Tensor) -> bool:
@@ -90,7 +126,7 @@ def judge_streak(picture: Tensor, streak: Streak) -> Status | None:
 
 def deserves_another_try(found: KernelEstimate, status: Status) -> bool:
     """Whether a poor kernel may be the search's fault: the picture is large, and looks blurred."""
-    poor = status is Status.WEAK_BLUR or found.unexplained > _ROUGH
+    poor = status in (Status.WEAK_BLUR, Status.BLUR_REMAINS) or found.unexplained > _ROUGH
     return bool(poor and found.samples > _LARGE and found.sharpness < _CLEARLY_SHARP)
 
 

@@ -10,11 +10,9 @@ from rocotorch.core.operators import crop
 from rocotorch.cpu.atoms import Estimate, matches
 from rocotorch.cpu.descent import Stage, descend
 from rocotorch.cpu.polish import Outcome
-from rocotorch.solver.options import Options
-from rocotorch.solver.solution import Solution
+from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import shifts, starts
 from rocotorch.solver.sparse.problem import Candidate, Problem
-from rocotorch.solver.workers import WorkerPool
 
 _WEIGHT = 0.01  # λ, for data whose typical peak is one, as the paper's nearly is
 _STEPS = 1000  # the paper's limit
@@ -23,8 +21,9 @@ _MOMENTUM = 0.85  # from Lau et al.
 _HOMOTOPIES = {"homotopy-adm": (0.8, 200, 0.08), "homotopy-iadm": (0.85, 100, 0.5)}
 
 
-def solve(y: np.ndarray, precision: float, options: Options, pool: WorkerPool) -> Solution:
+def solve(task: Task) -> Solution:
     """One run on a window three times as wide as the kernel, cut to size at the end."""
+    y, precision, options, pool = task[:4]
     sizes = options.kernel_size
     wide = tuple(min(3 * k, n) if k > 1 else 1 for k, n in zip(sizes, y.shape[1:], strict=True))
     widened = replace(options, kernel_size=wide, origin="center")

@@ -16,7 +16,7 @@ from rocotorch.core.proximal import Factors, leading_kernel, shrinkage, unit
 from rocotorch.nn.inputs import typical_peak
 from rocotorch.solver.options import Options
 from rocotorch.solver.reference.paper import ITERATIONS, RHO
-from rocotorch.solver.solution import Solution
+from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.workers import WorkerPool
 
 # The paper gives no weights. These are for data whose typical peak is one. On its spike trials, the
@@ -29,8 +29,9 @@ def run_bytes(shape: tuple[int, ...], options: Options) -> int:
     return 8 * 8 * shape[0] * math.prod(options.geometry.grid(shape[1:])) * options.geometry.taps
 
 
-def solve(y: np.ndarray, options: Options, pool: WorkerPool) -> Solution:
+def solve(task: Task) -> Solution:
     """Solve one `(C, *space)` problem."""
+    y, _, options, pool = task[:4]
     geometry, data = options.geometry, torch.from_numpy(y).double()[None]
     seen, scale = ~data.isnan(), float(typical_peak(data.nan_to_num()))
     noise = 0.0 if options.noise == "auto" else options.noise

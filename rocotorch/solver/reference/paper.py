@@ -13,7 +13,7 @@ from rocotorch.core.proximal import Factors
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import layout_for
 from rocotorch.solver.options import Options
-from rocotorch.solver.solution import Solution
+from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse.starts import impulse
 from rocotorch.solver.workers import WorkerPool
 
@@ -21,13 +21,14 @@ RHO, ITERATIONS = 2.0, 1000  # the paper's
 _WORK_PER_CALL = 2**28  # lifted entries between reports of progress
 
 
-def run_bytes(shape: tuple[int, ...], options: Options, itemsize: int) -> int:
+def run_bytes(shape: tuple[int, ...], options: Options) -> int:
     padded = math.prod(n + k - 1 for n, k in zip(shape[1:], options.kernel_size, strict=True))
-    return 2 * itemsize * shape[0] * padded * options.geometry.taps
+    return 2 * 8 * shape[0] * padded * options.geometry.taps
 
 
-def solve(y: Tensor, options: Options, pool: WorkerPool) -> Solution:
+def solve(task: Task) -> Solution:
     """Solve one `(C, *space)` problem, fused on the CPU and in PyTorch on any other device."""
+    y, options, pool = torch.from_numpy(task.y).to(task.device), task.options, task.pool
     # Dividing y and the threshold by one power of two changes nothing but the chance of overflow.
     scale = 2.0 ** math.frexp(float(y.nan_to_num().abs().max()))[1]
     y = y / scale

@@ -12,12 +12,11 @@ from rocotorch.core.operators import crop
 from rocotorch.nn import verdict
 from rocotorch.nn.state import Iterate
 from rocotorch.results.status import Status
-from rocotorch.solver import screening, tiling
+from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
 from rocotorch.solver.several.networks import Networks, description_length
-from rocotorch.solver.solution import Solution
-from rocotorch.solver.sparse import background, least_squares, outliers
-from rocotorch.solver.workers import WorkerPool
+from rocotorch.solver.solution import Solution, Task
+from rocotorch.solver.sparse import background, least_squares
 
 _PIECE = 2**16  # samples of each sensor: hundreds of events, and little memory
 _LEAST_GAIN = 0.02  # for each sample; real events vary, so one more kernel always saves a little
@@ -30,32 +29,11 @@ def run_bytes(shape: tuple[int, ...], options: Options) -> int:
 
 
 @torch.no_grad()
-def solve(
-    y: np.ndarray,
-    precision: float,
-    options: Options,
-    pool: WorkerPool,
-    known: np.ndarray | None,
-    initial: np.ndarray | None,
-) -> Solution:
+def solve(task: Task) -> Solution:
     """Solve `(S, *space)` data. The signal is `(K, *grid)` and the kernels `(K, S, *size)`."""
-    # 1. Set aside clipped samples and suspected outliers, and take off a rough baseline.
-    suspects = left_out = np.zeros(y.shape, bool)
-    if options.noise != 0:
-        suspects = outliers.suspects(y)
-        left_out = suspects | screening.clipped(y, both_signs=True)
-    data = np.where(left_out, np.nan, y.astype(np.float64))
-    rough = np.zeros_like(data)
-    if options.baseline:
-        rows = background.functions(options.baseline, y.shape, options.kernel_size)
-        rough = background.first_guess(
-            rows, data, options.nonnegative and options.nonnegative_kernel
-        )
-    unit = float(np.nan_to_num(np.abs(data - rough)).max()) or 1.0
-    events = (data - rough) / unit
-    scaled = replace(
-        options, noise=options.noise if options.noise == "auto" else options.noise / unit
-    )
+    y, _, options, pool, known, initial, _ = task
+    # 1. Take off a rough baseline.
+    events, rough, unit, scaled = _prepared(y, options)
 
     # 2 and 3. Find the kernels on as much as one piece holds, and judge them.
     tiled, status = y[0].size > _PIECE, Status.OK
@@ -80,10 +58,32 @@ def solve(
         baseline=rough + unit * solution.baseline,
         noise=unit * solution.noise if options.noise == "auto" else options.noise,
         status=status,
-        weight=~left_out if left_out.any() else None,
     )
-    solution = solution._replace(outliers=outliers.confirmed(y, suspects, solution))
     return _by_convention(solution, options, known)
+
+
+@torch.no_grad()
+def has_second_shape(task: Task) -> bool:
+    """Whether two kernels describe a `(1, N)` trace better than one does."""
+    options = replace(task.options, n_kernels=2, boundary="open", starts=None, max_iter=None)
+    y, enough = task.y, max(_PIECE // 8, 100 * options.geometry.taps)
+    y = tiling.joined_blocks(y, options.kernel_size, enough) if y.size > enough else y
+    events, _, _, scaled = _prepared(y, options)
+    networks = Networks(scaled, task.pool)
+    one = networks.search(events, 1)
+    return _is_better(networks.search(events, 2, one.kernel[0]), one)
+
+
+def _prepared(y: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray, float, Options]:
+    """The events at a peak of one, the baseline under them, their unit, and options in that unit."""
+    data, rough = y.astype(np.float64), np.zeros(y.shape)
+    if options.baseline:
+        rows = background.functions(options.baseline, y.shape, options.kernel_size)
+        one_sided = options.nonnegative and options.nonnegative_kernel
+        rough = background.first_guess(rows, data, one_sided)
+    unit = float(np.nan_to_num(np.abs(data - rough)).max()) or 1.0
+    noise = options.noise if options.noise == "auto" else options.noise / unit
+    return (data - rough) / unit, rough, unit, replace(options, noise=noise)
 
 
 def _unit(kernels: np.ndarray) -> Tensor:
@@ -99,13 +99,13 @@ def _kernels(networks: Networks, y: np.ndarray, guess: Tensor | None) -> Iterate
     best = networks.search(y, 1 if guess is None else len(guess), guess)
     for count in range(best.kernel.shape[1] + 1, options.most_kernels + 1):
         more = networks.search(y, count, best.kernel[0])
-        if not is_better(more, best):
+        if not _is_better(more, best):
             break
         best = more
     return best
 
 
-def is_better(more: Iterate, fewer: Iterate) -> bool:
+def _is_better(more: Iterate, fewer: Iterate) -> bool:
     """Whether a run with one more kernel shortens the description, and needs all of its kernels."""
     gain = (description_length(fewer) - description_length(more)) / more.data.seen.sum()
     return bool(gain > _LEAST_GAIN) and verdict.redundancy(more)[0] is None

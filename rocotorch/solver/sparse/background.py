@@ -7,11 +7,13 @@ from scipy import sparse
 
 from rocotorch.cpu.atoms import Basis
 from rocotorch.cpu.layout import Layout
+from rocotorch.noise import trends
 
 NO_BASIS = Basis(np.zeros(1, np.int64), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0))
 _KERNELS_PER_KNOT = 3  # closer knots imitate the kernel, and wider ones miss the drift
 _LEAST_SPACING = 16  # samples, so that each knot rests on enough of them
 _SAMPLES_PER_FUNCTION = 60  # enough for a first guess
+_WANDERING = 0.75  # of the misfit: closer knots must leave less than this, or it is not wander
 _DEGREE = 2  # the least with no corners
 
 
@@ -27,7 +29,9 @@ def functions(kind: str, shape: tuple[int, ...], kernel_size: tuple[int, ...]) -
 
     factors = [sparse.eye_array(shape[0])]
     for length, taps in zip(shape[1:], kernel_size, strict=True):
-        intervals = round(length / knot_spacing(taps))
+        intervals = round(
+            length / knot_spacing(taps // _KERNELS_PER_KNOT if kind == "wandering" else taps)
+        )
         if kind == "constant" or intervals == 0:
             factors.append(np.ones((1, length)))
         else:
@@ -66,3 +70,22 @@ def first_guess(rows: sparse.csr_array, y: np.ndarray, one_sided: bool) -> np.nd
         normal = weighted @ sampled.T + 1e-3 * sparse.eye_array(rows.shape[0])
         levels = np.atleast_1d(spsolve(normal.tocsc(), weighted @ values))
     return ((rows.T @ levels).reshape(y.shape).T + median).T
+
+
+def wanders(y: np.ndarray, kernel_size: tuple[int, ...]) -> bool:
+    """Whether the baseline under `(C, N)` traces moves too fast for the usual knots."""
+    spacing = knot_spacing(kernel_size[0])
+    if y.ndim > 2 or y.shape[1] < 8 * spacing:
+        return False
+    y = y[:, : 100 * spacing]
+    trace, misfits = trends.filled(y), []
+    for size in (spacing, spacing // _KERNELS_PER_KNOT):  # block medians are a quick first look
+        blocks = trace[:, : trace.shape[1] // size * size].reshape(-1, size)
+        misfits.append(np.abs(blocks - np.median(blocks, 1, keepdims=True)).mean())
+    if not misfits[1] < _WANDERING**0.5 * misfits[0]:
+        return False
+    usual, close = (
+        np.nanmean(np.abs(y - first_guess(functions(kind, y.shape, kernel_size), y, False)))
+        for kind in ("smooth", "wandering")
+    )
+    return bool(close < _WANDERING * usual)

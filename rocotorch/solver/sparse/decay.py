@@ -5,12 +5,12 @@ decay, and the taps may then depart from those only as far as the events show.
 """
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, ndimage
 
+from rocotorch.noise import level, trends
 from rocotorch.results.status import Status
 from rocotorch.solver.options import Options
-from rocotorch.solver.solution import Solution
-from rocotorch.solver.sparse import trends
+from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse.elastic_net import elastic_net
 
 # These were chosen on half of the CASCADE data sets; docs/benchmarks.md reports the other half.
@@ -33,21 +33,19 @@ def applies(options: Options) -> bool:
     return bool(options.kernel_prior == "decay" and signs and noisy_trace)
 
 
-def solve(
-    y: np.ndarray, options: Options, known: np.ndarray | None, initial: np.ndarray | None
-) -> Solution:
-    """Solve `(C, N)` data. The tail beyond the kernel's window is counted with the baseline."""
+def solve(task: Task) -> Solution:
+    """The tail beyond the kernel's window is counted with the baseline."""
+    y, options, known, initial = task.y, task.options, task.known, task.initial
     (taps,), length, trace = options.kernel_size, y.shape[1], trends.filled(y)
     baseline = np.zeros_like(trace)
     if options.baseline:
         baseline = trends.drift(trace, taps, options.baseline == "constant")
     unit = float(np.abs(trace - baseline).max()) or 1.0
-    events, flexible = (trace - baseline) / unit, options.baseline == "smooth"
-    if flexible:
-        events -= trends.ripple(events, taps)
+    events, flexible = (trace - baseline) / unit, options.baseline in ("smooth", "wandering")
 
-    decay, rise = _time_constants(events, taps)
-    noise = trends.noise_level(events, decay) if options.noise == "auto" else options.noise / unit
+    decay, rise = time_constants(events, taps)
+    auto = options.noise == "auto"
+    noise = level.from_falls(events + 0 * y, decay) if auto else options.noise / unit
     noise = max(noise, 1e-4)  # for single precision's sake
     if flexible:
         events -= trends.dips(events, taps, noise)
@@ -65,6 +63,7 @@ def solve(
     scale = unit * noise
     within, whole, slow = (scale * part[:, :length] for part in fit.parts(x, kernel))
     reconstruction = trace - unit * events + whole + slow
+    x[:, :length][_in_wide_gap(y, decay)] = 0  # there it only fits the line across the gap
     signal = np.roll(x, options.geometry.lag_zero[0], 1)[:, :length] / (
         1 if known is None else np.linalg.norm(known)
     )
@@ -82,7 +81,12 @@ def solve(
     )
 
 
-def _time_constants(events: np.ndarray, taps: int) -> tuple[float, float]:
+def _in_wide_gap(y: np.ndarray, decay: float) -> np.ndarray:
+    gaps = np.isnan(y)
+    return ndimage.binary_opening(gaps, np.ones((1, int(decay) + 1))) if gaps.any() else gaps
+
+
+def time_constants(events: np.ndarray, taps: int) -> tuple[float, float]:
     """The decay and the rise, in samples, whose spectrum over white noise is likeliest."""
     length = events.shape[1]
     taper = np.minimum(
@@ -119,7 +123,9 @@ class _Fit:
         )
         squares = (2 * np.pi * fft.rfftfreq(self.length) * self.taps) ** 2
         self.passed = (
-            squares / (squares + _DRIFT**2) if options.baseline == "smooth" else squares * 0 + 1
+            squares / (squares + _DRIFT**2)
+            if options.baseline in ("smooth", "wandering")
+            else squares * 0 + 1
         )
         power = max(events.var() - 1, 0.05)
         self.ridge, self.price = _RIDGE / power, _PRICE + _QUIET_PRICE / (1 + power**2)

@@ -14,10 +14,11 @@ from rocotorch.cpu.atoms import Estimate, matches, residual, typical_peak
 from rocotorch.cpu.layout import FlatData, layout_for
 from rocotorch.cpu.polish import Outcome, polish
 from rocotorch.cpu.refit import PolishSettings
+from rocotorch.noise import photons
 from rocotorch.results.events import is_blob
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
-from rocotorch.solver.sparse import background, weights
+from rocotorch.solver.sparse import background
 from rocotorch.solver.workers import WorkerPool
 
 _RHO = 2.0  # the paper's
@@ -28,7 +29,7 @@ _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
 _INVERSE_DATA_WEIGHT = 0.15  # even on exact data, a soft constraint finds the right basin oftener
 FIRST_LEVEL = 0.15  # ROCO's atoms below this are left for the polish to find
 _TRUSTED_SHARE = 0.1  # of the usual threshold: with the right kernel, faint atoms are real
-_MODEL_ERROR = 0.03  # real events differ by this much; fitting that away would bend the kernel
+_EVENT_VARIATION = 0.03  # real events differ by this much; fitting that away would bend the kernel
 _MOST_OVERFITS = 4  # a fifth has not been seen to help
 _STAR_FIELD_TOL = 1e-2  # of the cost in a round; later rounds move no star
 _ENOUGH = 2**14  # samples, to see whether the data was rounded
@@ -51,7 +52,7 @@ class Problem:
         self.layout, y = layout_for(self.geometry, y.shape), y.astype(np.float64)
         self.basis, self.rough_baseline = background.NO_BASIS, np.zeros_like(y)
         self.of_photons = bool(options.nonnegative and options.nonnegative_kernel)
-        counts = weights.of_dark_counts(y) if self.of_photons and options.noise == "auto" else None
+        counts = photons.of_dark_counts(y) if self.of_photons and options.noise == "auto" else None
         if options.baseline:
             rows = background.functions(options.baseline, y.shape, options.kernel_size)
             self.basis = background.for_polish(rows, self.layout, y)
@@ -90,7 +91,7 @@ class Problem:
             return self
         parts = self.light(candidate.estimate), self.residual(candidate.estimate)
         light, misfit = map(self.layout.data, parts)
-        weight = weights.from_residual(light, misfit + 0 * self.data)
+        weight = photons.from_residual(light, misfit + 0 * self.data)
         if weight is None:
             return self
         weighted = copy.copy(self)
@@ -156,7 +157,7 @@ class Problem:
             nonnegative_kernel=bool(options.nonnegative_kernel and not held),
             free_kernel=not held,
             least_noise=float(least),
-            model_error=_MODEL_ERROR if options.baseline and not final else 0.0,
+            model_error=_EVENT_VARIATION if options.baseline and not final else 0.0,
         )
         if final:
             settings = settings._replace(

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from rocotorch.results.events import is_blob
 from rocotorch.results.status import Status
-from rocotorch.solver import screening, tiling
+from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
-from rocotorch.solver.solution import Solution
-from rocotorch.solver.sparse import decay, known_kernel, outliers, shifts, starts, verdict
+from rocotorch.solver.solution import Solution, Task
+from rocotorch.solver.sparse import known_kernel, shifts, starts, verdict
 from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.sparse.search import search
 from rocotorch.solver.workers import WorkerPool
@@ -21,8 +20,6 @@ _REFINED_SAMPLES = 2**18  # to refine a kernel on; more leave the cache, and cha
 _STACK_SAMPLES = 20_000  # to refine a stack on: dozens of bright stars
 _WIDENING = 0.25  # a variance: 1/12 from the stacking, and 1/6 from fitting with two atoms an axis
 _SAME_KERNEL = 0.995  # a cosine; a last polish that turns the kernel more has fitted model error
-_CHECKING_STARTS = 6  # true outliers keep the starts from ever agreeing, so they are capped
-_LEAST_INTERIOR = 8  # kernels; around less, a constant border is the signal's own emptiness
 
 
 def _search_samples(options: Options) -> int:
@@ -37,59 +34,15 @@ def run_bytes(shape: tuple[int, ...], options: Options) -> int:
     return int(2 * 4 * searched * padding * options.geometry.taps)
 
 
-def solve(
-    y: np.ndarray,
-    precision: float,
-    options: Options,
-    pool: WorkerPool,
-    known: np.ndarray | None,
-    initial: np.ndarray | None,
-) -> Solution:
-    """Solve `(C, *space)` data, with a `known` kernel or blindly."""
-    if not (np.abs(y) > 0).any():
-        kernel = starts.impulse(options.geometry) if known is None else known
-        empty = known_kernel.solve(y, precision, options, pool, kernel)
-        return empty._replace(status=Status.NO_SIGNAL if known is None else Status.OK)
-
-    def fitted(left_out: np.ndarray, pool: WorkerPool) -> Solution:
-        data = np.where(left_out, np.nan, y) if (any_out := left_out.any()) else y
-        if decay.applies(options):
-            solution = decay.solve(data, options, known, initial)
-        elif known is None:
-            solution = _blind(data, precision, options, pool, initial)
-        else:
-            solution = known_kernel.solve(data, precision, options, pool, known)
-        weight = 1 if solution.weight is None else solution.weight
-        return solution._replace(weight=weight * ~left_out) if any_out else solution
-
-    # 1. Set aside margins and clipped samples, and for now any sample that may be an outlier.
-    unknown = _margins_and_clipping(y, options)
-    usable = np.where(unknown, np.nan, y) if unknown.any() else y
-    suspects = outliers.suspects(usable) if options.noise != 0 else np.zeros_like(unknown)
-    solution = fitted(unknown | suspects, pool)
-    if not suspects.any():
-        return solution
-
-    # 7. Keep as outliers the suspects that the fit does not predict, unless the kernel's own peak
-    # describes them better.
-    solution = solution._replace(outliers=outliers.confirmed(y, suspects, solution))
-    if not np.any(solution.outliers):
-        return solution
-    if solution.status.reliable and y.ndim > 2 and is_blob(solution.kernel):  # it has no sharp peak
-        return solution
-    options = replace(options, starts=options.starts or _CHECKING_STARTS)
-    both = fitted(unknown, pool.part(0)), solution
-    return min(both, key=lambda each: outliers.description_length(usable, each, precision))
-
-
-def _margins_and_clipping(y: np.ndarray, options: Options) -> np.ndarray:
-    if options.noise == 0:
-        return np.zeros(y.shape, bool)
-    if not options.geometry.circular:
-        found = screening.margins(y)
-        if _LEAST_INTERIOR * options.geometry.taps <= np.count_nonzero(~found) < y.size:
-            return found | screening.clipped(np.where(found, np.nan, y), both_signs=True)
-    return screening.clipped(y, both_signs=True)
+def solve(task: Task) -> Solution:
+    """Solve with the known kernel if there is one, and otherwise blindly."""
+    y, precision, options, pool, known, initial, _ = task
+    if known is not None:
+        return known_kernel.solve(y, precision, options, pool, known)
+    if (np.abs(y) > 0).any():
+        return _blind(y, precision, options, pool, initial)
+    empty = known_kernel.solve(y, precision, options, pool, starts.impulse(options.geometry))
+    return empty._replace(status=Status.NO_SIGNAL)
 
 
 def _blind(
@@ -109,7 +62,7 @@ def _blind(
         kernel, rounds, status = _refined_stack(at_most(_STACK_SAMPLES, pool), stacked)
         solution = known_kernel.solve(y, precision, options, pool, kernel)
         return solution._replace(
-            iterations=rounds, status=status, held_kernel=y.size > _STACK_SAMPLES
+            iterations=rounds, status=status, held_kernel=y.size > _STACK_SAMPLES, route="stack"
         )
 
     # 2 to 5. From each start run ROCO, polish and shift. Judge the shortest description.

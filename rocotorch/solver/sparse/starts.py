@@ -10,9 +10,9 @@ from scipy import ndimage
 
 from rocotorch.core.common_factor import common_factor, quiet_level
 from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.noise import photons
 from rocotorch.results.events import is_blob
 from rocotorch.solver.options import Options
-from rocotorch.solver.sparse import weights
 from rocotorch.solver.sparse.problem import Problem
 
 _MOST_STACKED = 2**19  # samples to look for sources in
@@ -87,7 +87,7 @@ def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
     part = y[last_axes([slice(round(_MOST_STACKED ** (1 / len(sizes))))] * len(sizes))][:16]
     part = np.where(np.isnan(part), np.nanmedian(y), part).astype(np.float64)
     steps = np.abs(np.diff(part[:, :256]))
-    if np.median(steps) <= _NOISELESS * steps.max() and weights.of_dark_counts(part) is None:
+    if np.median(steps) <= _NOISELESS * steps.max() and photons.of_dark_counts(part) is None:
         return None  # the search can then find the kernel exactly
     smooth = ndimage.uniform_filter(part, box := (1, *[3] * len(sizes)))
     heights = smooth - ndimage.uniform_filter(

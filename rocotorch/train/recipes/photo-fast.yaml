@@ -2,7 +2,7 @@
 # fine, and three restore. Give it a folder of sharp photographs with --data.root.
 trainer:
   default_root_dir: runs/photo-fast
-  max_steps: 6500
+  max_steps: 5500
   val_check_interval: 250
   check_val_every_n_epoch: null
   gradient_clip_val: 1.0
@@ -53,4 +53,4 @@ data:
     boundary: open
     crop: [33, 65, 81, 113, 129, 165]  # with the kernel's margins, quick lengths for the FFT
     augment: true
-    batch_size: 20
+    batch_size: 16

@@ -1,6 +1,7 @@
 """Finding the samples of `(C, *space)` data that are not what the model blurred.
 
-These are constant margins, clipped values, and glitches that are sharper than any blur.
+These are constant margins, blanked stretches, clipped values, and what is sharper than any blur:
+glitches, flashes and hot lines.
 """
 
 import functools
@@ -17,6 +18,9 @@ _LEVELS_COMPARED = 8  # enough to see past a few rare ones
 _NEAR_WHITE = 0.3  # of the way down to the median: a blurred edge falls less in one sample
 _OUTLIER_SIGMAS = 6  # under one false alarm in 10⁸ Gaussian samples
 _MOST_OUTLIERS = 0.01  # of the samples: anything commoner is signal
+_LEAST_BLANK = 8  # samples of one value, which noise that is not coarsely rounded never gives
+_ABRUPT = 3  # times the steps nearby, for the edge of a flash
+_ALONG_LINE = 0.3  # the quantile along a line that must stand out; stars cover less of it
 _ENOUGH = 2**16  # samples for a statistic
 
 
@@ -41,6 +45,52 @@ def margins(y: np.ndarray) -> np.ndarray:
             framed = boxes and inside.size >= _LEAST_FILL * channel[boxes[0]].size
             common = np.isin(inside, np.unique(channel[margin])).sum() > _RARE * inside.size
             margin &= bool(framed and not common)
+    return found
+
+
+def blanked(y: np.ndarray, taps: int) -> np.ndarray:
+    """Where a noisy `(C, N)` trace holds one value, as when an amplifier is muted."""
+    level, length = y[:, 1:] == y[:, :-1], max(taps // 2, _LEAST_BLANK)
+    if np.count_nonzero(level) < length:
+        return np.zeros(y.shape, bool)
+    found = ndimage.binary_opening(np.pad(level, [(0, 0), (1, 0)]), np.ones((1, length)))
+    found[:, :-1] |= found[:, 1:]
+    # Between blanks there must be noise. Exact data and counts have level stretches of every length.
+    starts = np.count_nonzero(found[:, 1:] & ~found[:, :-1])
+    noisy = (
+        level[~found[:, 1:]].sum() < _RARE * (~found).sum() and (~found).sum() > 8 * taps * starts
+    )
+    return found & bool(noisy and found.mean() < 0.5)
+
+
+def flashes(y: np.ndarray, taps: int) -> np.ndarray:
+    """Where a `(C, N)` trace jumps to another level and, within two kernels, jumps back."""
+    found, steps = np.zeros(y.shape, bool), np.nan_to_num(np.diff(y))
+    sizes = np.abs(steps)
+    high = sizes > _OUTLIER_SIGMAS * 2**0.5 * _noise_floor(np.abs(np.diff(y)))
+    if high.any():
+        high &= sizes > _ABRUPT * ndimage.maximum_filter(sizes, footprint=[[1, 1, 0, 1, 1]])
+    for row, jumps, where in zip(found, steps, high, strict=True):
+        for first, last in itertools.pairwise(np.flatnonzero(where)):
+            back = abs(jumps[first] + jumps[last]) < abs(jumps[first]) / 3
+            if back and last - first <= 2 * taps and not row[first]:
+                row[first + 1 : last + 1] = True
+    return found
+
+
+def lines(y: np.ndarray, kernel_size: tuple[int, ...]) -> np.ndarray:
+    """The rows and columns of a picture that stand out from those beside them all along."""
+    found = np.zeros(y.shape, bool)
+    if y.ndim != 3 or min(kernel_size) < 3 or min(y.shape[1:]) < 4 * max(kernel_size):
+        return found
+    for picture, where in ((y, found), (y.swapaxes(1, 2), found.swapaxes(1, 2))):
+        rows = picture[:, :: picture.shape[1] // 128 + 1]
+        rows = np.where(np.isnan(rows), np.nanmedian(rows), rows).astype(np.float64)
+        excess = rows - ndimage.median_filter(rows, (1, 1, 7), mode="mirror")
+        low, high = np.quantile(excess, [_ALONG_LINE, 1 - _ALONG_LINE], axis=1, keepdims=True)
+        noise = _noise_floor(np.abs(np.diff(rows, axis=1)))
+        odd = np.maximum(low, -high) > noise
+        where |= odd & bool(noise > 0 and odd.mean() < 10 * _MOST_OUTLIERS)
     return found
 
 

@@ -1,0 +1,64 @@
+"""What sparse `(C, *space)` data holds that is neither event nor noise.
+
+Some of it is plain to see. The rest is only suspected, since events can look the same, and the
+solver settles that by fitting the data both ways.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rocotorch.core.operators import Geometry
+from rocotorch.noise import defects, trends
+
+# By the number of axes. Real events seldom reach these, and lower or blunter glitches do little.
+_HEIGHT = {1: 2.5, 2: 1.5, 3: 1.5}  # times the typical peak
+_SHARPNESS = {1: 2.5, 2: 4, 3: 4}  # the peak of a narrow star reaches 3
+_LEAST_INTERIOR = 8  # kernels; around less, a constant border is the signal's own emptiness
+_LEAST_TRACE = 500  # samples; in fewer, hum and steps cannot be told from chance
+
+
+class Artefacts(NamedTuple):
+    missing: np.ndarray  # true at margins, blanked stretches and clipped samples
+    outliers: np.ndarray  # true at glitches, flashes, hot lines and bursts
+    background: np.ndarray  # hum and steps; or a scalar zero
+
+    def removed_from(self, y: np.ndarray) -> np.ndarray:
+        left_out = self.missing | self.outliers
+        y = y - self.background if self.background.ndim else y
+        return np.where(left_out, np.nan, y) if left_out.any() else y
+
+
+def screen(y: np.ndarray, geometry: Geometry, has_baseline: bool) -> tuple[Artefacts, Artefacts]:
+    """The artefacts that are plain; and those together with the suspected ones."""
+    missing = np.zeros(y.shape, bool)
+    if not geometry.circular:
+        margins = defects.margins(y)
+        if _LEAST_INTERIOR * geometry.taps <= np.count_nonzero(~margins) < y.size:
+            missing = margins
+    is_trace = geometry.ndim == 1 and y.shape[1] >= _LEAST_TRACE
+    if is_trace:
+        missing |= defects.blanked(y, geometry.taps)
+    missing |= defects.clipped(np.where(missing, np.nan, y) if missing.any() else y, True)
+    plain = Artefacts(missing, defects.lines(y, geometry.kernel_size), np.zeros(()))
+
+    usable, background = plain.removed_from(y), plain.background
+    suspects = plain.outliers | _glitches(usable)
+    if is_trace and has_baseline:
+        suspects |= defects.flashes(usable, geometry.taps)
+        background = trends.steps(np.where(suspects, np.nan, usable), geometry.taps)
+    if is_trace:
+        background = background + trends.hum(usable - background, geometry.taps)
+    return plain, Artefacts(missing, suspects, background)
+
+
+def _glitches(y: np.ndarray) -> np.ndarray:
+    """The samples that are both high and sharp."""
+    sample = np.sort(y.ravel()[:: y.size // 2**16 + 1]).astype(np.float64)
+    sample = sample[sample == sample]
+    heights = np.sort(np.abs(sample - sample[len(sample) // 2])) if len(sample) else sample
+    heights = heights[: -(len(heights) // 100 + 1)]
+    top = heights.max(initial=0)
+    energy = np.square(heights / (top or 1))
+    usual = top * np.sqrt(energy @ energy / (energy.sum() or 1))
+    return defects.glitches(y, _HEIGHT[y.ndim - 1] * usual, _SHARPNESS[y.ndim - 1])

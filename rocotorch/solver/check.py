@@ -1,0 +1,196 @@
+"""The check of a sparse fit: is the residual noise, and is the answer the best of its rivals?
+
+Looking at the residual is cheap, so rivals are fitted only when it shows a symptom. They are ranked
+by description length, which needs no truth.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+
+from rocotorch.core.operators import crop, last_axes
+from rocotorch.metrics import kernel_cosine
+from rocotorch.noise.colour import innovation
+from rocotorch.results.events import is_blob
+from rocotorch.results.status import Status
+from rocotorch.solver import tiling
+from rocotorch.solver.options import Options
+from rocotorch.solver.several import solve as several
+from rocotorch.solver.solution import Solution, Task
+
+_EXCERPT = 2**14  # samples, which are enough for a symptom or a rival
+_FEWEST_BLOCKS, _LEAST_BLOCK = 12, 64  # of a recording, to say what is usual in it; and samples
+_LOUD = 2.5  # times the usual block's deviation; chance stays under 1.5
+_CROWDED = 3  # times the usual count of atoms, beyond what chance adds
+_DEAFENING = 5  # times the usual deviation; photon noise under the brightest events reaches 3
+_COLOURED = 0.7  # the correlation of neighbouring residuals; a misfit alone seldom gives this much
+_UNDER_EVENTS = 1.6  # the residual's power there over its mean; chance stays under 1.4
+_PATTERNED = 6  # deviations of the count of atoms at one distance from each other
+_NEGLIGIBLE = 1e-4  # of the events' deviation: a smaller residual is rounding
+_SAME_KERNEL = 0.95  # a cosine; an error this small moves no event
+_WIDER = 1.3  # times the effective number of taps
+_FEWEST_FOR_TWO = 2000  # samples; fewer events cannot show a second shape
+
+
+def residual(y: np.ndarray, solution: Solution, missing: float = 0) -> np.ndarray:
+    """y less the fit, and `missing` at the samples that were not fitted."""
+    misfit = y - solution.reconstruction
+    unfitted = np.isnan(misfit) | (False if solution.weight is None else solution.weight == 0)
+    return np.where(unfitted, missing, misfit)
+
+
+def verdict(
+    y: np.ndarray, solution: Solution, task: Task, solver: Callable[[Task], Solution] | None
+) -> Status:
+    """The route's own status, unless the check finds a cause. `task` holds y without artefacts."""
+    options = task.options
+    if solver and solution.status in (Status.OK, Status.AMBIGUOUS):
+        long_trace = y.shape == (1, y.size) and y.size >= _FEWEST_FOR_TWO
+        if (task.known is not None or long_trace) and _misfits(y, solution, options):
+            if task.known is None:
+                return Status.SECOND_SHAPE if several.has_second_shape(task) else solution.status
+            return _known_kernel_fault(_excerpt(task), solver) or solution.status
+    levels = _block_deviations(residual(y, solution, np.nan), options)
+    if not (solution.status.reliable and levels.size and _has_noise(solution)):
+        return solution.status
+    loud = levels > _DEAFENING * np.nanmedian(levels, 1, keepdims=True)
+    return Status.UNEVEN_NOISE if (loud[:, 1:] & loud[:, :-1]).any() else solution.status
+
+
+def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options) -> bool:
+    """Whether the `rival` describes y more briefly than the `best` answer so far."""
+    return description_length(y, rival, options) < description_length(y, best, options)
+
+
+def description_length(y: np.ndarray, solution: Solution, options: Options) -> float:
+    """Twice the nats that encode y: the atoms, the residual and the outliers."""
+    unit = float(np.nanmax(np.abs(y - solution.baseline))) or 1.0
+    misfit = np.nan_to_num((y - solution.reconstruction) / unit)
+    apart = np.broadcast_to(solution.outliers, y.shape)
+    kept = ~apart & ~np.isnan(y)
+    variance = max(float(np.mean(misfit[kept] ** 2)), 1e-12) if kept.any() else 1.0
+    heights = solution.signal[solution.signal != 0] * np.linalg.norm(solution.kernel) / unit
+    places = len(heights) + ndimage.label(apart)[1]
+    atoms = 2 * places * math.log(math.e * y.size / max(places, 1))
+    atoms += np.log1p(heights**2 / variance).sum()
+    return float(atoms + sum(_as_noise(misfit, where, options) for where in (kept, apart)))
+
+
+def _as_noise(values: np.ndarray, where: np.ndarray, options: Options) -> float:
+    """Twice the nats that encode some of the values as filtered Gaussian noise."""
+    if not where.any():
+        return 0.0
+    pair = (torch.from_numpy(np.float64(part))[None] for part in (values * where, where))
+    left = float(innovation(*pair, options.kernel_size))  # type: ignore[call-arg, arg-type]
+    return float(where.sum() * math.log(left * np.mean(values[where] ** 2) + 1e-12))
+
+
+def _blocks(values: np.ndarray, options: Options) -> np.ndarray:
+    """`(C, blocks, samples)` for a trace that is long enough, and otherwise empty."""
+    size = max(options.geometry.taps, _LEAST_BLOCK)
+    count = values.shape[1] // size
+    if values.ndim > 2 or count < _FEWEST_BLOCKS:
+        return np.zeros((len(values), 0, size))
+    return values[:, : count * size].reshape(len(values), count, size)
+
+
+def _block_deviations(misfit: np.ndarray, options: Options) -> np.ndarray:
+    """The root mean square of each block; NaN for those that are mostly missing."""
+    blocks = _blocks(misfit, options).astype(np.float64)
+    seen = np.count_nonzero(blocks == blocks, 2)
+    whole = 2 * seen > blocks.shape[2]
+    levels = np.sqrt(np.nansum(blocks**2, 2) / np.where(whole, seen, np.nan))
+    return levels[whole.any(1)]
+
+
+def bursts(y: np.ndarray, solution: Solution, options: Options) -> np.ndarray:
+    """The stretches of a trace that take far more atoms, or leave far more, than the rest."""
+    found, levels = np.zeros(y.shape, bool), _block_deviations(y - solution.reconstruction, options)
+    if len(levels) < len(y) or not levels.size or not _has_noise(solution):
+        return found
+    signal = solution.signal
+    atoms = _blocks(signal if signal.shape == y.shape else crop(signal, options.geometry), options)
+    counts = np.count_nonzero(atoms, 2)
+    usual = counts.mean(1, keepdims=True)
+    loud = levels > _LOUD * np.nanmedian(levels, 1, keepdims=True)
+    loud |= counts > np.minimum(_CROWDED * usual, usual + atoms.shape[2] / 8) + 3 * usual**0.5 + 3
+    if loud.any():  # one block alone is a large event; and a burst spills into its neighbours
+        loud = ndimage.binary_opening(ndimage.maximum_filter1d(loud, 3), np.ones((1, 4)))
+        stretches = loud.repeat(atoms.shape[2], 1)
+        found = np.pad(stretches, [(0, 0), (0, y.shape[1] - stretches.shape[1])], "edge")
+    return found & ~np.isnan(y) & (found.mean() < 0.5)
+
+
+def _has_noise(solution: Solution) -> bool:
+    light = solution.reconstruction - solution.baseline
+    return bool(solution.noise > _NEGLIGIBLE * np.abs(light).max())
+
+
+def has_coloured_noise(y: np.ndarray, solution: Solution, options: Options) -> bool:
+    """Whether a trace's residual is smooth, as after a band-pass filter."""
+    if y.ndim > 2 or options.noise != "auto" or not _blocks(y, options).size:
+        return False
+    misfit = residual(y, solution)[:, :_EXCERPT] / (solution.noise or 1)
+    linked = np.vdot(misfit[:, 1:], misfit[:, :-1])
+    return bool(linked > _COLOURED * np.vdot(misfit, misfit)) and _has_noise(solution)
+
+
+def _misfits(y: np.ndarray, solution: Solution, options: Options) -> bool:
+    """Whether the residual gathers under the events, or the atoms come in a fixed pattern."""
+    part = last_axes([slice(round(4 * _EXCERPT ** (1 / (y.ndim - 1))))] * (y.ndim - 1))
+    if _has_noise(solution):
+        light = np.broadcast_to(solution.reconstruction - solution.baseline, y.shape)[part]
+        errors = np.square(residual(y, solution)[part] / solution.noise)
+        errors = errors if solution.weight is None else errors * solution.weight[part]
+        powers = np.square(light / solution.noise)
+        if np.mean(errors * powers) > _UNDER_EVENTS * errors.mean() * powers.mean():
+            return True
+    signs = np.sign(solution.signal[part])
+    if (signs.ndim > 2 and is_blob(solution.kernel)) or not signs.any():
+        return False  # a star between pixels always takes several atoms
+    axes = options.geometry.axes
+    pairs = fft.irfftn(np.abs(fft.rfftn(signs - signs.mean(), axes=axes)) ** 2, signs.shape[1:])
+    near = pairs.sum(0)[tuple(map(slice, options.kernel_size))].ravel()
+    return bool(np.abs(near[1:]).max(initial=0) > _PATTERNED * (near[0] / signs.size**0.5 + 0.5))
+
+
+def _excerpt(task: Task) -> Task:
+    if task.y.size <= _EXCERPT:
+        return task
+    block = tiling.block_shape(task.y.shape[1:], task.options.kernel_size)
+    options = replace(task.options, boundary="open")
+    return task._replace(y=tiling.excerpt(task.y, block, _EXCERPT), options=options)
+
+
+def _known_kernel_fault(task: Task, solver: Callable[[Task], Solution]) -> Status | None:
+    """The fault of a known kernel, if a free fit from it or from its mirror image is far better."""
+    known, options = np.asarray(task.known), replace(task.options, starts=1)
+    if any(n < 4 * k - 3 for n, k in zip(task.y.shape[1:], known.shape, strict=True)):
+        return None  # too little data to say
+    guesses = [known, np.flip(known)][: 1 + (kernel_cosine(known, np.flip(known)) < _SAME_KERNEL)]
+    rivals = [solver(task._replace(known=None, initial=h, options=options)) for h in guesses]
+    lengths = [description_length(task.y, each, options) for each in rivals]
+    saving = description_length(task.y, solver(task), options) - min(lengths)
+    better = rivals[int(np.argmin(lengths))]
+    if saving < known.size * math.log(task.y.size) or better.status is Status.NO_SIGNAL:
+        return None
+    return fault(known, better.kernel)
+
+
+def fault(known: np.ndarray, better: np.ndarray) -> Status | None:
+    """What is wrong with a `known` kernel, given one that fits `better`; None if they are alike."""
+    if kernel_cosine(known, better) > _SAME_KERNEL:
+        return None
+    if kernel_cosine(np.flip(known), better) > _SAME_KERNEL:
+        return Status.KERNEL_MIRRORED
+    if kernel_cosine(fft.fftshift(known), better) > _SAME_KERNEL:
+        return Status.KERNEL_OFF_CENTRE
+    floor = np.median(known)
+    if np.abs(known - floor).sum() < np.abs(known).sum() / 2:
+        return Status.KERNEL_OFFSET
+    ours, theirs = (np.abs(h).sum() ** 2 / np.square(h).sum() for h in (known, better))
+    return Status.KERNEL_TOO_WIDE if ours > _WIDER * theirs else Status.KERNEL_MISFIT

@@ -1,0 +1,106 @@
+"""Screen, solve and check: what every route for sparse events goes through."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rocotorch.noise import artefacts, level
+from rocotorch.noise.artefacts import Artefacts
+from rocotorch.results.events import is_blob
+from rocotorch.solver import check
+from rocotorch.solver.options import Options
+from rocotorch.solver.solution import Solution, Task
+from rocotorch.solver.sparse import background
+
+_RIVAL_STARTS = 6  # an artefact keeps the starts from ever agreeing, so they are capped
+# A real event's peak is predicted from its flanks to within these; a narrow star's only roughly.
+_SIGMAS, _PEAK_ERROR = 6, {1: 0.5, 2: 3, 3: 3}
+_HIDDEN = 2  # times the residual: the noise that events must have absorbed, to be worth a refit
+
+Solver = Callable[[Task], Solution]
+
+
+def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
+    """The `solver`'s answer without the data's artefacts, with the verdict of `check`.
+
+    A route `compares` if it is cheap and sparse enough for rival fits to be ranked by their
+    description length. The others take every suspected artefact for a real one.
+    """
+    y, options = task.y, task.options
+    if options.noise == 0 or not (np.abs(y) > 0).any():
+        return solver(task)
+
+    def without(found: Artefacts, task: Task) -> Solution:
+        return _put_back(solver(task._replace(y=found.removed_from(y))), found)
+
+    plain, suspected = artefacts.screen(y, options.geometry, bool(options.baseline))
+    if options.baseline == "smooth" and options.kernel_prior == "free":
+        wanders = background.wanders(suspected.removed_from(y), options.kernel_size)
+        options = replace(options, baseline="wandering" if wanders else "smooth")
+        task = task._replace(options=options)
+    best, kept = without(suspected, task), suspected
+    best = best._replace(outliers=plain.outliers | _unpredicted(y, suspected.outliers, best))
+
+    capped = replace(options, starts=options.starts or _RIVAL_STARTS)
+    again = task._replace(options=capped, pool=task.pool.part(0))
+    rivals = [plain] if compares and _is_in_doubt(best, plain, suspected) else []
+    if compares and (bursts := check.bursts(y, best, options)).any():
+        rivals.append(suspected._replace(outliers=suspected.outliers | bursts))
+    for found in rivals:
+        rival = without(found, again)
+        if check.is_shorter(y, rival, best, options):
+            best, kept = rival, found
+
+    if compares and check.has_coloured_noise(y, best, options):
+        best = _at_noise_in_band(best, lambda each: without(kept, each), again)
+    cleaned = task._replace(y=kept.removed_from(y), pool=task.pool.part(0))
+    return best._replace(status=check.verdict(y, best, cleaned, solver if compares else None))
+
+
+def _put_back(solution: Solution, found: Artefacts) -> Solution:
+    """The answer for the data as it came, from that for the data without these artefacts."""
+    if (left_out := found.missing | found.outliers).any():
+        weight = 1 if solution.weight is None else solution.weight
+        solution = solution._replace(weight=weight * ~left_out, outliers=found.outliers)
+    if not found.background.ndim:
+        return solution
+    return solution._replace(
+        reconstruction=solution.reconstruction + found.background,
+        baseline=solution.baseline + found.background,
+    )
+
+
+def _unpredicted(y: np.ndarray, suspects: np.ndarray, without: Solution) -> np.ndarray:
+    """The suspects that the fit `without` them does not predict."""
+    found = np.zeros(y.shape, bool)
+    if suspects.any():
+        fit = without.reconstruction[suspects]
+        light = np.abs(fit - np.broadcast_to(without.baseline, y.shape)[suspects])
+        allowed = _SIGMAS * without.noise + _PEAK_ERROR[y.ndim - 1] * light
+        found[suspects] = np.abs(y[suspects] - fit) > allowed
+    return found
+
+
+def _is_in_doubt(best: Solution, plain: Artefacts, suspected: Artefacts) -> bool:
+    """Whether something was removed that events might explain. A smooth blob has no sharp peak."""
+    blob = best.status.reliable and best.kernel.ndim > 1 and is_blob(best.kernel)
+    return bool(suspected.background.ndim or (np.any(best.outliers & ~plain.outliers) and not blob))
+
+
+def _at_noise_in_band(best: Solution, solver: Solver, task: Task) -> Solution:
+    """Refit at the level that coloured noise has where the kernel passes it.
+
+    Events absorb such noise, which then seems lower, and lets in more events. So the level is first
+    taken from the quiet parts of the data, which is too high, and then from what that fit leaves.
+    """
+    fit, unexplained = best, task.y - best.baseline
+    for divisor in (4, 2):
+        noise = level.in_band(unexplained, best.kernel, divisor)
+        if noise < _HIDDEN * best.noise:
+            return best
+        options: Options = replace(task.options, noise=noise, starts=1)
+        fit = solver(task._replace(options=options, initial=best.kernel))
+        unexplained = check.residual(task.y, fit, missing=np.nan)
+    noise = float(np.nanstd(unexplained))
+    return fit._replace(noise=noise, status=best.status, outliers=best.outliers)
