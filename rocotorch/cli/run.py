@@ -36,6 +36,8 @@ def main(arguments: argparse.Namespace) -> int:
     if options.get("baseline") == "none":
         options["baseline"] = None
     sizes, files = _sizes_and_files(arguments.kernel_size or [])
+    if arguments.kernel_size and not sizes:
+        raise ValueError("--kernel-size takes numbers, such as 120 or 21x21, or auto")
     arguments.files = [match for path in [*arguments.files, *files] for match in _expanded(path)]
     if arguments.kernel:
         options["kernel"] = _known_kernel(arguments, sizes)

@@ -70,10 +70,11 @@ def flashes(y: np.ndarray, taps: int) -> np.ndarray:
     high = sizes > _OUTLIER_SIGMAS * 2**0.5 * _noise_floor(np.abs(np.diff(y)))
     if high.any():
         high &= sizes > _ABRUPT * ndimage.maximum_filter(sizes, footprint=[[1, 1, 0, 1, 1]])
-    for row, jumps, where in zip(found, steps, high, strict=True):
+    for row, trace, jumps, where in zip(found, y, steps, high, strict=True):
         for first, last in itertools.pairwise(np.flatnonzero(where)):
-            back = abs(jumps[first] + jumps[last]) < abs(jumps[first]) / 3
-            if back and last - first <= 2 * taps and not row[first]:
+            heights = trace[last] - trace[first], -jumps[last]
+            square = np.abs(np.subtract(heights, jumps[first])).max() < abs(jumps[first]) / 3
+            if square and last - first <= 2 * taps and not row[first]:
                 row[first + 1 : last + 1] = True
     return found
 

@@ -80,11 +80,13 @@ def hum(y: np.ndarray, taps: int) -> np.ndarray:
     if not strong.any():
         return np.zeros(())
     tones, time, window = np.zeros(y.shape), np.arange(length), max(_STEADY * taps, 4 * _BAND)
-    for row, lines, known, out in zip(trace, strong, seen, tones, strict=True):
+    for row, spectrum, lines, known, out in zip(trace, power, strong, seen, tones, strict=True):
         peaks = np.flatnonzero((lines > 0) & (lines == ndimage.maximum_filter1d(lines, _BAND // 4)))
         crowd = np.sort(np.r_[np.zeros(_MOST_LINES + 1), lines[peaks]])[-_MOST_LINES - 1]
         rest, weight = known * (row - row.mean()), _smoothed(1.0 * known, window) + 1e-3
         for peak in first + peaks[lines[peaks] > 10 * crowd]:
+            if spectrum[peak] < _HUM_POWER * np.median(spectrum[max(peak - 12, 1) : peak - 2]):
+                continue  # it is the shoulder of a steep spectrum
             wave = np.exp(2j * np.pi * peak / length * time)
             for _ in range(2):  # the smoothing loses a little of a tone between two bins
                 out += 2 * (wave * _smoothed((rest - known * out) / wave, window) / weight).real

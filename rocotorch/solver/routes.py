@@ -36,7 +36,7 @@ ROUTES = (  # the first that applies is taken
     Route("baseline", lambda task: task.options.method in BASELINE_METHODS, baselines.solve),
     Route("several", lambda task: task.options.has_bank, _several, several.run_bytes),
     Route("edges", lambda task: task.options.prior == "edges", edges.solve, edges.run_bytes),
-    Route("decay", lambda task: decay.applies(task.options), _decay),
+    Route("decay", lambda task: decay.applies(task.options) and task.has_signal, _decay),
     Route("known-kernel", lambda task: task.known is not None, _sparse),
     Route("dense", dense.applies, dense.solve),
     Route("search", lambda task: True, _sparse, sparse.run_bytes),

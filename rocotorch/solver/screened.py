@@ -9,7 +9,6 @@ from rocotorch.noise import artefacts, level
 from rocotorch.noise.artefacts import Artefacts
 from rocotorch.results.events import is_blob
 from rocotorch.solver import check
-from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import background
 
@@ -28,7 +27,7 @@ def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
     description length. The others take every suspected artefact for a real one.
     """
     y, options = task.y, task.options
-    if options.noise == 0 or not (np.abs(y) > 0).any():
+    if options.noise == 0 or not task.has_signal:
         return solver(task)
 
     def without(found: Artefacts, task: Task) -> Solution:
@@ -99,7 +98,7 @@ def _at_noise_in_band(best: Solution, solver: Solver, task: Task) -> Solution:
         noise = level.in_band(unexplained, best.kernel, divisor)
         if noise < _HIDDEN * best.noise:
             return best
-        options: Options = replace(task.options, noise=noise, starts=1)
+        options = replace(task.options, noise=noise, starts=1)
         fit = solver(task._replace(options=options, initial=best.kernel))
         unexplained = check.residual(task.y, fit, missing=np.nan)
     noise = float(np.nanstd(unexplained))

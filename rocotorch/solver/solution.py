@@ -23,6 +23,10 @@ class Task(NamedTuple):
     initial: np.ndarray | None = None  # or one to try first
     device: Any = "cpu"  # where the user's data was
 
+    @property
+    def has_signal(self) -> bool:
+        return bool((np.abs(self.y) > 0).any())
+
 
 class Solution(NamedTuple):
     """One problem's answer, in the data's own units."""

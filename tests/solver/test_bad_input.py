@@ -19,7 +19,7 @@ Y = rt.data.synthetic(200, 5, snr=20, seed=0).y
         (Y, (3, 3), {}, "2 axes"),
         (Y, 0, {}, "at least 1"),
         (Y, 2.5, {}, "whole number"),
-        (Y, None, {}, "give kernel_size"),
+        (Y, ("auto", 3), {}, "'auto' on every axis"),
         (Y, 5, {"rho": 0}, "rho must be positive"),
         (Y, 5, {"noise": -1}, "noise must be"),
         (Y, 5, {"method": "magic"}, "unknown method"),

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -14,7 +15,7 @@ from examples import shaken
 from torch.utils.data import DataLoader
 
 import rocotorch as rt
-from rocotorch.cpu.jit import jit
+from rocotorch.cpu import jit
 
 DATA = [rt.data.synthetic(200, 6, snr=30, seed=seed).y for seed in range(4)]
 
@@ -52,21 +53,21 @@ rt.deconvolve([y, y, y], 10, tol=0, max_iter=10**12)
             process.kill()
 
 
-def test_kernels_compile_where_no_cache_folder_is_writable(monkeypatch):
-    def refuse(locator):
-        raise PermissionError
+@pytest.mark.parametrize("error", [PermissionError, OSError("No space left on device")])
+def test_kernels_compile_where_no_cache_can_be_written(error, monkeypatch):
+    def refuse(**_):
+        raise error
 
-    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
-    doubled = jit(lambda value: 2 * value)
+    monkeypatch.setattr(jit.tempfile, "TemporaryFile", refuse)
+    monkeypatch.setattr(jit, "cache_folder", jit.cache_folder.__wrapped__)
+    doubled = jit.jit(lambda value: 2 * value)
     assert doubled(4) == 8 and doubled.stats.cache_path is None
 
 
-def test_kernels_compile_when_the_disk_is_full(monkeypatch):
-    def full(*args):
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", full)
-    assert jit(lambda value: 3 * value)(4) == 12
+def test_the_cache_lies_outside_the_package_and_numba_is_left_as_it_was():
+    before = numba.config.CACHE_DIR
+    assert jit.jit(lambda value: 3 * value)(4) == 12 and before == numba.config.CACHE_DIR
+    assert not jit.cache_folder().is_relative_to(Path(rt.__file__).parent)
 
 
 def test_a_photograph_leaves_the_number_of_threads_as_it_was():

@@ -68,7 +68,7 @@ def test_a_kernel_in_hazy_pieces_is_doubted_but_a_path_or_a_double_image_is_not(
     double, hazy = np.zeros((2, 15, 15))
     double[7, [3, 11]] = 0.5
     hazy[7, 3:5], hazy[2:5, 8:13] = 0.35, 0.02
-    evidence = torch.tensor([[0], [0.1], [60_000], [0.3], [0.8]])
+    evidence = torch.tensor([[0], [0.1], [60_000], [0.3], [0.8], [1]])
     statuses = [
         verdict.judge(
             torch.zeros(1, 1, 256, 256), pyramid.KernelEstimate(torch.tensor(h)[None], *evidence)

@@ -38,10 +38,8 @@ _LEAST_SHARP = 0.33  # under this, a picture is blurred even if no kernel was fo
 _LARGE, _CLEARLY_SHARP = 8000, 0.6  # samples, and sharpness; beyond these a second try is wasted
 _STILL_BLURRED = 0.53  # shrunk, sharp photographs give 0.55 to 0.9
 _SYMMETRIC = 0.9  # a kernel's cosine with its mirror image, above which the mix-up does no harm
-_MIRROR_WINS, _NO_BLUR_WINS = (
-    0.97,
-    0.8,
-)  # of the known kernel's misfit; a right one leaves the least
+# Shares of a known kernel's misfit. A right one always beats its mirror image, but not an impulse.
+_MIRROR_WINS, _NO_BLUR_WINS = 0.99, 0.7
 _JUDGED_SIDE = 192  # pixels, or six windows, of the part on which a known kernel is judged
 _NIGHT_SKEW = 1.3  # of the grey levels: a few lights in the dark
 _STRAIGHT = 0.9  # of a streak's symmetry; a row of tube lamps would look the same

@@ -39,7 +39,7 @@ def solve(task: Task) -> Solution:
     y, precision, options, pool, known, initial, _ = task
     if known is not None:
         return known_kernel.solve(y, precision, options, pool, known)
-    if (np.abs(y) > 0).any():
+    if task.has_signal:
         return _blind(y, precision, options, pool, initial)
     empty = known_kernel.solve(y, precision, options, pool, starts.impulse(options.geometry))
     return empty._replace(status=Status.NO_SIGNAL)
