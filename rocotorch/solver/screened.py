@@ -94,12 +94,12 @@ def _at_noise_in_band(best: Solution, solver: Solver, task: Task) -> Solution:
     taken from the quiet parts of the data, which is too high, and then from what that fit leaves.
     """
     fit, unexplained = best, task.y - best.baseline
-    for divisor in (4, 2):
-        noise = level.in_band(unexplained, best.kernel, divisor)
+    for divisor, starts in ((4, task.options.starts), (2, 1)):
+        noise = level.in_band(unexplained, fit.kernel, divisor)
         if noise < _HIDDEN * best.noise:
             return best
-        options = replace(task.options, noise=noise, starts=1)
-        fit = solver(task._replace(options=options, initial=best.kernel))
+        options = replace(task.options, noise=noise, starts=starts)
+        fit = solver(task._replace(options=options, initial=fit.kernel))
         unexplained = check.residual(task.y, fit, missing=np.nan)
     noise = float(np.nanstd(unexplained))
-    return fit._replace(noise=noise, status=best.status, outliers=best.outliers)
+    return fit._replace(noise=noise, outliers=best.outliers)

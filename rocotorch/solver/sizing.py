@@ -13,15 +13,19 @@ from rocotorch.results.status import Status
 from rocotorch.solver import routes, tiling
 from rocotorch.solver.edges import pyramid, scales
 from rocotorch.solver.solution import Task
-from rocotorch.solver.sparse import decay
+from rocotorch.solver.sparse import decay, dense
 from rocotorch.solver.sparse.shifts import profiles
 
 Sizes = tuple[int, ...]
 _SAMPLES = 2**14  # to find a size on
-_CHANCE, _FAINT = 4, 0.03  # a correlation counts above these deviations, and this share of the top
-_GENEROUS, _GROWTH, _MOST_GROWTHS = 1.25, 1.6, 3  # the ends of a kernel correlate only faintly
+# The data's correlation has ended where a run of lags is down to what chance gives, or is faint.
+_RUN, _CHANCE, _FAINT = 10, 2.5, 0.02
+# A kernel's ends correlate only faintly. In a trace, a window that is too large costs little.
+_GENEROUS, _GROWTH, _MOST_GROWTHS = (2, 1), 1.8, 2
+_TRIAL_STARTS = 8  # in a window that is too small, no number of them agrees
 _WIDEST = 4  # the data must be this many windows long
 _LOST = 2e-4  # of the kernel's energy, at each end: an error of 0.02
+_AT_RIM = 3e-3  # of that energy: with this much at both ends, the kernel may go on
 _DECAYS = 4  # time constants in a window, which then holds all but 2% of an event
 _PROBE, _LONGEST_SHAKE = 41, 0.19  # taps of a trial window; and its share of a picture's side
 _CLEAR, _LOST_LIGHT = 12, 0.015  # taps that a shake must span to be measured; and its faint ends
@@ -35,17 +39,21 @@ def find(task: Task) -> tuple[Sizes, np.ndarray | None]:
     if decay.applies(options):
         return _of_decay(task.y), None
     space = task.y.shape[1:]
+    if dense.applies(task._replace(options=replace(options, kernel_size=(3,) * len(space)))):
+        return (3,) * len(space), None  # any size will do, as nothing is searched
     most = [max(n // _WIDEST, 1) for n in space]
     values = np.diff(task.y) if options.prior == "edges" else task.y
     sizes = np.minimum(_correlated(values, bool(options.baseline)), most)
     for _ in range(_MOST_GROWTHS + 1):
         trial = routes.solve(_trial(task, tuple(sizes.tolist())))
         grown = np.minimum(np.ceil(_GROWTH * sizes).astype(int) | 1, most)
-        if trial.status not in (Status.TRUNCATED, Status.AMBIGUOUS) or (grown == sizes).all():
+        energy = np.square(trial.kernel).reshape(-1, *sizes).sum(0)
+        fills = (energy[_spans(energy, _AT_RIM)].shape > sizes - 3).any()
+        cramped = trial.status is Status.TRUNCATED or (fills and trial.status.reliable)
+        if not cramped or (grown == sizes).all():
             break
         sizes = grown
-    energy = np.square(trial.kernel).reshape(-1, *trial.kernel.shape[-len(space) :]).sum(0)
-    if not trial.status.reliable or options.has_bank or trial.route == "dense":
+    if not trial.status.reliable or options.has_bank:
         return energy.shape, None
     kernel = trial.kernel[_spans(energy, _LOST)]
     if len(space) > 1:  # an odd size keeps a point-spread function centred
@@ -56,6 +64,7 @@ def find(task: Task) -> tuple[Sizes, np.ndarray | None]:
 def _trial(task: Task, sizes: Sizes) -> Task:
     """The default method in a window of these `sizes`, on enough of the data."""
     y, options = task.y, replace(task.options, kernel_size=sizes, method="roco")
+    options = replace(options, starts=options.starts or _TRIAL_STARTS)
     if y[0].size > (enough := max(4 * _SAMPLES, 64 * math.prod(sizes))):
         y, options = tiling.joined_blocks(y, sizes, enough), replace(options, boundary="open")
     return task._replace(y=y, options=options, pool=task.pool.part(0))
@@ -76,15 +85,12 @@ def _correlated(y: np.ndarray, has_baseline: bool) -> np.ndarray:
     if has_baseline:  # slopes are blind to it, and reach as far as the kernel does
         y = np.diff(ndimage.uniform_filter1d(y, 3))
     lags = fft.irfftn((np.abs(fft.rfftn(y - y.mean(), axes=axes)) ** 2).sum(0), y.shape[1:])
-    lags = np.abs(lags) / (lags.flat[0] or 1)
-    chance = np.median(lags) / 0.6745
-    counted, sizes = lags > max(_CHANCE * chance, _FAINT), []
-    for axis, length in enumerate(counted.shape):
-        along = np.moveaxis(counted, axis, 0)[(slice(length // 2), *[0] * (counted.ndim - 1))]
-        found = np.r_[0, np.flatnonzero(along)]
-        # Past a long gap, a correlation is chance or the rhythm of the events.
-        gaps = np.flatnonzero(np.diff(found) > np.maximum(found[:-1] // 2, 12))
-        sizes.append(math.ceil(_GENEROUS * (found[gaps[0] if len(gaps) else -1] + 1)) + 4)
+    lags, sizes = lags / (lags.flat[0] or 1), []
+    for axis, length in enumerate(lags.shape):
+        along = np.moveaxis(lags, axis, 0)[(slice(length // 2 + 1), *[0] * (lags.ndim - 1))]
+        energy = np.convolve(np.square(along), np.ones(_RUN) / _RUN)[_RUN - 1 :]
+        reach = np.argmax(np.r_[energy < max(_CHANCE * np.median(energy), _FAINT**2), True])
+        sizes.append(math.ceil(_GENEROUS[lags.ndim > 1] * reach) + _RUN)
     return np.array(sizes) | 1
 
 

@@ -85,13 +85,11 @@ class DeblurModule(LightningModule):
         return network if isinstance(network, Stack) else None
 
     def forward(self, blurred: Tensor) -> Tensor:
-        return self.network(blurred)
+        return self.network(self._input(blurred))
 
-    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+    def _input(self, blurred: Tensor) -> Tensor:
         """Our networks iterate in single precision, even where Lightning halves their weights."""
-        if self._stack is None:
-            return batch
-        return _widened(batch) if isinstance(batch, Tensor) else [*map(_widened, batch)]
+        return blurred if self._stack is None else _widened(blurred)
 
     def _parts(self, batch: Batch) -> list[Tensor]:
         """The batch's tensors. The truth is in single precision or more, as the losses need."""
@@ -100,7 +98,7 @@ class DeblurModule(LightningModule):
             raise ValueError(
                 "this batch holds y alone; give (blurred, sharp) batches, or set supervised=False"
             )
-        return [blurred, *map(_widened, truth)]
+        return [self._input(blurred), *map(_widened, truth)]
 
     def _loss(self, batch: Batch) -> Tensor:
         (blurred, *truth), stack = self._parts(batch), self._stack
