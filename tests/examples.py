@@ -51,3 +51,14 @@ def calcium(onsets, length, rng, rise=1.0, decay=15.0, noise=0.05):
     h = np.exp(-lags / decay) - np.exp(-(lags + 1) / rise)
     events = np.convolve(np.bincount(onsets, minlength=length), h / h.max())[:length]
     return events + noise * rng.standard_normal(length)
+
+
+def pulses(seed=0, length=4000):
+    """Smooth pulses of 25 taps in noise of 0.04, their places, and their shape."""
+    rng, lags = np.random.default_rng(seed), np.arange(-12, 13)
+    h = np.exp(-((lags + 3) ** 2) / 5) - 0.4 * np.exp(-((lags - 3) ** 2) / 14)
+    places = np.sort(rng.choice(np.arange(40, length - 40, 30), length // 100, replace=False))
+    x = np.bincount(
+        places + rng.integers(6, size=len(places)), rng.normal(1, 0.1, len(places)), length
+    )
+    return rt.convolve(x, h) + 0.04 * rng.standard_normal(length), np.flatnonzero(x), h

@@ -43,6 +43,11 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / link).exists(), link
 
 
-def test_ci_runs_the_readmes_test_command():
-    command = re.search(r"^python3 .*pytest$", PAGES[0].read_text(encoding="utf-8"), re.MULTILINE)
-    assert command.group() in (ROOT / ".ci" / "run").read_text()
+def test_ci_runs_the_readmes_two_commands_in_order():
+    pages = PAGES[0], ROOT / ".ci" / "run"
+    pattern = re.compile(r"^python3 .*(?:demo|pytest)", re.MULTILINE)
+    readme, script = (pattern.findall(page.read_text(encoding="utf-8")) for page in pages)
+    assert readme == script and [command.split("/")[-1] for command in readme] == [
+        "rocotorch demo",
+        "pytest",
+    ]

@@ -1,70 +1,100 @@
 """What a released version stored, and what programs written against it call, must keep working."""
 
-import importlib
 import inspect
 import json
+import pkgutil
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import safetensors
 import torch
 from torch.testing import assert_close
 
 import rocotorch as rt
 from rocotorch.cli import main
+from rocotorch.train.command import recipe
 
-RELEASE = Path(__file__).parent / "released" / "a08c29d"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
-OUTPUTS = np.load(RELEASE / "outputs.npz")
+RELEASES = [Path(__file__).parent / "released" / commit for commit in ("a08c29d", "2b03e16")]
+LATEST = RELEASES[-1]
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
-@pytest.mark.parametrize("name", sorted(set(OUTPUTS) - {"input"}))
-def test_stored_networks_give_their_stored_outputs(name):
+def promised(kind):
+    """The entries of this kind in every release's interface."""
+    interfaces = [json.loads((release / "interface.json").read_text()) for release in RELEASES]
+    return [entry for interface in interfaces for entry in interface.get(kind, {}).items()]
+
+
+@each_release
+def test_stored_networks_give_their_stored_outputs(release):
+    outputs = {k: torch.from_numpy(v) for k, v in np.load(release / "outputs.npz").items()}
+    y = outputs.pop("input")
     with torch.no_grad():
-        output = rt.load(RELEASE / name)(torch.from_numpy(OUTPUTS["input"]))
-    assert_close(output, torch.from_numpy(OUTPUTS[name]), atol=1e-3, rtol=0)
+        for name, expected in outputs.items():
+            assert_close(rt.load(release / name)(y), expected, atol=1e-3, rtol=0, msg=name)
 
 
-@pytest.mark.parametrize(("name", "arguments"), INTERFACE["arguments"].items())
+@pytest.mark.parametrize("name", ["blind", "known"])
+def test_stored_solvers_keep_their_options_and_kernel(name):
+    path = LATEST / f"deconvolve-{name}.safetensors"
+    with safetensors.safe_open(path, "pt") as file:
+        stored = json.loads(file.metadata()["rocotorch"])["network"]["arguments"]
+    layer = rt.load(path)
+    assert json.loads(json.dumps(layer.config)) == stored
+    assert isinstance(layer, rt.Deconvolve) and (layer.kernel is None) == (name == "blind")
+
+
+@pytest.mark.parametrize(("name", "arguments"), promised("arguments"))
 def test_names_import_and_take_their_arguments_in_order(name, arguments):
-    module, _, attribute = name.rpartition(".")
-    found = getattr(importlib.import_module(module), attribute)
+    found = pkgutil.resolve_name(name)
     parameters = inspect.signature(found).parameters if arguments else {}
     assert set(arguments) <= set(parameters)
     positional = [n for n, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
     assert positional[: len(arguments)] == arguments[: len(positional)]
 
 
-@pytest.mark.parametrize(("command", "flags"), INTERFACE["flags"].items())
+@pytest.mark.parametrize(("command", "flags"), promised("flags"))
 def test_commands_keep_their_flags(command, flags, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
     assert set(flags) <= set(capsys.readouterr().out.replace(",", " ").split())
 
 
-@pytest.mark.parametrize(("name", "shapes"), INTERFACE["state_dict"].items())
+@pytest.mark.parametrize(("name", "shapes"), promised("state_dict"))
 def test_pretrained_networks_keep_their_keys_and_shapes(name, shapes):
     assert {key: list(v.shape) for key, v in rt.pretrained(name).state_dict().items()} == shapes
 
 
-def test_a_report_keeps_its_keys(tmp_path):
+def test_statuses_and_recipes_keep_their_names():
+    names = dict(promised("names"))
+    assert [status.name for status in rt.Status][: len(names["status"])] == names["status"]
+    assert all(recipe(name).is_file() for name in names["recipes"])
+
+
+def test_a_report_keeps_its_keys_and_the_events_their_columns(tmp_path):
     np.save(tmp_path / "y.npy", rt.data.synthetic(300, 6, snr=30, seed=0).y)
-    assert main(["run", str(tmp_path / "y.npy"), "-k", "6", "-o", str(tmp_path)]) == 0
-    old, new = (json.loads((f / "y.report.json").read_text()) for f in (RELEASE, tmp_path))
-    assert all(type(new[key]) is type(value) for key, value in old.items())
-    assert all(old[key].items() <= new[key].items() for key in ("options", "files"))
+    for release, data in zip(RELEASES, (tmp_path / "y.npy", LATEST / "y.csv"), strict=True):
+        assert main(["run", str(data), "-k", "6", "-o", str(tmp_path), "--force"]) == 0
+        old, new = (json.loads((f / "y.report.json").read_text()) for f in (release, tmp_path))
+        assert all(type(new[key]) is type(value) for key, value in old.items())
+        assert all(old[key].items() <= new[key].items() for key in ("options", "files"))
+    old, new = (pd.read_csv(folder / "y.events.csv") for folder in (LATEST, tmp_path))
+    pd.testing.assert_frame_equal(old, new, rtol=0.02)
 
 
-def test_training_resumes_from_the_stored_checkpoint(tmp_path):
-    shutil.copy(RELEASE / "last.ckpt", tmp_path)
+@each_release
+def test_training_resumes_from_the_stored_checkpoint(release, tmp_path):
+    shutil.copy(release / "last.ckpt", tmp_path)
     script = Path(__file__).parents[1] / "training" / "main.py"
     overrides = [f"--trainer.default_root_dir={tmp_path}", "--trainer.max_steps=6"]
-    command = [sys.executable, script, "fit", "-c", RELEASE / "recipe.yaml", *overrides]
+    command = [sys.executable, script, "fit", "-c", release / "recipe.yaml", *overrides]
     done = subprocess.run(command, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0 and "Restored all states" in done.stderr + done.stdout, done.stderr
-    before, after = rt.load(RELEASE / "last.ckpt"), rt.load(tmp_path / "step-6.safetensors")
+    before, after = rt.load(release / "last.ckpt"), rt.load(tmp_path / "step-6.safetensors")
     assert not torch.equal(before.rho, after.rho)
     assert_close(before.rho, after.rho, rtol=0.01, atol=0)

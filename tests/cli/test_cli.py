@@ -9,7 +9,8 @@ import pytest
 import scipy.io
 import soundfile
 import tifffile
-from examples import calcium, rectangles
+from astropy.io import fits
+from examples import calcium, pulses, rectangles, stars
 from numpy.testing import assert_allclose
 from PIL import Image
 
@@ -157,3 +158,43 @@ def test_a_kernel_in_a_picture_has_no_scale():
     Image.fromarray(np.uint8(255 * rectangles(40))).save("y.png")
     assert main(["run", "y.png", "--kernel", "psf.png", "--preset", "photo"]) == 0
     assert_allclose(np.load("y.kernel.npy"), np.eye(3) / 3)
+
+
+def report(name):
+    return json.loads(Path(f"{name}.report.json").read_text(encoding="utf-8"))
+
+
+def test_a_file_alone_is_enough(capsys):
+    rng = np.random.default_rng(0)
+    photograph = rt.convolve(rt.data.photograph(), rt.data.motion_kernel((11, 11), 1))
+    pixels = np.uint8(255 * photograph[:, 40:260, 140:360].transpose(1, 2, 0))
+    Image.fromarray(pixels).save("shaken.jpg", quality=97)
+    soundfile.write("clicks.wav", pulses()[0] / 2, 8000)
+    field = stars(rng.uniform(8, 88, (25, 2)), rng.uniform(100, 500, 25))
+    fits.writeto("field.fits", field + rng.normal(50, 4, field.shape))
+    assert main(["run", "shaken.jpg", "clicks.wav", "field.fits"]) == 0
+    reports = [report(name) for name in ("shaken", "clicks", "field")]
+    assert [each["options"]["preset"] for each in reports] == ["photo", "spikes", "points"]
+    assert [each["route"] for each in reports] == ["edges", "search", "stack"]
+    assert all(each["reliable"] for each in reports) and "preset photo" in capsys.readouterr().out
+    assert reports[0]["options"]["kernel_size"] == list(np.load("shaken.kernel.npy").shape)
+
+
+def test_two_leads_give_events_sorted_by_shape():
+    (first, places, _), (second, others, _) = pulses(0), pulses(1)
+    leads = {"I": first + 0.3 * second[::-1], "II": second[::-1] - 0.5 * first}
+    pd.DataFrame({"time": np.arange(4000) / 250, **leads}).to_csv("ecg.csv", index=False)
+    assert main(["run", "ecg.csv", "-k", "25", "--n-kernels", "2", "--sensor-axis", "0"]) == 0
+    counts = pd.read_csv("ecg.events.csv").groupby("kernel").size()
+    assert_allclose(counts, [len(places), len(others)], atol=2)
+    assert np.load("ecg.kernel.npy").shape == (2, 2, 25) and report("ecg")["n_kernels"] == 2
+
+
+def test_a_signal_that_its_format_refuses_is_written_in_another(monkeypatch, capsys):
+    def refuse(*_):
+        raise ValueError("no such shape")
+
+    monkeypatch.setattr(outputs, "write_signal", refuse)
+    soundfile.write("y.wav", Y / np.abs(Y).max(), 8000)
+    assert main(["run", "y.wav", "-k", "6"]) == 0
+    assert np.load("y.signal.npy").shape == (300,) and "y.signal.npy" in capsys.readouterr().err

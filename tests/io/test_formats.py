@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import scipy.io
@@ -245,3 +246,50 @@ def test_pillows_own_size_limit_does_not_apply(monkeypatch):
     Image.fromarray(GREY).save("a.png")
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
     assert_array_equal(read("a.png").values, GREY)
+
+
+def test_frames_that_an_ome_tiff_lacks_are_not_zeros():
+    tifffile.imwrite("a.ome.tif", np.stack([GREY] * 2), metadata={"axes": "TYX"})
+    header = tifffile.tiffcomment("a.ome.tif").replace('SizeT="2"', 'SizeT="5"')
+    tifffile.tiffcomment("a.ome.tif", header.encode())
+    with pytest.raises(ValueError, match="missing"):
+        read("a.ome.tif")
+
+
+def test_nwb_scales_each_channel_and_follows_linked_timestamps():
+    with h5py.File("a.nwb", "w") as file:
+        file.attrs["nwb_version"] = "2.7.0"
+        file["clock/timestamps"] = 9 + np.arange(100) / 50
+        file["probe/data"], file["probe/channel_conversion"] = np.c_[Y, Y], [3.0, 0.5]
+        file["probe/timestamps"] = h5py.SoftLink("/clock/timestamps")
+    found = read("a.nwb", variable="probe/data")
+    assert_allclose(found.values, np.c_[3 * Y, Y / 2])
+    assert found.time[1][0] == 9
+
+
+@pytest.mark.parametrize("cell", ["12\xa0345,5", "12\u202f345,5", "12.345,5"])
+def test_thousands_marks_are_read(cell, tmp_path):
+    (tmp_path / "a.csv").write_text(f"a;b\n0,5;{cell}\n-0,25;2,5\n0,75;1\n", encoding="utf-8")
+    assert_array_equal(read("a.csv", column="b").values, [12345.5, 2.5, 1])
+
+
+def test_formulas_without_values_are_named():
+    book = openpyxl.Workbook()
+    for row in [["raw", "twice"], *([y, f"=2*A{i}"] for i, y in enumerate(Y, 2))]:
+        book.active.append(row)
+    book.save("a.xlsx")
+    assert "formula" in " ".join(read("a.xlsx").notes)
+
+
+@pytest.mark.parametrize("kind", ["wav", "rf64", "w64", "au", "aiff"])
+def test_cut_sound_is_refused(kind, tmp_path):
+    path = tmp_path / f"a.{kind}"
+    soundfile.write(path, Y / 4, 8000, "PCM_24")
+    path.write_bytes(path.read_bytes()[:-90])
+    with pytest.raises(ValueError, match=r"cut|truncated"):
+        read(path)
+
+
+def test_unsigned_64_bit_fits():
+    fits.writeto("a.fits", GREY.astype("u8"))
+    assert_array_equal(read("a.fits").values, GREY)

@@ -43,6 +43,12 @@ LAYERS = {
         lambda: rt.UnrolledROCO((3, 3), 1, prior=rt.FactorPrior(2, 4, 4), **TANGENT),
         PICTURES,
     ),
+    "`EdgeStep`, `grey`": (
+        lambda: rt.UnrolledROCO(
+            (3, 3), 1, step=rt.nn.EdgeStep(0.7, 1, 2), nonnegative_kernel=True, grey=True, **TANGENT
+        ),
+        picture(1, 2, 9, 10, dtype=torch.float64),
+    ),
     "`CommonFactor`": (lambda: rt.UnrolledROCO(4, 1, initializer=rt.CommonFactor(4)), SPIKES),
     "`EdgeKernel`": (
         lambda: rt.UnrolledROCO((3, 3), 1, initializer=rt.EdgeKernel((3, 3)), **TANGENT),
@@ -178,6 +184,8 @@ def shipped(name, batch, side):
     """Its first layer, as the rest take long to trace; and input for them."""
     network = rt.pretrained(name)
     network.layers, network.peak_range = network.layers[:1], None
+    if name == "photo-fast":
+        del network.layers[0].step.gains[1:]  # and one round of it
     if "spikes" in name:
         rows = [rt.data.synthetic(10 * side, 10, snr=25, seed=seed).y for seed in range(batch)]
         return network, torch.stack([torch.tensor(row).float()[None] for row in rows])
@@ -194,7 +202,7 @@ def test_shipped_networks_export_for_any_size(name):
     assert_close(program(other), network(other), rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["mnist", "spikes"])
+@pytest.mark.parametrize("name", ["mnist", "spikes", "photo-fast"])
 def test_shipped_networks_run_in_onnx_runtime(name, tmp_path):
     network, y = shipped(name, 2, 28)
     torch.onnx.export(network, (y,), tmp_path / "net.onnx", dynamo=True, verbose=False)
@@ -206,7 +214,8 @@ def test_shipped_networks_run_in_onnx_runtime(name, tmp_path):
 def test_the_unrolled_layers_need_no_numba():
     script = """
 import sys, torch, rocotorch as rt
-rt.pretrained("spikes").solve(torch.rand(1, 1, 60)), rt.pretrained("photo")(torch.rand(1, 1, 20, 20))
+rt.pretrained("spikes").solve(torch.rand(1, 1, 60))
+rt.pretrained("photo")(torch.rand(1, 1, 20, 20))
 sys.exit("numba" in sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
