@@ -13,7 +13,8 @@ from rocotorch.metrics import kernel_cosine, photo_psnr, psnr
 CROPS = (32, 5), (64, 5), (64, 9), (128, 9), (128, 15), (224, 15)
 TOOLS = {
     "Deconvolve": lambda size: rt.Deconvolve(size, preset="photo"),
-    "network": lambda size: rt.pretrained("photo"),
+    "photo": lambda size: rt.pretrained("photo"),
+    "photo-fast": lambda size: rt.pretrained("photo-fast"),
 }
 
 

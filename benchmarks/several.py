@@ -104,7 +104,7 @@ def ecg_records(data: Path) -> None:
         classes: list[list[float]] = [[], []]
         for places in filter(len, by_kernel(result)):
             nearest = np.abs(places[:, None] - beats).argmin(1)
-            classes[ventricular[nearest].mean() < 0.5] += list(
+            classes[int(ventricular[nearest].mean() < 0.5)] += list(
                 places - np.median(places - beats[nearest])
             )
         truths = beats[ventricular], beats[~ventricular]

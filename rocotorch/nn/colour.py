@@ -32,8 +32,9 @@ def coloured(state: Iterate) -> Tensor:
     gain = power(response)
     damping = (per_sample(rarity, gain) + _KERNEL_ERROR * (1 - gain)) * fourier.roughness(gain)
     spectrum = fourier.forward(extend(chroma.y, geometry, mode="replicate"))
+    inverse = 1 / (gain + damping + 1e-6)
     for _ in range(_REFILLS):
         misfit = tangent.misfit_spectrum(spectrum * response, chroma, fourier)
         step = misfit * response.conj() - spectrum * damping
-        spectrum = spectrum + step * (1 / (gain + damping + 1e-6))
+        spectrum = spectrum + step * inverse
     return state.signal + fourier.inverse(spectrum)

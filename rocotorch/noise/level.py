@@ -18,8 +18,8 @@ def quantile(rows: Tensor, divisor: int) -> Tensor:
     """For each row, the value of rank count // `divisor` among those that are not NaN; else 0."""
     seen = rows == rows
     rank = seen.sum(-1, keepdim=True) // divisor
-    ordered = rows.where(seen, math.inf).sort(-1).values
-    return ordered.gather(-1, rank).squeeze(-1).where(seen.any(-1), 0)
+    order = rows.detach().where(seen, math.inf).sort(-1).indices  # autograd need not keep it
+    return rows.gather(-1, order.gather(-1, rank)).squeeze(-1).where(seen.any(-1), 0)
 
 
 def from_neighbours(y: Tensor) -> Tensor:

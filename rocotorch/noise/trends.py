@@ -72,7 +72,7 @@ def hum(y: np.ndarray, taps: int) -> np.ndarray:
     seen, length = ~np.isnan(y), y.shape[1]
     trace = y if seen.all() else filled(y)
     power = np.abs(fft.rfft(trace / (np.abs(trace).max() or 1))) ** 2
-    first = max(length // (2 * taps), 8)  # below it, events and drift make the spectrum steep
+    first = max(length // taps, 8)  # below it, events and drift make the spectrum steep
     bands = power[:, first : first + (power.shape[1] - first) // _BAND * _BAND]
     bands = bands.reshape(len(y), -1, _BAND)
     usual = np.partition(bands, _BAND // 2)[..., _BAND // 2, None]
@@ -88,6 +88,10 @@ def hum(y: np.ndarray, taps: int) -> np.ndarray:
             if spectrum[peak] < _HUM_POWER * np.median(spectrum[max(peak - 12, 1) : peak - 2]):
                 continue  # it is the shoulder of a steep spectrum
             wave = np.exp(2j * np.pi * peak / length * time)
+            # A rhythm of events gives a line too, but that is absent between the events.
+            local = _smoothed(rest / wave, 2 * length // peak) / _smoothed(rest / wave, window)
+            if np.quantile(local.real[known], 0.25) < 0.5:
+                continue
             for _ in range(2):  # the smoothing loses a little of a tone between two bins
                 out += 2 * (wave * _smoothed((rest - known * out) / wave, window) / weight).real
     return tones if tones.any() else np.zeros(())

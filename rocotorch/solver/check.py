@@ -29,6 +29,7 @@ _CROWDED = 3  # times the usual count of atoms, beyond what chance adds
 _DEAFENING = 5  # times the usual deviation; photon noise under the brightest events reaches 3
 _COLOURED = 0.7  # the correlation of neighbouring residuals; a misfit alone seldom gives this much
 _UNDER_EVENTS = 1.6  # the residual's power there over its mean; chance stays under 1.4
+_DENSE = 0.24  # atoms for each sample; the paper's densest signals have 0.2
 _PATTERNED = 6  # deviations of the count of atoms at one distance from each other
 _NEGLIGIBLE = 1e-4  # of the events' deviation: a smaller residual is rounding
 _SAME_KERNEL = 0.95  # a cosine; an error this small moves no event
@@ -58,7 +59,8 @@ def verdict(
     if not (solution.status.reliable and levels.size and _has_noise(solution)):
         return solution.status
     loud = levels > _DEAFENING * np.nanmedian(levels, 1, keepdims=True)
-    return Status.UNEVEN_NOISE if (loud[:, 1:] & loud[:, :-1]).any() else solution.status
+    lasting = ndimage.binary_opening(loud, np.ones((1, 4)))  # longer than a few odd events
+    return Status.UNEVEN_NOISE if lasting.any() else solution.status
 
 
 def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options) -> bool:
@@ -68,7 +70,7 @@ def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options)
 
 def description_length(y: np.ndarray, solution: Solution, options: Options) -> float:
     """Twice the nats that encode y: the atoms, the residual and the outliers."""
-    unit = float(np.nanmax(np.abs(y - solution.baseline))) or 1.0
+    unit = float(np.nanmax(y)) - float(np.nanmin(y)) or 1.0  # the same for all rivals
     misfit = np.nan_to_num((y - solution.reconstruction) / unit)
     apart = np.broadcast_to(solution.outliers, y.shape)
     kept = ~apart & ~np.isnan(y)
@@ -131,18 +133,25 @@ def _has_noise(solution: Solution) -> bool:
 
 
 def has_coloured_noise(y: np.ndarray, solution: Solution, options: Options) -> bool:
-    """Whether a trace's residual is smooth, as after a band-pass filter."""
+    """Whether a trace's residual is smooth, or a smooth kernel's atoms are dense enough to be noise."""
     if y.ndim > 2 or options.noise != "auto" or not _blocks(y, options).size:
         return False
     misfit = residual(y, solution)[:, :_EXCERPT] / (solution.noise or 1)
     linked = np.vdot(misfit[:, 1:], misfit[:, :-1])
-    return bool(linked > _COLOURED * np.vdot(misfit, misfit)) and _has_noise(solution)
+    absorbed = is_dense(solution) and is_blob(solution.kernel)
+    return bool(absorbed or linked > _COLOURED * np.vdot(misfit, misfit)) and _has_noise(solution)
+
+
+def is_dense(solution: Solution) -> bool:
+    return bool(np.count_nonzero(solution.signal) > _DENSE * solution.signal.size)
 
 
 def _misfits(y: np.ndarray, solution: Solution, options: Options) -> bool:
-    """Whether the residual gathers under the events, or the atoms come in a fixed pattern."""
+    """Whether the residual gathers under the events, or the atoms are dense or in a pattern."""
     part = last_axes([slice(round(4 * _EXCERPT ** (1 / (y.ndim - 1))))] * (y.ndim - 1))
     if _has_noise(solution):
+        if is_dense(solution):
+            return True
         light = np.broadcast_to(solution.reconstruction - solution.baseline, y.shape)[part]
         errors = np.square(residual(y, solution)[part] / solution.noise)
         errors = errors if solution.weight is None else errors * solution.weight[part]

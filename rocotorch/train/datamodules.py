@@ -56,6 +56,11 @@ class SplitDataModule(LightningDataModule):
     def predict_dataloader(self) -> DataLoader[Any]:
         return self._loader("test")
 
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """Hooks and callbacks then see a batch in the precision that `DeblurModule` computes in."""
+        prepare = getattr(self.trainer and self.trainer.lightning_module, "unpacked", None)
+        return prepare(batch) if prepare else batch
+
     def _split(self, items: Sequence[Item], root: str, truth: bool = True) -> dict[str, list[Item]]:
         """A tenth each is held out to validate and to test, unless a few files have no `truth`."""
         if not truth and 0 < len(items) < len(_SPLITS):

@@ -91,7 +91,7 @@ class DeblurModule(LightningModule):
         """Our networks iterate in single precision, even where Lightning halves their weights."""
         return blurred if self._stack is None else _widened(blurred)
 
-    def _parts(self, batch: Batch) -> list[Tensor]:
+    def unpacked(self, batch: Batch) -> list[Tensor]:
         """The batch's tensors. The truth is in single precision or more, as the losses need."""
         blurred, *truth = [batch] if isinstance(batch, Tensor) else batch
         if self.supervised and not truth:
@@ -101,7 +101,7 @@ class DeblurModule(LightningModule):
         return [self._input(blurred), *map(_widened, truth)]
 
     def _loss(self, batch: Batch) -> Tensor:
-        (blurred, *truth), stack = self._parts(batch), self._stack
+        (blurred, *truth), stack = self.unpacked(batch), self._stack
         if stack is None:
             return self.loss(self.network(blurred).to(truth[0].dtype), truth[0])
         if not self.supervised:
@@ -150,7 +150,7 @@ class DeblurModule(LightningModule):
 
     def _score(self, split: str, batch: Batch) -> list[Tensor]:
         """Log the scores. Returns the sharp data if there is any, the blurred, and the estimate."""
-        (blurred, *truth), stack = self._parts(batch), self._stack
+        (blurred, *truth), stack = self.unpacked(batch), self._stack
         ndim, scores = blurred.ndim - 2, {}
         if stack is None:
             estimate = self.network(blurred)

@@ -264,7 +264,7 @@ def test_nwb_scales_each_channel_and_follows_linked_timestamps():
         file["probe/timestamps"] = h5py.SoftLink("/clock/timestamps")
     found = read("a.nwb", variable="probe/data")
     assert_allclose(found.values, np.c_[3 * Y, Y / 2])
-    assert found.time[1][0] == 9
+    assert found.times(np.array([0, 50])).tolist() == [9, 10]
 
 
 @pytest.mark.parametrize("cell", ["12\xa0345,5", "12\u202f345,5", "12.345,5"])

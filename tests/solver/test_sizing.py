@@ -15,7 +15,7 @@ from rocotorch.metrics import kernel_cosine, kernel_error
 def test_spikes_of_any_length(taps, seed):
     y, _, h = rt.data.synthetic(60 * taps, taps, 0.8 / taps, snr=20, boundary="open", seed=seed)
     found = rt.deconvolve(y).kernel
-    assert kernel_error(found, h) < 0.1 and len(found) < 2 * taps
+    assert kernel_error(found, h) < 0.1 and len(found) < 1.5 * taps + 12
 
 
 def test_a_batch_takes_the_longest():

@@ -175,13 +175,8 @@ class _Slopes:
     """The shrunk grey picture's `(B, 2, *grid)` slopes, in units of a strong one, and padded."""
 
     def __init__(self, data: Observation, zoom: float, sizes: tuple[int, ...]) -> None:
-        both = torch.cat([data.y.mean(1, keepdim=True), data.seen.amin(1, keepdim=True)], 1)
-        if zoom <= 0.5:  # two taps of interpolation would alias
-            both = F.avg_pool2d(F.pad(both, [0, 1, 0, 1], mode="replicate"), 2, 1)
-        if zoom != 1:
-            space = [n * round(60 * zoom) // 60 + 1 for n in data.y.shape[2:]]
-            both = F.interpolate(both, space, mode="bilinear")
-        y, seen = both[:, :1], (both[:, 1:] > 0.999).to(both.dtype)
+        y = _shrunk(data.y if data.y.shape[1] == 1 else data.y.mean(1, keepdim=True), zoom)
+        seen = (_shrunk(data.seen.amin(1, keepdim=True), zoom) > 0.999).to(y.dtype)
         slopes, seen, _ = differenced(data._replace(y=y, seen=seen), Geometry(sizes))
         self.unit = inputs.typical_peak(slopes)
         grid = tuple(fast_length(n + k) for n, k in zip(y.shape[2:], sizes, strict=True))
@@ -197,6 +192,16 @@ class _Slopes:
     def integrated(self, spectra: Tensor) -> Tensor:
         """The spectrum of the picture whose slopes are nearest to those with these `spectra`."""
         return (spectra * self._integrator).sum(1, keepdim=True)
+
+
+def _shrunk(picture: Tensor, zoom: float) -> Tensor:
+    """The sizes come from whole numbers alone, so that `torch.export` can leave them free."""
+    space = [n * round(60 * zoom) // 60 + 1 for n in picture.shape[2:]]
+    if zoom <= 0.5:  # two taps of interpolation would alias
+        for axis in (2, 3):
+            ahead = [picture.narrow(axis, 1, picture.shape[axis] - 1), picture.narrow(axis, -1, 1)]
+            picture = (picture + torch.cat(ahead, axis)) / 2
+    return picture if zoom == 1 else F.interpolate(picture, space, mode="bilinear")
 
 
 def _salience(slopes: Tensor, cut: Tensor) -> Tensor:

@@ -17,6 +17,11 @@ _CLIPPED_MARGIN = 0.32  # of the kernel's window; a wider one leaves too few edg
 _OVERSHOOT, _SURROUNDINGS = 2, 0.2  # the second is a share of the kernel's window
 
 
+def _quick(length: int) -> int:
+    """A length for the FFT. Odd ones take three times as long as multiples of four."""
+    return 4 * fast_length((length + 3) // 4)
+
+
 class PaddedData:
     """Holds `(B, C, *space)` data in the grid's corner, as `y` (zero where unseen) and `seen`.
 
@@ -27,7 +32,7 @@ class PaddedData:
     def __init__(self, data: Tensor, geometry: Geometry, clipped: Tensor | None = None) -> None:
         padding = []
         for n, k in zip(data.shape[:1:-1], geometry.kernel_size[::-1], strict=True):
-            padding += [0, 0 if geometry.circular else fast_length(n + k + _GUARD) - n]
+            padding += [0, 0 if geometry.circular else _quick(n + k + _GUARD) - n]
         seen = ~data.isnan()
         self.y = F.pad(torch.where(seen, data, 0), padding)
         self.seen = F.pad(seen.to(data.dtype), padding)
