@@ -134,6 +134,8 @@ class UnrolledROCO(Stack):
         kernel_prior: Likewise.
         peak_range: In eager mode on the CPU, warn if a batch's largest magnitude lies outside
             this range. It is for a network that was trained at one scale.
+        caution: In evaluation mode, go only n / (n + `caution`) of the way from the input to the
+            answer, for an input of n samples. A small crop says little about its blur.
 
     Shape:
         `(B, C, *space)` in and out.
@@ -173,10 +175,15 @@ class UnrolledROCO(Stack):
         kernel_prior: nn.Module | Sequence[nn.Module | None] | None = None,
         rho_growth: float | None = None,
         grey: bool = False,
+        caution: float = 0,
     ) -> None:
         options = shared_options(locals())
         super().__init__(kernel_size, prior, **options)
         checks.count("layers", layers)
+        checks.number("caution", caution, allow_zero=True)
+        if caution and not (standardize and nonnegative_kernel):
+            raise ValueError("caution is for pictures; set standardize and nonnegative_kernel too")
+        self.caution = caution
         if not (initializer is None or isinstance(initializer, nn.Module)):
             raise TypeError(f"initializer must be an nn.Module, got {initializer!r}")
         rho, distinct = checks.plain(rho), 1 if tied else layers
@@ -190,7 +197,7 @@ class UnrolledROCO(Stack):
         built = [ADMMLayer(kernel_size, **own, **settings) for own in each]
         self.layers = _Repeated(built[0], layers) if tied else nn.ModuleList(built)
         self.config |= {"layers": layers, "rho": rho, "learn_rho": learn_rho, "tied": tied}
-        self.config |= {"peak_range": peak_range, "rho_growth": rho_growth}
+        self.config |= {"peak_range": peak_range, "rho_growth": rho_growth, "caution": caution}
 
     @property
     def rho(self) -> Tensor:

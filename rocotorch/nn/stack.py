@@ -33,6 +33,7 @@ class Stack(nn.Module):
     """A network: `start`, then a subclass's `layers`, then `finish`. `ROCO` has the options."""
 
     layers: Any
+    caution: float = 0
 
     def __init__(
         self,
@@ -340,7 +341,12 @@ class Stack(nn.Module):
         if form.nonnegative_kernel:
             signal, kernels = bank.normalized(signal, kernels, sum_to_one=True)
         signal, kernel = answer.with_bank(signal, kernels).factors
-        signal = source.unit * crop(signal, form.geometry)
+        signal = crop(signal, form.geometry)
+        if self.caution and not self.training:
+            y, seen, _ = source.data
+            samples = seen.sum(form.geometry.axes, keepdim=True)
+            signal = signal + seen * (y - signal) * (self.caution / (samples + self.caution))
+        signal = source.unit * signal
         signal = signal + source.level if self._signal_holds_level else signal
         return Factors(signal.to(source.dtype), kernel.to(source.dtype))
 

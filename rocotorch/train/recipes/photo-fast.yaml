@@ -25,6 +25,7 @@ model:
       standardize: true
       learn_data_weight: true
       grey: true
+      caution: 512  # on training crops of 32 pixels, this halves the share that is harmed
       step:
         - {class_path: rocotorch.nn.EdgeStep, init_args: {zoom: 0.3333, rounds: 4, seed: 1}}
         - {class_path: rocotorch.nn.EdgeStep, init_args: {zoom: 0.5, rounds: 4, seed: 2}}
