@@ -125,6 +125,7 @@ class EdgeStep(nn.Module):
             image = fourier.inverse((from_data + pull * from_edges) * normal)
             slopes = torch.cat([image - image.roll(1, axis) for axis in (2, 3)], 1)
         both = torch.cat([slopes, picture.slopes], 1).contiguous(memory_format=torch.channels_last)
+        slopes = both[:, :2]  # so that autograd keeps one copy
         learned = in_own_type(self.edge_net, both)[last_axes(map(slice, slopes.shape[2:]))]
         change, bias = learned.to(slopes.dtype).contiguous().split([2, 1], 1)
         return slopes, (slopes + change) * (_salience(slopes, cuts[-1]) + 4 * bias).sigmoid()
@@ -156,13 +157,14 @@ class EdgeStep(nn.Module):
         self, found: Tensor, given: Tensor, picture: "_Slopes", residual: Tensor, noise: Tensor
     ) -> Tensor:
         """A learned mix of the new kernel, the given one, and no blur."""
-        bends = [picture.slopes[:, i].diff(1, i + 1) for i in (0, 1)]
-        energy = picture.slopes.flatten(1).square().sum(1) + 1e-6
-        evidence = [
+        slopes = picture.slopes
+        energy = slopes.flatten(1).square().sum(1) + 1e-6
+        bends = [slopes[:, i].diff(1, i + 1).flatten(1).square().sum(1) for i in (0, 1)]
+        evidence = [  # each is scaled to about one
             picture.seen.flatten(1).sum(1) / 4096,
             10 * noise.flatten(),
-            *(part.flatten(1).square().sum(1) / energy for part in (*bends, 3 * residual)),
-            *(10 * (a * b).flatten(1).sum(1) for a, b in ((found, found), (given, given))),
+            *(part / energy for part in (*bends, 9 * residual.flatten(1).square().sum(1))),
+            *(10 * kernel.flatten(1).square().sum(1) for kernel in (found, given)),
             F.cosine_similarity(found.flatten(1), given.flatten(1)) ** 4,
         ]
         logits = 4 * in_own_type(self.doubt, (torch.stack(evidence, 1) + 1e-3).log())
