@@ -128,7 +128,7 @@ def ecg_blocks(data: Path, rank: int = 0) -> list[tuple[str, np.ndarray, np.ndar
 
 
 def kohler(data: Path) -> list[tuple[dict[str, str], np.ndarray, np.ndarray]]:
-    """The 24 shaken colour photographs: each one's row of published scores, itself, and its scene."""
+    """The 24 shaken colour photographs: the row of published scores, blurred, and sharp."""
     folder = data / "photos" / "kohler"
 
     def read(name: str) -> np.ndarray:

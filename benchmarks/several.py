@@ -117,7 +117,7 @@ def ecg_records(data: Path) -> None:
 
 
 def tetrode(rng: np.random.Generator, length: int = 60_000) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Five neurons of nearly one shape, at 15 dB; a fifth of the spikes are within 15 of another."""
+    """Five neurons of nearly one shape, at 15 dB; a fifth of the spikes overlap another."""
     lags, y, trains = np.arange(-16, 17)[None], np.zeros((4, length)), []
     for _ in range(5):
         width, delay, rebound = rng.uniform(1.6, 2.4), rng.uniform(5, 8), rng.uniform(0.25, 0.5)

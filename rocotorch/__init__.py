@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from rocotorch.results.status import ConvergenceWarning, FitWarning, Status
     from rocotorch.solver.api import deconvolve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ROCO",
     "ADMMLayer",

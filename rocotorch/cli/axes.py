@@ -1,7 +1,7 @@
 """Which of a file's axes are deconvolved, which share a kernel, and which are separate problems."""
 
 from argparse import Namespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rocotorch.io import Recording
 
@@ -19,7 +19,7 @@ class Arrangement(NamedTuple):
         return self.problems + self.shared + self.space
 
     @property
-    def shared_axis(self) -> dict[str, int]:
+    def shared_axis(self) -> dict[str, Any]:
         """The argument of `deconvolve` that names it, once the axes have been put in `order`."""
         name = "sensor_axis" if self.sensors else "channel_axis"
         return {name: len(self.problems)} if self.shared else {}

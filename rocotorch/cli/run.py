@@ -129,7 +129,7 @@ def _run(
     seconds = time.perf_counter() - began
     sizes = result.kernel.shape[-len(sizes) :]
     notes = [line for warning in caught for line in str(warning.message).splitlines()]
-    report = {
+    report: dict[str, Any] = {
         "input": str(path),
         "selected": source.names,
         "time": source.time and source.time[0],
@@ -150,9 +150,8 @@ def _run(
     for note in notes:
         print(f"warning: {path}: {note}", file=sys.stderr)
     if not arguments.quiet:
-        print(
-            f"{path}: {_summary(result, events)}, kernel {'×'.join(map(str, sizes))}, {seconds:.1f} s"
-        )
+        window = "×".join(map(str, sizes))
+        print(f"{path}: {_summary(result, events)}, kernel {window}, {seconds:.1f} s")
         print(f"{path}: wrote {', '.join(map(str, outputs.paths.values()))}")
 
 

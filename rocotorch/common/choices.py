@@ -10,6 +10,10 @@ BASELINES = (None, "constant", "smooth", "wandering")
 PRIORS = ("sparse", "edges")
 KERNEL_PRIORS = ("free", "decay")
 
+ROUTE_NAMES = (  # `solver/routes.py` explains them
+    *("paper", "convex", "baseline", "several", "edges", "decay", "known-kernel", "dense"),
+    *("search", "exact", "stack", "streaks", "steps"),
+)
 PICTORIAL = ("points", "photo")  # the presets that deconvolve two axes
 
 _POSITIVE = {"nonnegative": True, "nonnegative_kernel": True}

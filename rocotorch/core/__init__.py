@@ -3,7 +3,7 @@
 `operators` has convolution and its lifting, and `proximal` the shrinkage and the rank-one
 projection. `iteration` joins them into one ADMM step on the matrices that `lifted` stores.
 `tangent` and `bank` solve for the two factors directly, for one kernel and for several.
-`common_factor` finds a kernel by algebra.
+`common_factor` finds a kernel by algebra, and `taps` moves and resizes non-negative ones.
 """
 
 from rocotorch.core.iteration import Formulation, Observation, State, start, step

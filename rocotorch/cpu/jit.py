@@ -22,25 +22,26 @@ _OPTIONS: Any = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_CONFIG: Any = numba.config  # its settings are made at import, so a type checker cannot see them
 _CACHE_BYTES = 2**23  # twice what the compiled kernels take
 
 
 def jit(function: Function) -> Function:
     """Compile on first use, release the GIL, and cache on disk if there is room."""
-    folder, theirs = cache_folder(), numba.config.CACHE_DIR
+    folder, theirs = cache_folder(), _CONFIG.CACHE_DIR
     if folder is None:
         return cast(Function, numba.njit(**_OPTIONS)(function))
     # Numba reads this setting as it decorates, so other people's functions never see our value.
-    numba.config.CACHE_DIR = str(folder)
+    _CONFIG.CACHE_DIR = str(folder)
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     finally:
-        numba.config.CACHE_DIR = theirs
+        _CONFIG.CACHE_DIR = theirs
 
 
 def helper(function: Function) -> Function:
     """For a function that only kernels call. Without a Python wrapper it compiles sooner."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function))
 
 
 def inlined(function: Function) -> Function:
@@ -56,7 +57,7 @@ def cache_folder() -> Path | None:
     kernels' source, because Numba does not notice an edit to a helper in another file.
     """
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    root = numba.config.CACHE_DIR or platformdirs.user_cache_dir("rocotorch")
+    root = _CONFIG.CACHE_DIR or platformdirs.user_cache_dir("rocotorch")
     folder = Path(root, f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}")
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
@@ -74,5 +75,5 @@ def is_compiled(folder: Path | None) -> bool:
 @cache
 def announce_compilation() -> None:
     """Say once why the first solve will be slow, if it will be."""
-    if not (is_compiled(cache_folder()) or numba.config.DISABLE_JIT):
+    if not (is_compiled(cache_folder()) or _CONFIG.DISABLE_JIT):
         print("rocotorch is compiling its solver; this happens only once.", file=sys.stderr)

@@ -1,8 +1,9 @@
 """Reading the files people have, and writing results beside them.
 
 `read` picks a reader by suffix: `tables` (with `sniffing` and `numbers`), `workbooks`, `arrays`,
-`matlab`, `hdf5`, `sound`, `images` or `fits`. Formats that hold several arrays choose among them in `variables`. Each reader
-returns a `Recording`, which has all that `writing` needs to answer in kind.
+`matlab`, `hdf5`, `sound`, `images` or `fits`. Formats that hold several arrays choose among them in
+`variables`. Each reader returns a `Recording`, which has all that `writing` needs to answer in
+kind.
 """
 
 from rocotorch.io.reading import SUFFIXES, read

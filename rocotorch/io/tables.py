@@ -234,8 +234,8 @@ def _numbers(heading: str, cells: Any, marks: Marks) -> np.ndarray:
     for row, given in enumerate(cells):
         if (number := value(given, marks)) is None:
             raise Unusable(
-                f"data row {row + 1} of column {heading!r} holds {str(given).strip()[:30]!r}, which is not a "
-                "number; correct it, or empty the cell to mark it missing"
+                f"data row {row + 1} of column {heading!r} holds {str(given).strip()[:30]!r}, "
+                "which is not a number; correct it, or empty the cell to mark it missing"
             )
         values[row] = number
     return values

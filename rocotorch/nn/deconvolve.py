@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
+from rocotorch.common.choices import ROUTE_NAMES
 from rocotorch.core.operators import crop
 from rocotorch.core.proximal import nonzero, per_sample
 from rocotorch.nn import inputs, ops
@@ -33,6 +34,7 @@ class _Answer(NamedTuple):
     iterations: Tensor
     converged: Tensor
     status: Tensor  # as numbers
+    route: Tensor  # likewise
 
 
 class Deconvolve(nn.Module):
@@ -146,7 +148,7 @@ class Deconvolve(nn.Module):
             converged=converged,
             reliable=torch.tensor([each.reliable for each in status], device=y.device),
             status=status,
-            route=np.full(y.shape[0], "layer", object),
+            route=np.array([ROUTE_NAMES[i] for i in answer.route.int().tolist()], object),
             outliers=answer.outliers,
             channel_axis=None if self.options.has_sensors else 1,
             sensor_axis=1 if self.options.has_sensors else None,
@@ -194,7 +196,7 @@ class Deconvolve(nn.Module):
         if self.options.n_kernels == "auto":  # as many as the richest sample has
             count = int(kernel.flatten(2).any(2).sum(1).max())
             signal, kernel = signal[:, :count], kernel[:, :count]
-        return _Answer(signal, kernel, fit, baseline, weight > 0, outliers, *summary.unbind(1)[:4])
+        return _Answer(signal, kernel, fit, baseline, weight > 0, outliers, *summary.unbind(1)[:5])
 
     def _by_restoration(self, y: Tensor, known: Tensor | None, initial: Tensor | None) -> _Answer:
         options, data = self.options, y.to(ops.working_type(y))
@@ -220,7 +222,9 @@ class Deconvolve(nn.Module):
             signal, kernel = signal * per_sample(size, signal), kernel / per_sample(size, kernel)
         steps = torch.full_like(status, edges.iterations(options))
         samples = torch.zeros_like(fit), roles == edges.FITTED, roles == edges.OUTLIER
-        return _Answer(signal, kernel, fit, *samples, noise, steps, converged, status)
+        night = roles.flatten(1).amax(1) == edges.LIGHT
+        route = torch.where(night, ROUTE_NAMES.index("streaks"), ROUTE_NAMES.index("edges"))
+        return _Answer(signal, kernel, fit, *samples, noise, steps, converged, status, route)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v!r}" for k, v in self.config.items() if v is not None)

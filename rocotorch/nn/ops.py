@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rocotorch.common.choices import ROUTE_NAMES
 from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
 from rocotorch.core.taps import centred_impulse, resampled
@@ -24,7 +25,7 @@ from rocotorch.solver.solution import Solution
 from rocotorch.solver.workers import WorkerPool
 
 Solved = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
-SUMMARY = ("noise", "iterations", "converged", "status", "ridge", "held_kernel")
+SUMMARY = ("noise", "iterations", "converged", "status", "route", "ridge", "held_kernel")
 _WIDEST = 0.15  # of the side: in a small crop, a wider window finds more noise than shake
 _FULL_TRUST = 0.75  # lower harms more small crops, and higher loses gain on all
 
@@ -41,14 +42,17 @@ def working_type(y: Tensor) -> torch.dtype:
 @torch.library.custom_op("rocotorch::solve", mutates_args=())
 def solve(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) -> Solved:
     """The signal on its whole grid, the kernel, the fit, the baseline, each sample's weight, the
-    outliers, and the `SUMMARY` as `(B, 6)`."""
+    outliers, and the `SUMMARY` as `(B, 7)`."""
     from rocotorch.solver.dispatch import solve_batch
 
     settings = _options(options)
     batch = Batch(y, settings.geometry, 1, known=kernel is not None)
     answers = solve_batch(batch, settings, kernel, initial)
     weight = np.stack([np.broadcast_to(1 if w is None else w, y.shape[1:]) for w in answers.weight])
-    answers = answers._replace(status=np.array([status.value for status in answers.status]))
+    answers = answers._replace(
+        status=np.array([status.value for status in answers.status]),
+        route=np.array([ROUTE_NAMES.index(route) for route in answers.route]),
+    )
     summary = np.stack([getattr(answers, name) for name in SUMMARY], 1)
     parts = [batch.y.new_tensor(part).contiguous() for part in (*answers[:4], weight, summary)]
     return *parts[:5], torch.tensor(answers.outliers, device=y.device), parts[5]  # type: ignore[return-value]

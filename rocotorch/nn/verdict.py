@@ -59,7 +59,7 @@ def redundancy(answer: Iterate) -> list[Status | None]:
 
 
 def _savings(answer: Iterate, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """The answer's over filtered noise, for each tap; and that over white noise, for each sample."""
+    """What the answer saves over filtered noise, per tap; and that over white, per sample."""
     (y, seen, _), geometry = answer.data, answer.form.geometry
     signal, kernels = bank.normalized(*answer.as_bank())
     counts = seen.sum(geometry.axes, keepdim=True).clamp_min(1)

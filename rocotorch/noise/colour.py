@@ -39,7 +39,7 @@ def innovation(
 def whitening(misfit: Tensor, fourier: Fourier) -> Tensor:
     """The gain at each frequency that whitens a residual with these `(B, C, S, …)` spectra.
 
-    The spectrum is smoothed to the kernel's resolution, for each sensor, and shared by the channels.
+    Each sensor's spectrum is smoothed to the kernel's resolution, and shared by the channels.
     """
     geometry = fourier.geometry
     taper = misfit.real.new_ones(())

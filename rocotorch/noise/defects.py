@@ -55,7 +55,7 @@ def blanked(y: np.ndarray, taps: int) -> np.ndarray:
         return np.zeros(y.shape, bool)
     found = ndimage.binary_opening(np.pad(level, [(0, 0), (1, 0)]), np.ones((1, length)))
     found[:, :-1] |= found[:, 1:]
-    # Between blanks there must be noise. Exact data and counts have level stretches of every length.
+    # Between blanks there must be noise. Exact data and counts are level in many places.
     starts = np.count_nonzero(found[:, 1:] & ~found[:, :-1])
     noisy = (
         level[~found[:, 1:]].sum() < _RARE * (~found).sum() and (~found).sum() > 8 * taps * starts

@@ -6,11 +6,14 @@ Tensors are batches, `(B, C, *space)`, and arrays are one problem's `(C, N)` tra
 import math
 
 import numpy as np
+import torch
 from scipy import ndimage, special
 from torch import Tensor
 
+from rocotorch.core.operators import last_axes
 from rocotorch.noise.trends import block_means
 
+_ENOUGH = 2**16  # samples for an estimate; sorting more is slow
 _BLOCKS = (1, 2, 4)  # samples; longer ones take steady firing for noise
 
 
@@ -30,11 +33,30 @@ def from_neighbours(y: Tensor) -> Tensor:
 
 def from_curvature(y: Tensor) -> Tensor:
     """`(B,)`: from second differences along every axis, which a blurred picture all but lacks."""
+    median_of_one = 0.6745
+    return quantile(_curvature(y).flatten(1).abs(), 2) / median_of_one
+
+
+def of_pictures(y: Tensor, given: float | str) -> Tensor:
+    """`(B,)`: as given; or from the smaller second differences, with a smooth gradient."""
+    if not isinstance(given, str):
+        return y.new_full(y.shape[:1], given)
+    middle = y[:, :3][last_axes(slice(max(n // 2 - 512, 0), n // 2 + 512) for n in y.shape[2:])]
+    sizes = _curvature(middle).flatten(1)
+    sizes = sizes[:, :: sizes.shape[1] // _ENOUGH | 1]
+    seen = ~sizes.isnan()
+    sizes = torch.where(seen, sizes.nan_to_num().abs(), torch.inf).sort(1).values
+    count = (3 * seen.sum(1, keepdim=True) + 3) // 4
+    smaller = torch.arange(sizes.shape[1], device=y.device) < count
+    mean_of_one = 0.515  # that of the smaller three quarters of |N(0, 1)|
+    return torch.where(smaller, sizes, 0).sum(1) / count.squeeze(1).clamp_min(1) / mean_of_one
+
+
+def _curvature(y: Tensor) -> Tensor:
     for axis in range(2, y.ndim):
         if y.shape[axis] > 2:
             y = y.diff(2, axis) / math.sqrt(6)
-    median_of_one = 0.6745
-    return quantile(y.flatten(1).abs(), 2) / median_of_one
+    return y
 
 
 def from_falls(y: np.ndarray, decay: float) -> float:

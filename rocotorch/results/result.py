@@ -84,10 +84,10 @@ class Result(Generic[Array]):
     def _ndim(self) -> int:
         """How many axes were deconvolved."""
         leading = (self.n_kernels is not None) + (self.sensor_axis is not None)
-        return np.ndim(self.kernel) - np.ndim(self.converged) - leading
+        return as_array(self.kernel).ndim - as_array(self.converged).ndim - leading
 
     def as_bank(self) -> tuple[np.ndarray, np.ndarray]:
-        """NumPy's `(problems, channels, K, *space)` signals and `(problems, K, S, *size)` kernels."""
+        """The `(problems, channels, K, *space)` signals and `(problems, K, S, *size)` kernels."""
         kernels, count, ndim = as_array(self.kernel), self.n_kernels or 1, self._ndim
         problems = as_array(self.converged).size
         kernels = kernels.reshape(problems, count, -1, *kernels.shape[-ndim:])
@@ -97,7 +97,7 @@ class Result(Generic[Array]):
         return signal.reshape(problems, 1, count, *signal.shape[-ndim:]), kernels
 
     def by_problem(self, values: Any) -> np.ndarray:
-        """Values in y's shape, as a NumPy array of shape `(problems, channels or sensors, *space)`."""
+        """Values in y's shape, as an array of `(problems, channels or sensors, *space)`."""
         array, ndim = as_array(values), self._ndim
         for axis in (self.channel_axis, self.sensor_axis):
             array = array if axis is None else np.moveaxis(array, axis, -ndim - 1)

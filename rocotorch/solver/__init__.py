@@ -1,8 +1,8 @@
 """`deconvolve`, the classic solver.
 
-`api` checks the `options`, turns the user's array into a `batch` of problems, and hands them to
-`dispatch`. That shares them among `workers`, or `processes` if they are many and small, and sends
-each to the `sparse` or the `edges` solver, or to a `reference` method. The first two begin by
-`screening` out samples that are not data, and work on large input through `tiling`. Each returns a
-`solution` with its verdict.
+`api` checks the `options` and turns the user's array into a `batch` of problems. `dispatch` finds
+the kernel's size if need be (`sizing`), and shares the problems among `workers`. Each takes one of
+the `routes`: to the `sparse`, `several` or `edges` solver, or to a `reference` method. Sparse data
+is `screened` for artefacts first, and its fit goes through one `check`. Large input is cut up by
+`tiling`. Each route returns a `solution`.
 """

@@ -45,8 +45,8 @@ class Batch:
         leading = len(shape) - self.ndim
         if leading < 1 or axis >= len(shape) or leading <= axis % len(shape) < len(shape) - 1:
             raise ValueError(
-                f"the channel_axis or sensor_axis, {axis}, must be a leading axis or the last one, besides the "
-                f"{self.ndim} that kernel_size spans; y has shape {tuple(shape)}"
+                f"the channel_axis or sensor_axis, {axis}, must be a leading axis or the last "
+                f"one, besides the {self.ndim} that kernel_size spans; y has shape {tuple(shape)}"
             )
 
     def kernels(self, values: Any, name: str, options: Options) -> Any:

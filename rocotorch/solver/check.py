@@ -133,7 +133,7 @@ def _has_noise(solution: Solution) -> bool:
 
 
 def has_coloured_noise(y: np.ndarray, solution: Solution, options: Options) -> bool:
-    """Whether a trace's residual is smooth, or a smooth kernel's atoms are dense enough to be noise."""
+    """Whether a trace's residual is smooth, or a smooth kernel's atoms are as dense as noise."""
     if y.ndim > 2 or options.noise != "auto" or not _blocks(y, options).size:
         return False
     misfit = residual(y, solution)[:, :_EXCERPT] / (solution.noise or 1)

@@ -67,8 +67,8 @@ def tasks(batch: Batch, options: Options, kernel: Any = None, initial: Any = Non
     guesses = batch.kernels(initial, "initial_kernel", options)
     pool = WorkerPool()
     return [
-        Task(y, batch.precision, options, pool, *kernels, batch.device)
-        for y, *kernels in zip(batch.host, known, guesses, strict=True)
+        Task(y, batch.precision, options, pool, held, guess, batch.device)
+        for y, held, guess in zip(batch.host, known, guesses, strict=True)
     ]
 
 

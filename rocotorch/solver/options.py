@@ -89,7 +89,7 @@ class Options:
         return (self.most_kernels, *grid), (self.most_kernels, shape[0], *self.kernel_size)
 
     def public_shape(self, sensors: int) -> tuple[int, ...]:
-        """One problem's kernel as users give it and get it, with only the axes that they asked for."""
+        """The shape of one problem's kernel, with only the axes that the user asked for."""
         count = () if self.n_kernels is None else (self.most_kernels,)
         return (*count, *[sensors] * self.has_sensors, *self.kernel_size)
 

@@ -1,7 +1,8 @@
 """The table that says which solver a problem goes to. `Result.route` gives the name.
 
-Three shortcuts depend on the data, and give names of their own: `"exact"` for noise-free spikes,
-`"stack"` for stars that look alike, and `"streaks"` for the lights of a night scene.
+Four shortcuts depend on the data, and give names of their own: `"exact"` for noise-free spikes,
+`"stack"` for stars that look alike, `"streaks"` for the lights of a night scene, and `"steps"`
+for noise-free steps in 1D.
 """
 
 from collections.abc import Callable

@@ -1,8 +1,8 @@
 """Training deblurring networks with Lightning.
 
 A data module (`datamodules`) draws sharp data (`datasets`) and blurs it (`blur`), or draws the
-paper's problem (`spikes`). `DeblurModule` (`module`) applies a loss (`losses`) to every layer's estimate. `command` runs the two from one of
-the `recipes`.
+paper's problem (`spikes`). `DeblurModule` (`module`) applies a loss (`losses`) to every layer's
+estimate. `command` runs the two from one of the `recipes`.
 """
 
 from rocotorch.train.blur import Blur

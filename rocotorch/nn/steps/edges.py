@@ -33,7 +33,7 @@ class EdgeStep(nn.Module):
 
     Each round deblurs the shrunk picture while keeping only its strongest edges, and then fits the
     kernel to those. One small CNN corrects the edges and another the kernel. The layer's ρ sets
-    how strong an edge must be. A few such layers, from coarse to fine, go before those that restore.
+    how strong an edge must be. A few such layers, from coarse to fine, precede those that restore.
     In training mode the gradient is damped from round to round; in evaluation mode it is exact.
 
     Args:

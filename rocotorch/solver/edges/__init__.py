@@ -1,8 +1,7 @@
 """`prior="edges"`: for photographs and steps, whose gradients are sparse.
 
 `solve` is the whole method. `pyramid` finds the kernel coarse to fine: at each of its `scales` it
-lays the data on a `grid`, and alternates the picture's `salient` edges with a `kernel_fit`, whose
-`taps` it then cleans.
+lays the data on a `grid`, and alternates the picture's `salient` edges with a `kernel_fit`.
 `verdict` says how far to trust the kernel, and `restore` solves for the picture. `statistics` has
 what is read off the data itself. All of that is batched PyTorch.
 

@@ -11,12 +11,13 @@ from torch import Tensor
 from rocotorch.core import taps
 from rocotorch.core.operators import Geometry, last_axes, power
 from rocotorch.core.proximal import per_sample
+from rocotorch.noise.level import of_pictures
 from rocotorch.solver.edges.grid import PaddedData
 from rocotorch.solver.edges.kernel_fit import KernelFit, Spectra
 from rocotorch.solver.edges.restore import sparse_gradient_fit
 from rocotorch.solver.edges.salient import salient_edges
 from rocotorch.solver.edges.scales import USUAL_SHAKE, regions_at, strong_slope
-from rocotorch.solver.edges.statistics import level_and_contrast, noise_level, sharpness
+from rocotorch.solver.edges.statistics import level_and_contrast, sharpness
 from rocotorch.solver.workers import WorkerPool
 
 _FRAME = 0.01  # of each side: pictures often have a sharp rim, which would mislead the kernel
@@ -90,7 +91,7 @@ def estimate(
         clipped = clipped[inner].any(1, keepdim=True)
         exact = grey.masked_fill(clipped, torch.nan)
     mean, contrast = level_and_contrast(grey)
-    deviation = (noise_level(exact, noise) / contrast.flatten()).float()
+    deviation = (of_pictures(exact, noise) / contrast.flatten()).float()
     grey = ((grey - mean) / contrast).float()
 
     reach = [min(k, _WIDEST * n) for k, n in zip(geometry.kernel_size, y.shape[2:], strict=True)]
@@ -165,7 +166,7 @@ def edge_misfits(y: Tensor, kernels: Tensor, noise: float | str) -> Tensor:
     """`(kernels,)`: what the edges of one `(1, C, *space)` picture leave unfitted under each."""
     grey = y.mean(1, keepdim=True)
     mean, contrast = level_and_contrast(grey)
-    deviation = (noise_level(grey, noise) / contrast.flatten()).float()
+    deviation = (of_pictures(grey, noise) / contrast.flatten()).float()
     data = PaddedData(((grey - mean) / contrast).float(), Geometry(tuple(kernels.shape[1:])))
     level = _Level(KernelFit([data], deviation), strong_slope([data]), deviation, 0, 1)
     price = level.price(torch.full_like(deviation, _CLEANEST))

@@ -15,9 +15,10 @@ from torch import Tensor
 
 from rocotorch.core.operators import Geometry, last_axes, power
 from rocotorch.core.proximal import per_sample
+from rocotorch.noise.level import of_pictures
 from rocotorch.solver import tiling
 from rocotorch.solver.edges.grid import PaddedData
-from rocotorch.solver.edges.statistics import level_and_contrast, noise_level
+from rocotorch.solver.edges.statistics import level_and_contrast
 from rocotorch.solver.options import Options
 from rocotorch.solver.workers import WorkerPool
 
@@ -104,7 +105,7 @@ def restore(
 
     geometry, gain = options.geometry, per_sample(kernel.flatten(1).sum(1), y)
     level, contrast = level_and_contrast(y)
-    noise = noise_level(y, options.noise)
+    noise = of_pictures(y, options.noise)
     error = _LEAST_WEIGHT * (0.01 if options.noise == 0 else 1) + _NIGHT_ERROR * night.to(noise)
     weight = _WEIGHT * (noise / contrast.flatten() + 1e-12) ** 1.4 + error
     taps, check = kernel / gain[:, 0], pool.check if pool else None

@@ -1,4 +1,4 @@
-"""What can be read off a picture before deblurring it: its levels, noise, sharpness and any rim.
+"""What can be read off a picture before deblurring it: its levels, sharpness and any rim.
 
 Tensors are `(B, C, *space)` with NaN where missing, and their statistics are differentiable.
 """
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import nonzero, per_sample
+from rocotorch.noise.level import of_pictures
 from rocotorch.solver.edges.grid import PaddedData
 from rocotorch.solver.edges.kernel_fit import KernelFit
 
@@ -20,9 +21,9 @@ _WIDEST_RIM, _LINES_COMPARED = 4, 24  # rims from cropping or scanning are a few
 _RIM_STEP = 8  # times the usual step between lines
 
 
-def _sample(y: Tensor, enough: int = _ENOUGH) -> Tensor:
+def _sample(y: Tensor) -> Tensor:
     rows = y.flatten(1)
-    return rows[:, :: rows.shape[1] // enough | 1]
+    return rows[:, :: rows.shape[1] // _ENOUGH | 1]
 
 
 def level_and_contrast(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,23 +41,6 @@ def skewness(y: Tensor) -> Tensor:
     values = _sample(y)
     level, contrast = level_and_contrast(values)
     return (5 * (values - level) / contrast).pow(3).nanmean(1)
-
-
-def noise_level(y: Tensor, given: float | str) -> Tensor:
-    """`(B,)`: as given; or from the smaller second differences, which blur removes."""
-    if not isinstance(given, str):
-        return y.new_full(y.shape[:1], given)
-    middle = y[:, :3][last_axes(slice(max(n // 2 - 512, 0), n // 2 + 512) for n in y.shape[2:])]
-    for axis in range(2, y.ndim):
-        if middle.shape[axis] > 2:
-            middle = middle.diff(2, axis) / 6**0.5
-    sizes = _sample(middle, _ENOUGH // 4)  # sorting is slow
-    seen = ~sizes.isnan()
-    sizes = torch.where(seen, sizes.nan_to_num().abs(), torch.inf).sort(1).values
-    count = (3 * seen.sum(1, keepdim=True) + 3) // 4
-    smaller = torch.arange(sizes.shape[1], device=y.device) < count
-    mean_of_one = 0.515  # that of the smaller three quarters of |N(0, 1)|
-    return torch.where(smaller, sizes, 0).sum(1) / count.squeeze(1).clamp_min(1) / mean_of_one
 
 
 def sharpness(regions: Sequence[PaddedData], noise: Tensor) -> Tensor:
@@ -90,7 +74,7 @@ def channel_mismatch(y: Tensor, kernel_size: tuple[int, ...]) -> float:
     ]
     level, contrast = level_and_contrast(middle)
     channels = ((middle - level) / contrast).float()
-    fit = KernelFit([PaddedData(channels, Geometry(kernel_size))], noise_level(channels, "auto"))
+    fit = KernelFit([PaddedData(channels, Geometry(kernel_size))], of_pictures(channels, "auto"))
     return float(fit.ripple_mismatch())
 
 

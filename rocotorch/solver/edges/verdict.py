@@ -8,6 +8,7 @@ from torch import Tensor
 from rocotorch.core.operators import last_axes
 from rocotorch.core.taps import centred_impulse
 from rocotorch.metrics import kernel_cosine
+from rocotorch.noise.level import of_pictures
 from rocotorch.results.status import Status
 from rocotorch.solver import tiling
 from rocotorch.solver.edges.pyramid import KernelEstimate, edge_misfits
@@ -15,7 +16,6 @@ from rocotorch.solver.edges.scales import USUAL_SHAKE, regions_at
 from rocotorch.solver.edges.statistics import (
     channel_mismatch,
     level_and_contrast,
-    noise_level,
     sharpness,
     skewness,
 )
@@ -117,7 +117,7 @@ def judge_streak(picture: Tensor, streak: Streak) -> Status | None:
         level, contrast = level_and_contrast(unlit)
         unlit = ((unlit - level) / contrast).float()
         regions = regions_at(1, unlit, None, streak.kernel.shape, "open")
-        if (rest := sharpness(regions, noise_level(unlit, "auto"))) > _BLURRED:
+        if (rest := sharpness(regions, of_pictures(unlit, "auto"))) > _BLURRED:
             return None if rest > _CLEARLY_SHARP else Status.AMBIGUOUS
     return Status.TRUNCATED if streak.cut_off > _STREAK_CUT_OFF else Status.OK
 

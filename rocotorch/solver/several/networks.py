@@ -19,13 +19,11 @@ from rocotorch.solver.workers import WorkerPool
 _SPARSE_LAYERS = 30  # for each four kernels; twice as many change few answers
 _PURSUIT_LAYERS = 2  # by then the best start leads, and it alone goes on
 _STARTS = 4
-_SMOOTH = (
-    0.7  # the cosine of neighbouring atoms; random taps seldom pass 0.6, and pulses exceed 0.8
-)
+_SMOOTH = 0.7  # the cosine of neighbouring atoms; random taps stay under 0.6, pulses over 0.8
 
 
 class Networks:
-    """Solves data whose events are alike: smooth pulses by `PursuitStep`, others by `SparseStep`."""
+    """Finds smooth pulses by `PursuitStep`, and other kernels by `SparseStep`."""
 
     def __init__(self, options: Options, pool: WorkerPool) -> None:
         self.options, self.pool = options, pool
@@ -55,7 +53,7 @@ class Networks:
         return state
 
     def search(self, y: np.ndarray, count: int, guess: Tensor | None = None) -> Iterate:
-        """The best run for `count` kernels. A `guess` gives the first few of one start's kernels."""
+        """The best run for `count` kernels. A `guess` gives one start its first few."""
         geometry, network = self.options.geometry, self._network(count, 1, False)
         state = network.start(torch.from_numpy(y).float()[None])
         smooth = is_smooth(state.kernel)
@@ -98,7 +96,7 @@ def is_smooth(kernels: Tensor) -> bool:
 
 
 def description_length(state: Iterate) -> Tensor:
-    """`(B,)`: twice the nats that encode the atoms, the kernels, and the residual as coloured noise."""
+    """`(B,)`: twice the nats that encode the atoms, the kernels and the coloured residual."""
     residual, seen = state.residual(), state.data.seen
     samples = seen.flatten(1).sum(1).clamp_min(1)
     left = innovation(residual, seen, state.form.geometry.kernel_size)

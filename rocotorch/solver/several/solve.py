@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rocotorch.core import bank
-from rocotorch.core.operators import crop
+from rocotorch.core.operators import crop, last_axes
 from rocotorch.nn import verdict
 from rocotorch.nn.state import Iterate
 from rocotorch.results.status import Status
@@ -75,7 +75,7 @@ def has_second_shape(task: Task) -> bool:
 
 
 def _prepared(y: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray, float, Options]:
-    """The events at a peak of one, the baseline under them, their unit, and options in that unit."""
+    """The events at a peak of one, their baseline, their unit, and the options in that unit."""
     data, rough = y.astype(np.float64), np.zeros(y.shape)
     if options.baseline:
         rows = background.functions(options.baseline, y.shape, options.kernel_size)
@@ -138,7 +138,8 @@ def _stitched(y: np.ndarray, kernels: Tensor, networks: Networks, circular: bool
 
     @torch.no_grad()
     def solve_tile(tile: tiling.Tile) -> float:
-        part, core, inner = y[:, *np.ix_(*tile.indices)], (..., *tile.core), (..., *tile.inner)
+        part = y[last_axes(np.ix_(*tile.indices))]
+        core, inner = last_axes(tile.core), last_axes(tile.inner)
         answer = _refitted(part, networks.signals(part, kernels), options, held=True)
         signal[core] = crop(answer.signal, options.geometry)[inner]
         fit[core], baseline[core] = answer.reconstruction[inner], answer.baseline[inner]

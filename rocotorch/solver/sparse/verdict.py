@@ -84,7 +84,7 @@ def _cosine(problem: Problem, one: Candidate, other: Candidate) -> float:
 
 
 def _savings(problem: Problem, candidate: Candidate) -> tuple[float, float]:
-    """The candidate's over filtered noise, by tap; and that over white noise, by sample."""
+    """What the candidate saves over filtered noise, per tap; and that over white, per sample."""
     residual, root = problem.residual(candidate.estimate), np.sqrt(problem.flat.variance)
     events = root * (problem.light(candidate.estimate) * problem.flat.seen + residual)
     groups, residual = _groups(problem), root * residual
