@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from examples import rectangles
+from examples import pulses, rectangles
 from PIL import Image
 
 import rocotorch as rt
 from rocotorch.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def write_the_files_that_the_examples_name():
@@ -24,6 +24,9 @@ def write_the_files_that_the_examples_name():
     scipy.io.savemat("scan.mat", {"echo": np.c_[y, y[::-1]]})
     trace = rt.convolve(np.abs(rt.data.sparse_signal(900, 0.02, 0)), 0.9 ** np.arange(40))
     np.savetxt("cell.csv", rt.data.add_noise(trace, 20, 0), header="dff", comments="")
+    (first, *_), (second, *_) = pulses(0), pulses(1)
+    leads = np.c_[first + second[::-1], first - second[::-1]]
+    np.savetxt("ecg.csv", leads, delimiter=",", header="I,II", comments="")
     points = np.abs(rt.data.sparse_signal((2, 32, 32), 0.01, 0))
     tifffile.imwrite("frames.tif", rt.convolve(points, rt.data.gaussian_kernel((5, 5), 0)))
     Image.fromarray(np.uint8(255 * rectangles(96))).save("shaken.jpg")

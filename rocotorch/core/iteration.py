@@ -34,18 +34,20 @@ class Formulation:
 
 
 class Observation(NamedTuple):
-    y: Tensor  # (B, C, *space), zero where missing
-    seen: Tensor  # the same shape: one where y was measured, else zero
-    inverse_data_weight: Tensor  # (B,): 1/μ, zero for exact data
+    """The data, as the iteration sees it."""
+
+    y: Tensor  #: `(B, C, *space)`, and zero where it is missing
+    seen: Tensor  #: The same shape: one where y was measured, and else zero
+    inverse_data_weight: Tensor  #: `(B,)`: 1/μ, which is zero for exact data
 
 
 class State(NamedTuple):
-    """The iterate. The paper's Λ₁ and Λ₂ are U₁ − Z and U₂ − Z."""
+    """What `step` carries. The paper's Λ₁ and Λ₂ are U₁ − Z and U₂ − Z."""
 
-    lifted: Lifted  # U₁ and U₂
-    data_dual: Tensor  # λ₀
-    rank_one: Factors  # Q
-    threshold: Tensor  # (B,): the 1/ρ that the duals are scaled by
+    lifted: Lifted  #: U₁ and U₂
+    data_dual: Tensor  #: λ₀
+    rank_one: Factors  #: Q
+    threshold: Tensor  #: `(B,)`: the 1/ρ that the duals are scaled by
 
 
 def start(

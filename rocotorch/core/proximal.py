@@ -17,8 +17,8 @@ _SHUT = 1e-5  # a firm threshold's smallest factor; smaller ones would breed den
 class Factors(NamedTuple):
     """A rank-one matrix as its signal `(B, C, *grid)` and its kernel `(B, *kernel_size)`."""
 
-    signal: Tensor
-    kernel: Tensor
+    signal: Tensor  #: x
+    kernel: Tensor  #: h
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
