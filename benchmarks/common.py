@@ -1,10 +1,7 @@
 """What the benchmarks share: arguments, timing, the paper's grid, and tables."""
 
 import argparse
-import io
 import multiprocessing
-import subprocess
-import tarfile
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -41,17 +38,6 @@ def side_by_side(*works: Callable[[], Any], rounds: int = 7) -> list[float]:
     """The median seconds of each, taken in turns after a warm-up so that all meet the same load."""
     turns = [[timed(work)[1] for work in works] for _ in range(rounds + 1)]
     return list(np.median(turns[1:], axis=0))
-
-
-def released(folder: Path, commit: str = "a08c29d") -> Path:
-    """Unpack an earlier version of the package from git into `folder`."""
-    root = Path(__file__).resolve().parents[1]
-    archive = subprocess.run(
-        ["git", "archive", commit, "rocotorch"], cwd=root, capture_output=True, check=True
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    return folder
 
 
 def in_fresh_process(work: Callable[..., Any], *args: Any) -> Any:

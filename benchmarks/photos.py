@@ -1,4 +1,4 @@
-"""`Deconvolve(preset="photo")` and the `photo` network, on crops and on real shakes."""
+"""`Deconvolve(preset="photo")` and the two photo networks, on crops and on real shakes."""
 
 from pathlib import Path
 
@@ -44,18 +44,22 @@ def crops(data: Path, tool: str, count: int, seed: int) -> None:
 
 def verdict(data: Path, count: int, seed: int) -> None:
     gains, reliable = [], []
-    for side, extent in CROPS[3:]:
+    for side, extent in CROPS:
         y, sharp, _ = real.crops(data, side, extent, count, seed)
         result = rt.deconvolve(y, (extent, extent), preset="photo")
         gains += list(
             psnr(result.signal, sharp, 2, aligned=False) - psnr(y, sharp, 2, aligned=False)
         )
         reliable += list(result.reliable)
-    groups = {"under 1 dB": np.less(gains, 1), "over 3 dB": np.greater(gains, 3)}
+    groups = {
+        "under −1 dB": np.less(gains, -1),
+        "under 1 dB": np.less(gains, 1),
+        "over 3 dB": np.greater(gains, 3),
+    }
     rows = [
         (k, part.sum(), f"{1 - np.mean(reliable, where=part):.0%}") for k, part in groups.items()
     ]
-    table("The verdict on crops of 128 and 224", ("gain", "crops", "called unreliable"), rows)
+    table("The verdict on all crops", ("gain", "crops", "called unreliable"), rows)
 
 
 def levin(data: Path, tool: str) -> None:

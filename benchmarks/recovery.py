@@ -40,6 +40,13 @@ def grid(count: int, seed: int) -> None:
     table("The paper's grid", ("data", "failures", "trials", "worst cell", "median error"), rows)
 
 
+def convex(seed: int) -> None:
+    y, _, kernels = trials(400, 0.1, 20, seed)
+    errors = kernel_error(rt.deconvolve(y, TAPS, method="convex", **EXACT).kernel, kernels, 1)
+    row = (errors > FAILURE).sum(), len(y), np.median(errors)
+    table("The convex relaxation, N = 400, θ = 0.1", ("failures", "trials", "median error"), [row])
+
+
 def digits(seed: int) -> None:
     y, truth, _ = blurred_digits(rt.data.digits("test")[:200], seed)
     scores = psnr(rt.deconvolve(y, 9, nonnegative=True, **EXACT).signal, truth, 1)
@@ -72,5 +79,6 @@ if __name__ == "__main__":
     arguments = options.parse_args()
     against_literal(arguments.seed)
     grid(arguments.trials, arguments.seed)
+    convex(arguments.seed)
     digits(arguments.seed)
     noisy(arguments.trials, arguments.seed)

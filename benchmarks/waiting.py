@@ -1,6 +1,6 @@
-"""What people wait for: starting up, reading a large table, and photographs against a08c29d.
+"""What people wait for: starting up, and reading a large table.
 
-Every case is a fresh process on one thread, timed by the processor time that it uses.
+A fresh process has one thread, and is timed by the processor time that it uses.
 """
 
 import os
@@ -11,19 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import real
-from common import parser, released, table
-from scale import photograph
+from common import parser, side_by_side, table
 
-TIMED = """
-import time, warnings, numpy as np, torch, rocotorch as rt
-warnings.simplefilter("ignore")
-whole = np.load("{file}")
-for y in (whole[:96, :96] if whole.ndim == 3 else whole[:1], whole):  # the first warms up
-    began = time.process_time()
-    {work}
-print(time.process_time() - began)
-"""
+from rocotorch.io import read
+
 PEAK = "; print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
 
 
@@ -74,30 +65,18 @@ def large_table(folder: Path, rng: np.random.Generator) -> None:
     )
 
 
-def photographs(folder: Path, data: Path, seed: int) -> None:
-    np.save(folder / "large.npy", photograph(3_000_000, np.random.default_rng(seed))[0])
-    grey = real.crops(data, 224, 15, 8, seed)[0]
-    np.save(folder / "batch.npy", grey[:, None] * np.float32([1, 0.9, 0.8])[:, None, None])
-    large = 'rt.deconvolve(y, (31, 31), preset="photo", channel_axis=-1)'
-    batch = 'rt.deconvolve(y, (15, 15), preset="photo", channel_axis=1)'
-    layer = 'rt.Deconvolve((15, 15), preset="photo")(torch.tensor(y).requires_grad_())'
-    layer += ".sum().backward()"
-    earlier, rows = released(folder / "released"), []
-    for name, file, *works in (
-        ("3 megapixels, 31×31", "large.npy", large, large),
-        ("batch of 8, with our backward pass", "batch.npy", layer, batch),
-    ):
-        scripts = [TIMED.format(file=folder / file, work=work) for work in works]
-        pairs = list(zip(scripts, (folder, earlier), strict=True))
-        turns = [[float(run("-c", s, folder=place)[1]) for s, place in pairs] for _ in range(3)]
-        ours, theirs = np.median(turns, 0)
-        rows.append((name, ours, theirs, theirs / ours))
-    table("Colour photographs", ("", "seconds", "a08c29d's", "times faster"), rows)
+def wide_table(folder: Path, rng: np.random.Generator) -> None:
+    """Without the start of the process, which would hide the difference."""
+    pd.DataFrame(rng.normal(size=(300_000, 8)), columns=[*"abcdefgh"]).to_csv(
+        path := folder / "b.csv", index=False
+    )
+    ours, theirs = side_by_side(lambda: read(path), lambda: pd.read_csv(path), rounds=3)
+    table("300,000 rows by 8", ("seconds", "over pandas"), [(ours, ours / theirs)])
 
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, data=True).parse_args()
+    generator = np.random.default_rng(parser(__doc__).parse_args().seed)
     with tempfile.TemporaryDirectory() as scratch:
         starting(Path(scratch))
-        large_table(Path(scratch), np.random.default_rng(arguments.seed))
-        photographs(Path(scratch), arguments.data, arguments.seed)
+        large_table(Path(scratch), generator)
+        wide_table(Path(scratch), generator)
