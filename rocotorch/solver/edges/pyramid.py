@@ -25,6 +25,7 @@ _ZOOM = 2**0.5  # a larger step leaves the last scale's kernel outside the next 
 _COARSEST_KERNEL = 5.5  # taps across; up to here, an impulse is a good enough start
 _WIDEST = 0.34  # of the picture's side: a wider kernel leaves too little to be judged by
 _ROUNDS = 6  # at each scale; by then the kernel has settled
+_CHEAP = 0.3  # up to this scale, where a very long shake is won or lost, twice as many cost little
 _POINT, _FEWEST_SAMPLES = 0.4, 2000  # a kernel of this radius, in pixels, leaves a picture sharp
 # By this scale, or this many taps, the edges have told a kernel from its mirror image. Later, a
 # mirror image would collapse toward an impulse, and win by keeping more edges.
@@ -63,6 +64,7 @@ class _Level(NamedTuple):
     noise: Tensor  # (B,)
     ridge: float  # on the kernel, at least
     faintness: float  # of the taps, beside those of a usual shake
+    rounds: int = _ROUNDS
 
     def price(self, noisiness: Tensor) -> Tensor:
         """That of one edge pixel."""
@@ -104,8 +106,9 @@ def estimate(
         fit = KernelFit(regions, deviation * scale)
         # A long shake has many faint taps. They need more ridge, and must be pruned less.
         ridge = min(_LEAST_RIDGE * length**2 / (scale if length > 1 else 1), _MOST_RIDGE)
+        rounds = _ROUNDS * (2 if length > 2 and scale < _CHEAP else 1)
         faintness = 1 / max(length * scale, 1)
-        return _Level(fit, strong_slope(regions), deviation * scale, ridge, faintness)
+        return _Level(fit, strong_slope(regions), deviation * scale, ridge, faintness, rounds)
 
     levels = list(pool.map(level_at, scales[::-1]))[::-1]
     # A long shake flattens every slope, so its noisiness is judged where it has a usual length.
@@ -208,8 +211,8 @@ def _refined(
     def raised(data: PaddedData, slopes: Tensor) -> Tensor:
         return slopes.mul_(1 + _EDGE_GAIN * caution)
 
-    for turn in range(_ROUNDS):
-        falling = per_sample(first_price, price) ** (1 - turn / (_ROUNDS - 1))
+    for turn in range(level.rounds):
+        falling = per_sample(first_price, price) ** (1 - turn / (level.rounds - 1))
         spectra = _edge_spectra(fit, targets, kernel, falling * price, pool, raised)
         by_likelihood = noisy & bool(turn % 2)
         found = kernel if by_likelihood.all() else fit.least_squares(spectra, ridge)
@@ -236,8 +239,6 @@ def _thinned(level: _Level, kernel: Tensor, pool: WorkerPool) -> Tensor:
         found = taps.without_pedestal(
             fit.least_squares(spectra, kernel.new_tensor(level.ridge - _LEAST_RIDGE))
         )
-        found = taps.pruned(
-            found, _FAINT * least * level.faintness, _SPECK * least * level.faintness, kernel
-        )
+        found = taps.pruned(found, _FAINT * least * level.faintness, _SPECK * least, kernel)
         kernel = taps.resampled(found, fit.kernel_size)
     return kernel
