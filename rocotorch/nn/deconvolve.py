@@ -188,7 +188,8 @@ class Deconvolve(nn.Module):
         )
 
     def _by_solver(self, y: Tensor, known: Tensor | None, initial: Tensor | None) -> _Answer:
-        signal, kernel, fit, baseline, weight, outliers, summary = ops.Solve.apply(
+        solve = ops.solve if torch.compiler.is_compiling() else ops.Solve.apply
+        signal, kernel, fit, baseline, weight, outliers, summary = solve(
             y, known, initial, self.options_text
         )
         signal = crop(signal, self.options.geometry).contiguous()

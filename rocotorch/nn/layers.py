@@ -64,6 +64,7 @@ class ROCO(Stack):
         `(B, C, *space)` in and out. With `n_kernels`, `(B, S, *space)` in and `(B, K, *space)` out.
 
     Example:
+        >>> import torch
         >>> y = torch.rand(2, 1, 200) ** 8
         >>> ROCO(9, iterations=20).solve(y).kernel.shape
         torch.Size([2, 9])
@@ -141,6 +142,7 @@ class UnrolledROCO(Stack):
         `(B, C, *space)` in and out.
 
     Example:
+        >>> import torch
         >>> from rocotorch import ConvPrior, KernelNet
         >>> net = UnrolledROCO((5, 5), 3, initializer=KernelNet((5, 5)), prior=ConvPrior())
         >>> net.solve(torch.rand(2, 1, 28, 28)).kernel.shape

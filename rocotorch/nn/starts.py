@@ -92,6 +92,7 @@ def _typical_windows(windows: Tensor, energy: Tensor, starts: int, kernels: int)
     free, least, chosen = (turns < 0.5)[None], torch.zeros_like(cost[:, :1]), []
     for _ in range(kernels):
         totals = least[:, :, None].minimum(cost[:, None]).sum(3)
+        totals = totals + 1e-4 * _range(count, totals)  # so that rounding breaks no tie
         chosen.append(totals.where(free, math.inf).argmin(2))
         least = least.minimum(cost[sample, chosen[-1]])
         free = free & (torch.arange(count, device=windows.device) != chosen[-1][..., None])

@@ -41,7 +41,11 @@ class SplitDataModule(LightningDataModule):
             order = torch.Generator().manual_seed(int(np.random.default_rng(seed).integers(2**62)))
         dataset = self._dataset(split, seed)
         return DataLoader(
-            dataset, self.batch_size, training, num_workers=self.num_workers, generator=order
+            dataset,
+            self.batch_size,
+            shuffle=training,
+            num_workers=self.num_workers,
+            generator=order,
         )
 
     def train_dataloader(self) -> DataLoader[Any]:

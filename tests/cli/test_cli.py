@@ -181,7 +181,7 @@ def test_a_file_alone_is_enough(capsys):
 
 
 def test_two_leads_give_events_sorted_by_shape():
-    (first, places, _), (second, others, _) = pulses(0), pulses(1)
+    (first, places, _), (second, others, _) = pulses(4), pulses(5)
     leads = {"I": first + 0.3 * second[::-1], "II": second[::-1] - 0.5 * first}
     pd.DataFrame({"time": np.arange(4000) / 250, **leads}).to_csv("ecg.csv", index=False)
     assert main(["run", "ecg.csv", "-k", "25", "--n-kernels", "2", "--sensor-axis", "0"]) == 0

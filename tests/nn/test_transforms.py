@@ -31,7 +31,7 @@ LAYERS = {
     "`starts`, tangent": (lambda: rt.UnrolledROCO(4, 2, method="tangent", starts=2), SPIKES),
     "`n_kernels`": (
         lambda: rt.ROCO(4, 2, n_kernels=2, starts=1),
-        torch.stack([Y, Y.roll(2) ** 3])[None],
+        torch.stack([Y, torch.tensor(rt.data.synthetic(120, 4, 0.06, snr=30, seed=4).y)])[None],
     ),
     "`ConvPrior`, `KernelNet`": (
         lambda: rt.UnrolledROCO(

@@ -124,7 +124,7 @@ class EdgeStep(nn.Module):
             normal = 1 / (gain + pull * picture.roughness)
             image = fourier.inverse((from_data + pull * from_edges) * normal)
             slopes = torch.cat([image - image.roll(1, axis) for axis in (2, 3)], 1)
-        both = torch.cat([slopes, picture.slopes], 1).contiguous(memory_format=torch.channels_last)
+        both = torch.stack([*slopes.unbind(1), *picture.slopes.unbind(1)], -1).movedim(-1, 1)
         slopes = both[:, :2]  # so that autograd keeps one copy
         learned = in_own_type(self.edge_net, both)[last_axes(map(slice, slopes.shape[2:]))]
         change, bias = learned.to(slopes.dtype).contiguous().split([2, 1], 1)

@@ -15,6 +15,7 @@ from rocotorch.noise.colour import whitening
 
 _SIGNIFICANCE = 4.0  # deviations of a chance match; noise reaches it once in 16,000 samples
 _OVER_MISFIT = 3.0  # deviations of the events' own misfit, which an atom beside one must reach
+_MOST_BESIDE = 0.4  # of that event's energy; or missed overlaps would pass for misfit for good
 _HEIGHT_ERROR = 0.3  # the share of that misfit's energy that shows in an event's height
 _REFIT = 0.7  # of a Jacobi step on the heights; a whole one overshoots where atoms overlap
 _KERNEL_DAMPING = 0.01
@@ -104,7 +105,8 @@ def _statistics(
     spread = ((signal != 0) * (signal - height).square()).sum((1, *axes), keepdim=True)
     # With no atoms yet, the residual is all of y. Then take the matches above half the typical one.
     typical = mean(match.square().square()) / (mean(match.square()) + 1e-20)
-    chance = torch.where(ordinary > 0, mean(match.square()), typical / (2 * _SIGNIFICANCE) ** 2)
+    usual = math.pi / 2 * mean(match.abs()).square()  # the variance, less swayed by missed events
+    chance = torch.where(ordinary > 0, usual, typical / (2 * _SIGNIFICANCE) ** 2)
     return _Statistics(
         chance.maximum(floor),
         torch.where(ordinary > 0, share, 0.1),
@@ -128,7 +130,8 @@ def _gains(signal: Tensor, match: Tensor, usual: _Statistics, reach: list[int]) 
     )
     error = usual.chance + _HEIGHT_ERROR * usual.misfit * energy
     unusual = (match - usual.mean).square() * (error / (error + usual.variance))
-    price = _SIGNIFICANCE**2 * usual.chance + _OVER_MISFIT**2 * usual.misfit * beside
+    share = (_OVER_MISFIT**2 * usual.misfit).clamp_max(_MOST_BESIDE)
+    price = _SIGNIFICANCE**2 * usual.chance + share * beside
     return match.square() - unusual - price
 
 

@@ -35,7 +35,7 @@ class SparseStep(nn.Module):
             of the residual, the dual's weight, and the length and damping of the kernel's step.
 
     Example:
-        >>> import rocotorch as rt
+        >>> import rocotorch as rt, torch
         >>> rt.ROCO(5, 8, step=SparseStep(), starts=2)(torch.rand(2, 1, 50)).shape
         torch.Size([2, 1, 50])
     """

@@ -26,7 +26,7 @@ _COARSEST_KERNEL = 5.5  # taps across; up to here, an impulse is a good enough s
 _WIDEST = 0.34  # of the picture's side: a wider kernel leaves too little to be judged by
 _ROUNDS = 6  # at each scale; by then the kernel has settled
 _CHEAP = 0.3  # up to this scale, where a very long shake is won or lost, twice as many cost little
-_POINT, _FEWEST_SAMPLES = 0.4, 2000  # a kernel of this radius, in pixels, leaves a picture sharp
+_POINT, _FEWEST_SAMPLES = 0.6, 2000  # a kernel of this radius, in pixels, leaves a picture sharp
 # By this scale, or this many taps, the edges have told a kernel from its mirror image. Later, a
 # mirror image would collapse toward an impulse, and win by keeping more edges.
 _FINEST_MIRRORED, _WIDEST_MIRRORED = 0.6, 18
@@ -144,8 +144,10 @@ def estimate(
     bells = [(-(width**2) * fit.roughness).exp() for width in _OWN_BLURS]
     gain = power(fit.fourier.response(kernel))
     costs = fit.costs([*bells, *[gain * bell for bell in bells]]).view(len(y), 2, -1).amin(2)
+    kernel, cut_off = taps.cropped(kernel, geometry.kernel_size)
     return KernelEstimate(
-        *taps.cropped(kernel, geometry.kernel_size),
+        kernel,
+        cut_off,
         evidence=costs[:, 0] - costs[:, 1],
         samples=fit.samples.flatten(),
         sharpness=sharpness(fit.regions, deviation),

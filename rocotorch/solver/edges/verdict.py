@@ -76,9 +76,10 @@ def judge(picture: Tensor, found: KernelEstimate) -> tuple[float, Status]:
         return _LEAST_TRUST, Status.CHANNELS_DIFFER
     if found.unexplained > _MOST_UNEXPLAINED:
         return min(share, _WEAK), Status.WEAK_BLUR
-    if found.remaining < _STILL_BLURRED and max(found.kernel.shape[1:]) > USUAL_SHAKE:
+    length = max(*found.kernel.shape[1:], USUAL_SHAKE) / USUAL_SHAKE
+    if found.remaining < _STILL_BLURRED and length > 1:
         return share, Status.BLUR_REMAINS
-    if found.cut_off > _MOST_CUT_OFF:
+    if found.cut_off > _MOST_CUT_OFF / length**0.5:  # a long window's rim holds less
         return share, Status.TRUNCATED
     if share < _WEAK:
         return share, Status.WEAK_BLUR
