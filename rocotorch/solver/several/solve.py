@@ -19,7 +19,7 @@ from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import background, least_squares
 
 _PIECE = 2**16  # samples of each sensor: hundreds of events, and little memory
-_LEAST_GAIN = 0.02  # for each sample; real events vary, so one more kernel always saves a little
+_LEAST_GAIN = 0.02  # for each sample under an event; events vary, so more kernels always save some
 
 
 def run_bytes(shape: tuple[int, ...], options: Options) -> int:
@@ -107,7 +107,8 @@ def _kernels(networks: Networks, y: np.ndarray, guess: Tensor | None) -> Iterate
 
 def _is_better(more: Iterate, fewer: Iterate) -> bool:
     """Whether a run with one more kernel shortens the description, and needs all of its kernels."""
-    gain = (description_length(fewer) - description_length(more)) / more.data.seen.sum()
+    covered = more.data.seen.sum().minimum(fewer.signal.count_nonzero() * more.kernel[0, 0].numel())
+    gain = (description_length(fewer) - description_length(more)) / covered.clamp_min(1)
     return bool(gain > _LEAST_GAIN) and verdict.redundancy(more)[0] is None
 
 
