@@ -44,7 +44,7 @@ def crops(data: Path, tool: str, count: int, seed: int) -> None:
 
 def verdict(data: Path, count: int, seed: int) -> None:
     gains, reliable = [], []
-    for side, extent in CROPS:
+    for side, extent in CROPS[3:]:
         y, sharp, _ = real.crops(data, side, extent, count, seed)
         result = rt.deconvolve(y, (extent, extent), preset="photo")
         gains += list(
@@ -59,7 +59,7 @@ def verdict(data: Path, count: int, seed: int) -> None:
     rows = [
         (k, part.sum(), f"{1 - np.mean(reliable, where=part):.0%}") for k, part in groups.items()
     ]
-    table("The verdict on all crops", ("gain", "crops", "called unreliable"), rows)
+    table("The verdict on crops of 128 and 224", ("gain", "crops", "called unreliable"), rows)
 
 
 def levin(data: Path, tool: str) -> None:
