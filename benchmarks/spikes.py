@@ -113,8 +113,8 @@ def by_depth(count: int, seed: int, picture: Path) -> None:
     best = np.argmax([shares(each, *tuning) for each in fixed], 0)
     trained = _shipped("spikes-rho", 10, starts=1)
     curves = {
-        "learned (spikes-rho)": shares(trained, *test),
-        "the best fixed ρ at each depth": np.choose(best, [shares(n, *test) for n in fixed]),
+        "spikes-rho": shares(trained, *test),
+        "best fixed ρ": np.choose(best, [shares(n, *test) for n in fixed]),
     }
     rows = [(name, *curve[[9, 19, 29]]) for name, curve in curves.items()]
     table("Success with one start, 30 dB", ("", "10 layers", "20", "30"), rows)

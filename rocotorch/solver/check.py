@@ -58,9 +58,9 @@ def verdict(
     levels = _block_deviations(residual(y, solution, np.nan), options)
     if not (solution.status.reliable and levels.size and _has_noise(solution)):
         return solution.status
-    loud = levels > _DEAFENING * np.nanmedian(levels, 1, keepdims=True)
-    lasting = ndimage.binary_opening(loud, np.ones((1, 4)))  # longer than a few odd events
-    return Status.UNEVEN_NOISE if lasting.any() else solution.status
+    loud = levels > _DEAFENING * _usual(levels)
+    lasts = loud.any() and ndimage.binary_opening(loud, np.ones((1, 4))).any()  # past a few events
+    return Status.UNEVEN_NOISE if lasts else solution.status
 
 
 def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options) -> bool:
@@ -109,6 +109,12 @@ def _block_deviations(misfit: np.ndarray, options: Options) -> np.ndarray:
     return levels[whole.any(1)]
 
 
+def _usual(levels: np.ndarray) -> np.ndarray:
+    """Each row's median, without NaN. `np.nanmedian` would take as long as a small solve."""
+    middle = np.count_nonzero(levels == levels, 1)[:, None] // 2
+    return np.take_along_axis(np.sort(levels), middle, 1)
+
+
 def bursts(y: np.ndarray, solution: Solution, options: Options) -> np.ndarray:
     """The stretches of a trace that take far more atoms, or leave far more, than the rest."""
     found, levels = np.zeros(y.shape, bool), _block_deviations(y - solution.reconstruction, options)
@@ -118,13 +124,14 @@ def bursts(y: np.ndarray, solution: Solution, options: Options) -> np.ndarray:
     atoms = _blocks(signal if signal.shape == y.shape else crop(signal, options.geometry), options)
     counts = np.count_nonzero(atoms, 2)
     usual = counts.mean(1, keepdims=True)
-    loud = levels > _LOUD * np.nanmedian(levels, 1, keepdims=True)
+    loud = levels > _LOUD * _usual(levels)
     loud |= counts > np.minimum(_CROWDED * usual, usual + atoms.shape[2] / 8) + 3 * usual**0.5 + 3
     if loud.any():  # one block alone is a large event; and a burst spills into its neighbours
         loud = ndimage.binary_opening(ndimage.maximum_filter1d(loud, 3), np.ones((1, 4)))
         stretches = loud.repeat(atoms.shape[2], 1)
         found = np.pad(stretches, [(0, 0), (0, y.shape[1] - stretches.shape[1])], "edge")
-    return found & ~np.isnan(y) & (found.mean() < 0.5)
+        found &= ~np.isnan(y) & (found.mean() < 0.5)
+    return found
 
 
 def _has_noise(solution: Solution) -> bool:
