@@ -42,7 +42,7 @@ class SplitDataModule(LightningDataModule):
         dataset = self._dataset(split, seed)
         return DataLoader(
             dataset,
-            self.batch_size,
+            batch_size=self.batch_size,
             shuffle=training,
             num_workers=self.num_workers,
             generator=order,
@@ -62,8 +62,10 @@ class SplitDataModule(LightningDataModule):
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Hooks and callbacks then see a batch in the precision that `DeblurModule` computes in."""
-        prepare = getattr(self.trainer and self.trainer.lightning_module, "unpacked", None)
-        return prepare(batch) if prepare else batch
+        if self.trainer is None or self.trainer.predicting:  # which needs no truth
+            return batch
+        unpacked = getattr(self.trainer.lightning_module, "unpacked", None)
+        return unpacked(batch) if unpacked else batch
 
     def _split(self, items: Sequence[Item], root: str, truth: bool = True) -> dict[str, list[Item]]:
         """A tenth each is held out to validate and to test, unless a few files have no `truth`."""

@@ -87,3 +87,9 @@ def test_training_on_y_alone_shortens_the_description(tmp_path):
     module = DeblurModule(network, 0.03, supervised=False)
     trainer(max_steps=40, limit_val_batches=0).fit(module, data)
     assert network.description_lengths(y)[-1].mean() < before
+
+
+def test_a_supervised_module_predicts_on_files_without_truth(tmp_path):
+    np.save("y.npy", rt.data.synthetic(600, 8, snr=25, seed=0).y)
+    data = FolderDataModule(str(tmp_path), crop=300, blur=None, kernel_size=8)
+    assert trainer().predict(DeblurModule(rt.UnrolledROCO(8, 1)), data)[0].shape[1:] == (1, 300)
