@@ -65,9 +65,9 @@ def blanked(y: np.ndarray, taps: int) -> np.ndarray:
 
 def flashes(y: np.ndarray, taps: int) -> np.ndarray:
     """Where a `(C, N)` trace jumps to another level and, within two kernels, jumps back."""
-    found, steps = np.zeros(y.shape, bool), np.nan_to_num(np.diff(y))
-    sizes = np.abs(steps)
-    high = sizes > _OUTLIER_SIGMAS * 2**0.5 * _noise_floor(np.abs(np.diff(y)))
+    found, steps = np.zeros(y.shape, bool), np.diff(y)
+    sizes = np.abs(np.nan_to_num(steps))
+    high = sizes > _OUTLIER_SIGMAS * 2**0.5 * _noise_floor(np.abs(steps))
     if high.any():
         high &= sizes > _ABRUPT * ndimage.maximum_filter(sizes, footprint=[[1, 1, 0, 1, 1]])
     for row, trace, jumps, where in zip(found, y, steps, high, strict=True):

@@ -53,7 +53,7 @@ def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
 
     if compares and check.has_coloured_noise(y, best, options):
         rival = _at_noise_in_band(best, lambda each: without(kept, each), again)
-        if not check.is_dense(best) or check.is_shorter(y, rival, best, options):
+        if rival is best or not check.is_dense(best) or check.is_shorter(y, rival, best, options):
             best = rival  # dense events may be real, so there it must prove itself
     cleaned = task._replace(y=kept.removed_from(y), pool=task.pool.part(0))
     return best._replace(status=check.verdict(y, best, cleaned, solver if compares else None))
