@@ -6,8 +6,10 @@ projection. `iteration` joins them into one ADMM step on the matrices that `lift
 `common_factor` finds a kernel by algebra, and `taps` moves and resizes non-negative ones.
 """
 
+from rocotorch.core.convolution import blur
+from rocotorch.core.fourier import Fourier
 from rocotorch.core.iteration import Formulation, Observation, State, start, step
-from rocotorch.core.operators import Fourier, Geometry, blur, collapse, crop, extend, outer, spread
+from rocotorch.core.operators import Geometry, collapse, crop, extend, outer, spread
 from rocotorch.core.proximal import Factors, firm, leading_kernel, per_sample, shrinkage
 
 __all__ = [

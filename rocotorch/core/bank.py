@@ -11,9 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.core.operators import Fourier, crop, extend, last_axes, power, with_axis
-
-_CG_STEPS = 3  # a sparse signal's autocorrelation is near an impulse, so few are needed
+from rocotorch.core import conjugate_gradients
+from rocotorch.core.fourier import Fourier, power, with_axis
+from rocotorch.core.operators import last_axes
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,6 @@ class Bank:
         return self.correlate(_eliminated(gram + ridge, spectra))
 
 
-def spectra_of(data: Tensor, fourier: Fourier) -> Tensor:
-    """The spectra of data, which is zero beyond an open boundary."""
-    return fourier.forward(extend(data, fourier.geometry))
-
-
-def data_of(spectra: Tensor, fourier: Fourier) -> Tensor:
-    """The inverse of `spectra_of`."""
-    return crop(fourier.inverse(spectra), fourier.geometry)
-
-
 def kernel_step(
     spectra: Tensor, misfit: Tensor, damping: Tensor | float, fourier: Fourier
 ) -> Tensor:
@@ -66,34 +56,23 @@ def kernel_step(
     kernel's size. `damping` is a share of each signal's energy.
     """
     geometry = fourier.geometry
-    axes, lengths = geometry.axes, [2 * size for size in geometry.kernel_size]
+    axes, small = geometry.axes, fourier.for_taps()
     adjoint = with_axis(spectra, 3).conj()
     gradient = fourier.taps(_total(adjoint * with_axis(misfit, 2), 1))
     lags = fourier.lags(_total(adjoint * with_axis(spectra, 2), 1))
     energy = lags[last_axes([size - 1 for size in geometry.kernel_size])].diagonal(dim1=1, dim2=2)
     lags = F.pad(lags, [1, 0] * geometry.ndim).roll(geometry.kernel_size, axes)
-    blocks = torch.fft.rfftn(lags[:, :, :, None], dim=axes)
+    blocks = small.forward(lags[:, :, :, None])
     # An unused kernel must not make the equations singular.
     diagonal = energy + 1e-4 * energy.amax(1, keepdim=True) + 1e-6
     diagonal = diagonal.view(*energy.shape, *[1] * (geometry.ndim + 1))
 
-    def curved(taps: Tensor) -> Tensor:
-        product = _total(blocks * torch.fft.rfftn(taps[:, None], s=lengths, dim=axes), 2)
-        moved = torch.fft.irfftn(product, s=lengths, dim=axes)
-        return moved[last_axes(map(slice, geometry.kernel_size))] + damping * diagonal * taps
+    def normal(taps: Tensor) -> Tensor:
+        product = _total(blocks * small.forward(taps[:, None]), 2)
+        return small.inverse(product) + damping * diagonal * taps
 
-    def dot(a: Tensor, b: Tensor) -> Tensor:  # each sensor's equations stand alone
-        return (a * b).sum((1, *axes), keepdim=True)
-
-    step, direction = torch.zeros_like(gradient), gradient / diagonal
-    size = dot(gradient, direction)
-    for _ in range(_CG_STEPS):
-        bent = curved(direction)
-        length, previous = size / (dot(direction, bent) + 1e-12), size
-        step, gradient = step + length * direction, gradient - length * bent
-        size = dot(gradient, gradient / diagonal)
-        direction = gradient / diagonal + size / (previous + 1e-12) * direction
-    return step
+    # Each sensor's equations stand alone, so the sums leave out its axis.
+    return conjugate_gradients.solve(normal, lambda taps: taps / diagonal, gradient, (1, *axes))
 
 
 def normalized(signal: Tensor, kernels: Tensor, sum_to_one: bool = False) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
-"""`convolve`: the forward model, for arrays and tensors of any shape."""
+"""The forward model y = x ∗ h: `blur` for the library, and `convolve` for users."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,24 @@ from torch import Tensor
 
 from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
-from rocotorch.core.operators import Geometry, blur, extend
+from rocotorch.core.fourier import Fourier
+from rocotorch.core.operators import Geometry, crop, extend, last_axes
+
+_MOST_TAPS_SUMMED_DIRECTLY = 64  # beyond this the FFT is far faster
+
+
+def blur(signal: Tensor, kernel: Tensor, geometry: Geometry) -> Tensor:
+    """The data that a signal on its whole grid gives under this kernel. Leading axes broadcast."""
+    if geometry.taps > _MOST_TAPS_SUMMED_DIRECTLY:
+        fourier = Fourier.periodic(signal.shape[-geometry.ndim :], geometry)
+        return fourier.to_data(fourier.forward(signal) * fourier.response(kernel[None])[0, 0])
+    # Unlike the FFT, the direct sum keeps exact zeros exact.
+    total = signal.new_zeros(())
+    for tap in itertools.product(*[range(size) for size in geometry.kernel_size]):
+        lag = [k - o for k, o in zip(tap, geometry.lag_zero, strict=True)]
+        weight = kernel[last_axes([slice(k, k + 1) for k in tap])]
+        total = total + weight * signal.roll(lag, geometry.axes)
+    return crop(total, geometry)
 
 
 def convolve(

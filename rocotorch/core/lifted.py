@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rocotorch.core.operators import Fourier, Geometry, collapse, crop, extend, outer, spread
+from rocotorch.core.fourier import Fourier
+from rocotorch.core.operators import Geometry, collapse, crop, extend, outer, spread
 from rocotorch.core.proximal import Factors, per_sample
 
 # Iteration J costs MatrixFree about as much as Dense spends on this many times J taps.

@@ -9,11 +9,10 @@ taken in two blocks, with the proximal step between them.
 import torch
 from torch import Tensor
 
+from rocotorch.core import conjugate_gradients
+from rocotorch.core.fourier import Fourier, power
 from rocotorch.core.iteration import Observation
-from rocotorch.core.operators import Fourier, Geometry, crop, extend, filtered, last_axes, power
 from rocotorch.core.proximal import per_sample
-
-_CG_STEPS = 3  # each costs four FFTs, and the next layer goes on where this one stops
 
 
 def wiener_filter(response: Tensor, damping: Tensor | float) -> Tensor:
@@ -21,20 +20,13 @@ def wiener_filter(response: Tensor, damping: Tensor | float) -> Tensor:
     return response.conj() / (power(response) + damping)
 
 
-def misfit(signal: Tensor, response: Tensor, data: Observation, geometry: Geometry) -> Tensor:
-    """y − x ∗ h on the signal's grid, and zero wherever y was not seen."""
-    predicted = crop(filtered(signal, response, geometry), geometry)
-    return extend(data.seen * (data.y - predicted), geometry)
-
-
-def misfit_spectrum(spectrum: Tensor, data: Observation, fourier: Fourier) -> Tensor:
-    """The spectrum of y less the fit that has this `spectrum`, counting only what was seen."""
-    misfit = data.seen * (data.y - crop(fourier.inverse(spectrum), fourier.geometry))
-    return fourier.forward(extend(misfit, fourier.geometry))
+def misfit_spectrum(fit: Tensor, data: Observation, fourier: Fourier) -> Tensor:
+    """The spectrum of y less the fit, from the fit's spectrum. Unseen samples count as zero."""
+    return fourier.of_data(data.seen * (data.y - fourier.to_data(fit)))
 
 
 def signal_step(
-    signal: Tensor, response: Tensor, data: Observation, damping: Tensor, fourier: Fourier
+    signal: Tensor, response: Tensor, data: Observation, damping: Tensor | float, fourier: Fourier
 ) -> Tensor:
     """The δx that minimises ‖y − (x + δx) ∗ h‖² + damping·‖δx‖²; the damping is ρ/μ."""
     misfit = misfit_spectrum(fourier.forward(signal) * response, data, fourier)
@@ -62,25 +54,19 @@ def kernel_step(
     def pulled_back(values: Tensor) -> Tensor:
         return fourier.taps((fourier.forward(weight * values) * slope.conj()).sum(1))
 
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        return per_sample((a * b).flatten(1).sum(1), a)
-
     curvature = smoothed_spectrum(power(slope).sum(1), fourier)
     level = per_sample(curvature.flatten(1).mean(1), curvature)
     ridge = damping * level + 1e-6  # the constant keeps empty input finite
-    preconditioner = 1 / (curvature + ridge)
+    inverse = 1 / (curvature + ridge)
+
+    def normal(taps: Tensor) -> Tensor:
+        return pulled_back(fourier.inverse(slope * fourier.response(taps))) + ridge * taps
+
+    def preconditioner(taps: Tensor) -> Tensor:
+        return fourier.for_taps().filter(taps, inverse)
 
     gradient = pulled_back(fourier.inverse(error))
-    step = direction = torch.zeros_like(gradient)
-    previous = None
-    for _ in range(_CG_STEPS):
-        scaled = filtered_taps(gradient, preconditioner, geometry)
-        size = dot(scaled, gradient)
-        direction = scaled if previous is None else scaled + size / (previous + 1e-12) * direction
-        bent = pulled_back(fourier.inverse(slope * fourier.response(direction))) + ridge * direction
-        length, previous = size / (dot(direction, bent) + 1e-12), size
-        step, gradient = step + length * direction, gradient - length * bent
-    return step
+    return conjugate_gradients.solve(normal, preconditioner, gradient, geometry.axes)
 
 
 def smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:
@@ -89,14 +75,4 @@ def smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:
     for axis, taps in zip(geometry.axes, geometry.kernel_size, strict=True):
         taper = 1 - torch.arange(1 - taps, taps, dtype=lags.dtype, device=lags.device).abs() / taps
         lags = lags * taper.view(-1, *[1] * (-axis - 1))
-    lengths = [2 * taps for taps in geometry.kernel_size]
-    return (power(torch.fft.rfftn(lags, s=lengths, dim=geometry.axes)) + 1e-20).sqrt()
-
-
-def filtered_taps(taps: Tensor, response: Tensor, geometry: Geometry) -> Tensor:
-    """Taps under a `response` that lies on the grid of `smoothed_spectrum`."""
-    lengths = [2 * size for size in geometry.kernel_size]
-    spectrum = torch.fft.rfftn(taps, s=lengths, dim=geometry.axes) * response
-    return torch.fft.irfftn(spectrum, s=lengths, dim=geometry.axes)[
-        last_axes(map(slice, geometry.kernel_size))
-    ]
+    return (power(fourier.for_taps().forward(lags)) + 1e-20).sqrt()

@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from rocotorch.core import tangent
+from rocotorch.core.edges import differenced
+from rocotorch.core.fourier import power
 from rocotorch.core.iteration import Observation
-from rocotorch.core.operators import extend, power
+from rocotorch.core.operators import extend
 from rocotorch.core.proximal import per_sample
-from rocotorch.nn.edges import differenced
 from rocotorch.nn.state import Iterate
 
 _SHARPER = 4  # a sharp picture's slopes have about this many times a shaken one's energy

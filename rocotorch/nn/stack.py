@@ -12,12 +12,13 @@ from torch import Tensor, nn
 
 from rocotorch.common import checks
 from rocotorch.core import bank, iteration, lifted, proximal, tangent
+from rocotorch.core.edges import differenced, integrated
+from rocotorch.core.fourier import Fourier
 from rocotorch.core.iteration import Formulation, Observation, State
-from rocotorch.core.operators import Geometry, crop, extend, filtered, transfer
+from rocotorch.core.operators import Geometry, crop, extend
 from rocotorch.core.proximal import Factors, nonzero, per_sample, rescaled, unit
 from rocotorch.nn import colour, inputs, starts, verdict
 from rocotorch.nn.blocks import full_precision
-from rocotorch.nn.edges import differenced, integrated
 from rocotorch.nn.state import Iterate, Source
 from rocotorch.noise import level as noise_level
 from rocotorch.results.result import Result
@@ -274,10 +275,9 @@ class Stack(nn.Module):
             return Factors(torch.zeros_like(signal) if self.method == "paper" else signal, impulse)
         taps = unit(guess.flatten(1).to(signal), impulse.flatten(1), self.form.nonnegative_kernel)
         kernel = rescaled(Factors(signal, taps.view_as(impulse)), self.form.nonnegative_kernel)[1]
-        response = transfer(kernel, geometry, signal.shape[2:]).unsqueeze(1)
-        unexplained = tangent.misfit(signal, response, data, geometry)
-        inverse = tangent.wiener_filter(response, _START_DAMPING)
-        return Factors(signal + filtered(unexplained, inverse, geometry), kernel)
+        fourier = Fourier.periodic(signal.shape[2:], geometry)
+        step = tangent.signal_step(signal, fourier.response(kernel), data, _START_DAMPING, fourier)
+        return Factors(signal + step, kernel)
 
     def _from_windows(
         self, data: Observation, guess: Tensor | None, noise: Tensor, scale: Tensor

@@ -12,8 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.core import bank
+from rocotorch.core.fourier import Fourier
 from rocotorch.core.iteration import Observation
-from rocotorch.core.operators import Fourier, Geometry
+from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample, unit
 from rocotorch.nn.state import Iterate
 

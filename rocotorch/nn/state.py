@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from rocotorch.core import bank, lifted, proximal
+from rocotorch.core.fourier import Fourier
 from rocotorch.core.iteration import Formulation, Observation
-from rocotorch.core.operators import Fourier
 from rocotorch.core.proximal import Factors
 
 
@@ -92,7 +92,7 @@ class Iterate(NamedTuple):
         """x ∗ h, in the shape of `data.y`."""
         (signal, kernels), fourier = self.as_bank(), self.fourier
         filters = bank.Bank.of(kernels, fourier)
-        return bank.data_of(filters.blur(fourier.forward(signal)), fourier).flatten(1, 2)
+        return fourier.to_data(filters.blur(fourier.forward(signal))).flatten(1, 2)
 
     def residual(self) -> Tensor:
         """`data.y` less x ∗ h, and zero where y was not seen."""

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from rocotorch.core import bank
-from rocotorch.core.operators import Fourier, Geometry
+from rocotorch.core.fourier import Fourier
+from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
 from rocotorch.nn.starts import SIGNIFICANCE
 from rocotorch.nn.state import Iterate
@@ -91,7 +92,7 @@ def _is_truncated(answer: Iterate, residual: Tensor) -> Tensor:
         answer.fourier,
         bank.normalized(*answer.as_bank())[0],
     )
-    misfit = bank.spectra_of(answer.by_sensor(residual), fourier)
+    misfit = fourier.of_data(answer.by_sensor(residual))
     cross = (misfit[:, :, None] * fourier.forward(signal)[:, :, :, None].conj()).sum(1)
     wide = Geometry(tuple(3 * k - 2 for k in geometry.kernel_size), "circular")
     strength = signal.flatten(3).square().sum((1, 3)) + 1e-12

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rocotorch.core.operators import Fourier, power
+from rocotorch.core.fourier import Fourier, power
 
 _MOST_LAGS = {1: 32, 2: 4, 3: 3}  # along each axis; more would need more data than a crop has
 _FLOOR = 1.0  # of the mean power. Quiet bands are not boosted, as a kernel's error would fill them

@@ -11,7 +11,8 @@ from torch import Tensor
 from rocotorch import data, io
 from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
-from rocotorch.core.operators import Geometry, blur, extend
+from rocotorch.core.convolution import blur
+from rocotorch.core.operators import Geometry, extend
 
 _SHARP_SHARE = 0.08  # enough for a network to learn to leave sharp input alone
 _FULL_SHARE = 0.25  # the largest shakes are the hardest, so they get more than their turn

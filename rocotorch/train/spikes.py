@@ -11,7 +11,8 @@ from torch.utils.data import Dataset
 
 from rocotorch import data
 from rocotorch.common import checks
-from rocotorch.core.operators import Geometry, blur, crop
+from rocotorch.core.convolution import blur
+from rocotorch.core.operators import Geometry, crop
 from rocotorch.train.datamodules import SplitDataModule
 from rocotorch.train.datasets import Sample, Seeded
 

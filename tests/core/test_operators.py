@@ -7,9 +7,10 @@ from strategies import geometries, seeds
 from torch.testing import assert_close
 
 import rocotorch as rt
+from rocotorch.core.convolution import blur
 from rocotorch.core.iteration import Formulation, rank_one
 from rocotorch.core.lifted import Dense
-from rocotorch.core.operators import Geometry, blur, collapse, outer, spread
+from rocotorch.core.operators import Geometry, collapse, outer, spread
 from rocotorch.core.proximal import Factors, shrinkage
 
 

@@ -7,16 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from rocotorch.common import checks
-from rocotorch.core.operators import (
-    Geometry,
-    extend,
-    filtered,
-    last_axes,
-    spread,
-    transfer,
-)
+from rocotorch.core.fourier import Fourier
+from rocotorch.core.operators import Geometry, extend, last_axes, spread
 from rocotorch.core.proximal import Factors, rescaled
-from rocotorch.core.tangent import misfit, wiener_filter
+from rocotorch.core.tangent import signal_step, wiener_filter
 from rocotorch.nn.blocks import (
     CONVOLUTIONS,
     TRANSPOSED,
@@ -80,9 +74,9 @@ class ConvPrior(nn.Module):
         projected = rescaled(state.factors, form.nonnegative_kernel)
         signal = previous.signal.lerp(projected.signal, trust)
         kernel = previous.kernel.lerp(projected.kernel, trust)
-        response = transfer(kernel, geometry, signal.shape[2:]).unsqueeze(1)
-        unexplained = misfit(signal, response, data, geometry)
-        correction = filtered(unexplained, wiener_filter(response, signal_damping), geometry)
+        fourier = Fourier.periodic(signal.shape[2:], geometry)
+        response = fourier.response(kernel)
+        correction = signal_step(signal, response, data, signal_damping, fourier)
         signal = signal + correction
 
         inputs = signal, 4 * correction, projected.signal - signal, extend(data.y, geometry)
@@ -97,9 +91,8 @@ class ConvPrior(nn.Module):
             signal = signal.relu()
 
         with full_precision(signal):
-            inverse = wiener_filter(response, kernel_damping)
-            error = filtered(misfit(signal, response, data, geometry), inverse, geometry)
-            slope = filtered(signal, inverse, geometry)
+            error = signal_step(signal, response, data, kernel_damping, fourier)
+            slope = fourier.filter(signal, wiener_filter(response, kernel_damping))
             weight = (4 * (2 * certainty).tanh()).exp()
             kernel = kernel + _kernel_step(slope, error, weight, step_damping, geometry)
         if form.nonnegative_kernel:

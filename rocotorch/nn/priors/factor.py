@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from rocotorch.common import checks
 from rocotorch.core import tangent
+from rocotorch.core.fourier import Fourier, power
 from rocotorch.core.iteration import Observation
-from rocotorch.core.operators import Fourier, crop, extend, last_axes, power
+from rocotorch.core.operators import crop, extend, last_axes
 from rocotorch.core.proximal import Factors, per_sample, positive
 from rocotorch.nn.blocks import (
     CONVOLUTIONS,

@@ -1,19 +1,20 @@
 """The step that finds a photograph's kernel from its salient edges, at one scale."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from rocotorch.common import checks
-from rocotorch.core import tangent, taps
+from rocotorch.core import edges, tangent, taps
+from rocotorch.core.fourier import Fourier, fast_length, power
 from rocotorch.core.iteration import Observation
-from rocotorch.core.operators import Fourier, Geometry, fast_length, last_axes, power
+from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import per_sample
 from rocotorch.nn import inputs
 from rocotorch.nn.blocks import Gains, Seeded, in_own_type
-from rocotorch.nn.edges import differenced
 from rocotorch.nn.state import Iterate
 
 # In training, the share of the gradient that goes back through each round. The whole of it can grow
@@ -97,8 +98,8 @@ class EdgeStep(nn.Module):
                 kernel = kernel.detach().lerp(kernel, _CARRIED)
                 slopes, target = slopes.detach(), target.detach()
             response = picture.fourier.response(kernel)
-            slopes, edges = self._edges(picture, slopes, target, response, cuts, pulls)
-            spectrum = picture.fourier.forward(edges)
+            slopes, strong = self._edges(picture, slopes, target, response, cuts, pulls)
+            spectrum = picture.fourier.forward(strong)
             fit = spectrum * response
             residual = picture.seen * (picture.slopes - picture.fourier.inverse(fit))
             misfit = picture.fourier.forward(residual)
@@ -119,32 +120,35 @@ class EdgeStep(nn.Module):
         """The sharp picture's slopes, and its edges alone, by half-quadratic splitting."""
         fourier, gain = picture.fourier, power(response)
         from_data = response.conj() * picture.integrated(target)
+        axes, parts = fourier.geometry.axes, list(slopes.chunk(2, 1))
         for cut, pull in zip(cuts, pulls, strict=True):
-            from_edges = fourier.forward(_divergence(slopes * _salience(slopes, cut).sigmoid()))
-            normal = 1 / (gain + pull * picture.roughness)
-            image = fourier.inverse((from_data + pull * from_edges) * normal)
-            slopes = torch.cat([image - image.roll(1, axis) for axis in (2, 3)], 1)
-        both = torch.stack([*slopes.unbind(1), *picture.slopes.unbind(1)], -1).movedim(-1, 1)
+            strong = _salience(parts, cut).sigmoid()
+            kept = [part * strong for part in parts]
+            spectrum = edges.with_slopes(from_data, gain, kept, pull, picture.roughness, fourier)
+            parts = edges.slopes_of(fourier.inverse(spectrum), axes)
+        both = torch.stack([*[part[:, 0] for part in parts], *picture.slopes.unbind(1)], -1)
+        both = both.movedim(-1, 1)
         slopes = both[:, :2]  # so that autograd keeps one copy
         learned = in_own_type(self.edge_net, both)[last_axes(map(slice, slopes.shape[2:]))]
         change, bias = learned.to(slopes.dtype).contiguous().split([2, 1], 1)
-        return slopes, (slopes + change) * (_salience(slopes, cuts[-1]) + 4 * bias).sigmoid()
+        salience = _salience(slopes.chunk(2, 1), cuts[-1]) + 4 * bias
+        return slopes, (slopes + change) * salience.sigmoid()
 
     def _kernel(
         self,
         kernel: Tensor,
-        edges: Tensor,
+        spectrum: Tensor,
         misfit: Tensor,
         ridge: Tensor,
         faint: Tensor,
         fourier: Fourier,
     ) -> Tensor:
         """A Newton step on the kernel, from the spectra of the edges and of their misfit."""
-        curvature = tangent.smoothed_spectrum(power(edges).sum(1), fourier)
+        curvature = tangent.smoothed_spectrum(power(spectrum).sum(1), fourier)
         level = per_sample(curvature.flatten(1).mean(1), kernel) + 1e-6
-        downhill = fourier.taps((misfit * edges.conj()).sum(1)) / level - ridge * kernel
+        downhill = fourier.taps((misfit * spectrum.conj()).sum(1)) / level - ridge * kernel
         fitted, bolder = (
-            kernel + tangent.filtered_taps(downhill, 1 / (curvature / level + r), fourier.geometry)
+            kernel + fourier.for_taps().filter(downhill, 1 / (curvature / level + r))
             for r in (ridge, ridge / 8)
         )
         top = per_sample(fitted.flatten(1).abs().amax(1), kernel) + 1e-6
@@ -179,16 +183,16 @@ class _Slopes:
     def __init__(self, data: Observation, zoom: float, sizes: tuple[int, ...]) -> None:
         y = _shrunk(data.y if data.y.shape[1] == 1 else data.y.mean(1, keepdim=True), zoom)
         seen = (_shrunk(data.seen.amin(1, keepdim=True), zoom) > 0.999).to(y.dtype)
-        slopes, seen, _ = differenced(data._replace(y=y, seen=seen), Geometry(sizes))
+        slopes, seen, _ = edges.differenced(data._replace(y=y, seen=seen), Geometry(sizes))
         self.unit = inputs.typical_peak(slopes)
         grid = tuple(fast_length(n + k) for n, k in zip(y.shape[2:], sizes, strict=True))
         padding = [0, grid[1] - y.shape[3], 0, grid[0] - y.shape[2]]
         self.slopes = F.pad(slopes / per_sample(self.unit, slopes), padding)
         self.seen = F.pad(seen, padding)
-        self.fourier = Fourier(Geometry(sizes, "circular"), grid, grid)
+        self.fourier = Fourier.periodic(grid, Geometry(sizes, "circular"))
         self.roughness = self.fourier.roughness(y) + 1e-6
         impulse = F.pad(y.new_ones(1, 1, 1, 1), [0, grid[1] - 1, 0, grid[0] - 1])
-        differences = torch.cat([impulse - impulse.roll(-1, axis) for axis in (2, 3)], 1)
+        differences = torch.cat([edges.difference(impulse, axis, -1) for axis in (2, 3)], 1)
         self._integrator = self.fourier.forward(differences) * (1 / self.roughness)
 
     def integrated(self, spectra: Tensor) -> Tensor:
@@ -206,13 +210,6 @@ def _shrunk(picture: Tensor, zoom: float) -> Tensor:
     return picture if zoom == 1 else F.interpolate(picture, space, mode="bilinear")
 
 
-def _salience(slopes: Tensor, cut: Tensor) -> Tensor:
+def _salience(slopes: Sequence[Tensor], cut: Tensor) -> Tensor:
     """The logit of each pixel's being an edge."""
-    energy = slopes.square().sum(1, keepdim=True)
-    return energy * (_STEEPNESS / cut.square()) - _STEEPNESS
-
-
-def _divergence(slopes: Tensor) -> Tensor:
-    """The adjoint of taking slopes."""
-    down, across = slopes.chunk(2, 1)
-    return down - down.roll(-1, 2) + across - across.roll(-1, 3)
+    return edges.steepness(slopes) * (_STEEPNESS / cut.square()) - _STEEPNESS

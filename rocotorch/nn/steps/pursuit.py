@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from rocotorch.core import bank
-from rocotorch.core.operators import Fourier, Geometry, last_axes, power, with_axis
+from rocotorch.core.fourier import Fourier, power, with_axis
+from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.nn import starts
 from rocotorch.nn.blocks import full_precision
 from rocotorch.nn.state import Iterate
@@ -55,7 +56,7 @@ def _with_new_atoms(state: Iterate) -> Iterate:
     (signal, kernels), fourier = state.as_bank(), state.fourier
     state, residual = state.with_residual(state.residual())
     filters, sizes = bank.Bank.of(kernels, fourier), fourier.geometry.kernel_size
-    misfit = bank.spectra_of(state.by_sensor(residual), fourier)
+    misfit = fourier.of_data(state.by_sensor(residual))
     weights = whitening(misfit.detach(), fourier)
     responses = filters.responses * weights[:, :, None]
     # A kernel's energy is its autocorrelation at lag zero.
@@ -150,7 +151,7 @@ def _with_new_kernels(state: Iterate) -> Iterate:
     state = starts.widened_to(state, Geometry(tuple(sizes), geometry.boundary))
     (signal, kernels), fourier = state.as_bank(), state.fourier
     state, residual = state.with_residual(state.residual())
-    misfit = bank.spectra_of(state.by_sensor(residual), fourier)
+    misfit = fourier.of_data(state.by_sensor(residual))
     kernels = kernels + bank.kernel_step(fourier.forward(signal), misfit, _KERNEL_DAMPING, fourier)
     kernels = kernels.relu() + 1e-12 if state.form.nonnegative_kernel else kernels
     share = _misfit_share(state.by_sensor(residual), state.data.y - residual).detach()

@@ -58,9 +58,7 @@ class SparseStep(nn.Module):
         if state.admm is None:
             state, residual = state.with_residual(state.residual())
             fit = filters.blur(fourier.forward(signal))
-            carried = _Carried(
-                0 * signal, fit + bank.spectra_of(state.by_sensor(residual), fourier)
-            )
+            carried = _Carried(0 * signal, fit + fourier.of_data(state.by_sensor(residual)))
         else:
             carried = state.admm
 
@@ -79,9 +77,9 @@ class SparseStep(nn.Module):
 
         spectra = fourier.forward(signal)
         fit = filters.blur(spectra)
-        residual = state.data.seen * (state.data.y - bank.data_of(fit, fourier).flatten(1, 2))
+        residual = state.data.seen * (state.data.y - fourier.to_data(fit).flatten(1, 2))
         state, residual = state.with_residual(residual)
-        misfit = bank.spectra_of(state.by_sensor(residual), fourier)
+        misfit = fourier.of_data(state.by_sensor(residual))
         if not state.form.held_kernel:
             kernels = kernels + relaxation * bank.kernel_step(spectra, misfit, ridge, fourier)
             kernels = kernels.relu() + 1e-12 if state.form.nonnegative_kernel else kernels

@@ -7,7 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.core.operators import Fourier, Geometry, fast_length
+from rocotorch.core.edges import slopes_of
+from rocotorch.core.fourier import Fourier, fast_length
+from rocotorch.core.operators import Geometry
 
 _GUARD = 3  # samples of padding beyond the kernel's reach, for the differences
 _WIDE_GAP = 5  # samples; the fit can bridge a narrower one
@@ -44,17 +46,8 @@ class PaddedData:
         self.roughness = self.fourier.roughness(self.y)
 
     def gradient(self, values: Tensor) -> Tensor:
-        """It writes in place, for speed, so no gradient flows through it."""
-        slopes = values.new_empty(len(self.axes), *values.shape)
-        for out, axis in zip(slopes, self.axes, strict=True):
-            lines, rises = values.movedim(axis, 0), out.movedim(axis, 0)
-            torch.sub(lines[1:], lines[:-1], out=rises[1:])
-            torch.sub(lines[0], lines[-1], out=rises[0])
-        return slopes
-
-    def gradient_adjoint(self, slopes: Sequence[Tensor] | Tensor) -> Tensor:
-        first, *rest = (s - s.roll(-1, axis) for s, axis in zip(slopes, self.axes, strict=True))
-        return sum(rest, start=first)
+        """The slopes of values on this grid, stacked by direction."""
+        return torch.stack(slopes_of(values, self.axes))
 
     @cached_property
     def has_gaps(self) -> bool:

@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rocotorch.core.operators import Fourier, Geometry, fast_length, power
+from rocotorch.core.fourier import Fourier, fast_length, power
+from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
 from rocotorch.solver.edges.grid import PaddedData
 
@@ -62,7 +63,7 @@ class KernelFit:
         samples = torch.cat([*self.tapers.values()], 1).square().flatten(1).sum(1)
         self.samples = per_sample(samples.clamp_min(1), like)
         bins = tuple(min(n, fast_length(3 * k + 4)) for n, k in zip(grid, sizes, strict=True))
-        self.fourier = Fourier(Geometry(sizes, "circular"), bins, bins)
+        self.fourier = Fourier.periodic(bins, Geometry(sizes, "circular"))
         self.roughness = self.fourier.roughness(like)
         self.window = self.fourier.inverse(self.fourier.response(like.new_ones(1, *sizes))).round()
         coarse, fine = _frequencies(bins, like), _frequencies(grid, like)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from rocotorch.core import taps
-from rocotorch.core.operators import Geometry, last_axes, power
+from rocotorch.core.fourier import power
+from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import per_sample
 from rocotorch.noise.level import of_pictures
 from rocotorch.solver.edges.grid import PaddedData

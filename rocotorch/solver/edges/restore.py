@@ -3,7 +3,6 @@
 It is ADMM for sparse first and second differences, in which unseen samples are unknowns.
 """
 
-import functools
 import itertools
 import math
 import operator
@@ -13,7 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rocotorch.core.operators import Geometry, last_axes, power
+from rocotorch.core.edges import difference, slopes_adjoint, slopes_of
+from rocotorch.core.fourier import power
+from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import per_sample
 from rocotorch.noise.level import of_pictures
 from rocotorch.solver import tiling
@@ -191,8 +192,8 @@ def sparse_gradient_fit(
         if check:
             check()
         fit = fourier.inverse(blur * spectrum) + carried_fit
-        first = [_difference(x, 1, axis) for axis in axes]
-        second = [_difference(first[i], -1, axes[j]) for i, j in weights]
+        first = slopes_of(x, axes)
+        second = [difference(first[i], axes[j], -1) for i, j in weights]
         for new, (old, share) in zip(first + second, carried, strict=False):
             new.addcmul_(old, share)
 
@@ -207,10 +208,9 @@ def sparse_gradient_fit(
 
         slopes = [v * reflections[0] for v in first]
         for v, ((i, j), scale) in zip(second, weights.items(), strict=True):
-            slopes[i].add_(_difference(v * reflections[1], 1, axes[j]), alpha=scale)
-        pushed = functools.reduce(Tensor.add_, map(_difference, slopes, [-1] * len(axes), axes))
+            slopes[i].add_(difference(v * reflections[1], axes[j]), alpha=scale)
         spectrum = from_data * fourier.forward(fit.add(move, alpha=2))
-        spectrum.addcmul_(from_slopes, fourier.forward(pushed))
+        spectrum.addcmul_(from_slopes, fourier.forward(slopes_adjoint(slopes, axes)))
         before, x = x, fourier.inverse(spectrum)
     return x / _RELAXATION, before / (_RELAXATION if steps > 1 else 1)
 
@@ -220,11 +220,6 @@ def _second_differences(ndim: int) -> dict[tuple[int, int], float]:
     return {
         (i, j): _CURVATURE**2 * (1 if i == j else 2) for i in range(ndim) for j in range(i, ndim)
     }
-
-
-def _difference(x: Tensor, shift: int, axis: int) -> Tensor:
-    """The neighbour less the sample. The opposite `shift` gives its adjoint."""
-    return x.roll(shift, axis).sub_(x)
 
 
 def _kept_share(group: list[Tensor], weights: list[float]) -> Tensor:

@@ -1,13 +1,15 @@
-"""A picture's salient edges under a given kernel."""
+"""A picture's strong edges, found under a given kernel."""
 
+import torch
 from torch import Tensor
 
-from rocotorch.core.operators import power
+from rocotorch.core import edges
+from rocotorch.core.fourier import power
 from rocotorch.solver.edges.grid import PaddedData
 
-_PENALTY_GROWTH = 2.9  # a step; slower growth needs more steps for the same kernel
+_PENALTY_GROWTH = 2.9  # at each step; slower growth needs more steps for the same kernel
 _SPLITTING_STEPS = 7  # by the last, the threshold is below any edge that matters
-_RELAXATION = 1.8  # what fills a gap moves slowly otherwise
+_RELAXATION = 1.8  # without it, the guess inside a gap changes too slowly
 
 
 def salient_edges(
@@ -15,24 +17,20 @@ def salient_edges(
 ) -> tuple[Tensor, Tensor]:
     """Minimise ‖target − x ∗ h‖² + price·‖∇x‖₀, by half-quadratic splitting (Xu et al., 2011).
 
-    Returns x's gradients, which are zero but at the edges; and the data, with the fit where it is
-    unseen, as the next target.
+    Returns x's slopes, which are zero except at the edges; and the next target, which is the data
+    with its gaps filled by the fit.
     """
     fourier = data.fourier
     blur, spectrum = fourier.response(kernel), fourier.forward(target)
     pull, gain, image = blur.conj_physical() * spectrum, power(blur), target
     for step in range(_SPLITTING_STEPS):
-        tightness = 2 * _PENALTY_GROWTH**step
-        slopes, penalty = data.gradient(image), tightness * price
-        energy = slopes[0].square()
-        for slope in slopes[1:]:
-            energy.addcmul_(slope, slope)
-        slopes *= energy.gt_(1 / tightness)
-        spectrum = fourier.forward(data.gradient_adjoint(slopes).mul_(penalty)).add_(pull)
-        spectrum *= gain.addcmul(penalty, data.roughness).reciprocal_()
+        tightness, slopes = 2 * _PENALTY_GROWTH**step, edges.slopes_of(image, data.axes)
+        strong = edges.steepness(slopes).gt_(1 / tightness)
+        slopes = [part.mul_(strong) for part in slopes]
+        spectrum = edges.with_slopes(pull, gain, slopes, tightness * price, data.roughness, fourier)
         last = step == _SPLITTING_STEPS - 1
         if data.has_gaps and not last:
             target = data.completed(target.lerp(fourier.inverse(blur * spectrum), _RELAXATION))
             pull = blur.conj_physical() * fourier.forward(target)
         image = fourier.inverse(blur * spectrum if last else spectrum)
-    return slopes, data.completed(image)
+    return torch.stack(slopes), data.completed(image)

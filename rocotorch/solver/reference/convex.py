@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch.core.operators import Geometry, blur, collapse, spread
+from rocotorch.core.convolution import blur
+from rocotorch.core.operators import Geometry, collapse, spread
 from rocotorch.core.proximal import Factors, leading_kernel, shrinkage, unit
 from rocotorch.nn.inputs import typical_peak
 from rocotorch.solver.options import Options

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from rocotorch.core import iteration
+from rocotorch.core.convolution import blur
 from rocotorch.core.iteration import Formulation, Observation
-from rocotorch.core.operators import blur
 from rocotorch.core.proximal import Factors
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import layout_for

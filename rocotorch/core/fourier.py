@@ -1,0 +1,145 @@
+"""Convolution by FFT. Every filter in the PyTorch code goes through `Fourier`."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from rocotorch.core.operators import Geometry, crop, extend
+
+_FAST_LENGTHS = sorted(
+    n
+    for a in range(31)
+    for b in range(19)
+    for c in range(13)
+    if 4 <= (n := 2**a * 3**b * 5**c) <= 2**30
+)
+
+
+def fast_length(length: int) -> int:
+    """The next length with no prime factor above 5. Unlike SciPy's, it can be compiled."""
+    if isinstance(length, torch.SymInt):  # `torch.export` leaves it free, so it is looked up later
+        table = torch.tensor(_FAST_LENGTHS, device="cpu")
+        found: Any = table.where(table >= length, _FAST_LENGTHS[-1]).amin().item()
+        torch._check(found >= 4)
+        torch._check(found >= length)
+        return found
+    length = operator.index(length)  # a compiler then fixes the size, which int() would leave free
+    while pow(30, length.bit_length(), length):
+        length += 1
+    return length
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """The squared magnitude of a spectrum, with a finite gradient at zero."""
+    real, imaginary = torch.view_as_real(spectrum.resolve_conj()).unbind(-1)
+    return real.square().addcmul(imaginary, imaginary)
+
+
+def with_axis(values: Tensor, axis: int) -> Tensor:
+    """`unsqueeze`, written as a view, because ONNX can do only that with complex values."""
+    return values.view(*values.shape[:axis], 1, *values.shape[axis:])
+
+
+@dataclass(frozen=True)
+class Fourier:
+    """Real FFTs over the last axes of signals that lie on a `grid`.
+
+    The transforms have `lengths`, which may be longer than the grid because that is faster.
+    """
+
+    geometry: Geometry
+    grid: tuple[int, ...]
+    lengths: tuple[int, ...]
+
+    @classmethod
+    def around(cls, signal: Tensor, geometry: Geometry) -> "Fourier":
+        """Transforms for this signal, padded to fast lengths unless the boundary is circular."""
+        grid = tuple(signal.shape[-geometry.ndim :])
+        return cls(geometry, grid, grid if geometry.circular else tuple(map(fast_length, grid)))
+
+    @classmethod
+    def periodic(cls, grid: Sequence[int], geometry: Geometry) -> "Fourier":
+        """Transforms without padding, so that a filter wraps around the ends of the grid."""
+        return cls(geometry, tuple(grid), tuple(grid))
+
+    def forward(self, signal: Tensor) -> Tensor:
+        """The spectrum of a signal."""
+        padded = self._padded(signal) if self._may_be_short(signal) else signal
+        return torch.fft.rfftn(padded, dim=self.geometry.axes)
+
+    def inverse(self, spectrum: Tensor) -> Tensor:
+        """The signal that has this spectrum."""
+        signal = self._lags(spectrum)
+        for axis in self.geometry.axes:
+            signal = signal.narrow(axis, 0, self.grid[axis])
+        return signal
+
+    def of_data(self, data: Tensor) -> Tensor:
+        """The spectrum of data, which is taken as zero beyond an open boundary."""
+        return self.forward(extend(data, self.geometry))
+
+    def to_data(self, spectrum: Tensor) -> Tensor:
+        """The inverse of `of_data`."""
+        return crop(self.inverse(spectrum), self.geometry)
+
+    def filter(self, signal: Tensor, response: Tensor) -> Tensor:
+        """The signal with its spectrum multiplied by `response`."""
+        return self.inverse(self.forward(signal) * response)
+
+    def response(self, kernel: Tensor) -> Tensor:
+        """The frequency response of `(B, *kernel_size)` kernels, with an axis for the channels."""
+        geometry, padded = self.geometry, self._padded(kernel.unsqueeze(1))
+        centred = padded.roll([-o for o in geometry.lag_zero], geometry.axes)
+        return torch.fft.rfftn(centred, dim=geometry.axes)
+
+    def taps(self, spectrum: Tensor) -> Tensor:
+        """The inverse transform, at the lags that lie in the kernel's window."""
+        return self.window(self._lags(spectrum))
+
+    def window(self, lags: Tensor) -> Tensor:
+        """The kernel's window, cut from values that are given at every lag."""
+        return self._at(lags, [-o for o in self.geometry.lag_zero], self.geometry.kernel_size)
+
+    def lags(self, spectrum: Tensor) -> Tensor:
+        """The inverse transform, at every lag between two of K taps: from 1 − K to K − 1."""
+        if not spectrum.is_complex():
+            spectrum = torch.complex(spectrum, 0 * spectrum)
+        sizes = self.geometry.kernel_size
+        return self._at(self._lags(spectrum), [1 - k for k in sizes], [2 * k - 1 for k in sizes])
+
+    def for_taps(self) -> "Fourier":
+        """Transforms twice as long as the kernel, on which taps can be filtered with no wrap."""
+        sizes = self.geometry.kernel_size
+        return Fourier(self.geometry, sizes, tuple(2 * size for size in sizes))
+
+    def roughness(self, like: Tensor) -> Tensor:
+        """The squared gain of the gradient at each frequency."""
+        total = like.new_zeros(())
+        for axis, length in zip(self.geometry.axes, self.lengths, strict=True):
+            count = length // 2 + 1 if axis == -1 else length
+            turns = torch.arange(count, dtype=like.dtype, device=like.device) / length
+            total = total + (2 * (torch.pi * turns).sin()).square().view(-1, *[1] * (-axis - 1))
+        return total
+
+    def _lags(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.irfftn(spectrum, s=self.lengths, dim=self.geometry.axes)
+
+    def _padded(self, values: Tensor) -> Tensor:
+        axes = self.geometry.axes[::-1]
+        return F.pad(values, [n for a in axes for n in (0, self.lengths[a] - values.shape[a])])
+
+    def _may_be_short(self, signal: Tensor) -> bool:
+        """Comparing a free size would fix it in an exported graph, so those count as short."""
+        pairs = zip(signal.shape[::-1], self.lengths[::-1], strict=False)
+        return not all(isinstance(a, int) and isinstance(b, int) and a == b for a, b in pairs)
+
+    def _at(self, values: Tensor, first: Sequence[int], counts: Sequence[int]) -> Tensor:
+        for axis, lag, count in zip(self.geometry.axes, first, counts, strict=True):
+            lags = torch.arange(lag, lag + count, device=values.device)
+            values = values.index_select(axis, lags % values.shape[axis])
+        return values
