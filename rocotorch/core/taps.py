@@ -3,37 +3,29 @@
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from rocotorch.core import window
+from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import nonzero, per_sample
 
 _PEDESTAL = 2  # times the rim's upper quartile: nearly all of the noise, in dense text too
+# Moving a kernel off its centre moves the picture, so that must save this share of the kernel:
+_PRICE, _PENALTY = 0.005, 0.04  # for each tap, and for moving at all
 _SPECK_REACH = 2  # taps on each side; a path is longer than this, and a speck is not
-
-
-def centred_impulse(sizes: Sequence[int], like: Tensor) -> Tensor:
-    """The kernel that does not blur, once for each sample of `like`."""
-    padding = [side for size in sizes[::-1] for side in (size // 2, (size - 1) // 2)]
-    return F.pad(like.new_ones(like.shape[0], *[1] * len(sizes)), padding)
-
-
-def profile(kernel: Tensor, axis: int) -> Tensor:
-    """`(B, taps)`: the sum over the other axes."""
-    return kernel.movedim(axis, 1).unsqueeze(-1).flatten(2).sum(2)
 
 
 def radius(kernel: Tensor) -> Tensor:
     """`(B,)`: the standard deviation about the centroid, for kernels that sum to one."""
     variance = kernel.new_zeros(())
     for axis in range(1, kernel.ndim):
-        mass, lags = profile(kernel, axis), _lags(kernel.shape[axis], kernel)
+        mass, lags = window.profile(kernel, axis), _lags(kernel.shape[axis], kernel)
         variance = variance + mass @ lags.square() - (mass @ lags).square()
     return variance.relu().sqrt()
 
 
 def _lags(size: int, like: Tensor) -> Tensor:
-    return torch.arange(size, dtype=like.dtype, device=like.device) - size // 2
+    return window.places(size, like) - size // 2
 
 
 def _mixed(kernel: Tensor, axis: int, matrix: Tensor) -> Tensor:
@@ -51,13 +43,13 @@ def resampled(kernel: Tensor, sizes: Sequence[int], zoom: float = 1) -> Tensor:
     original = kernel
     for axis, size in enumerate(sizes, 1):
         old = _lags(kernel.shape[axis], kernel)
-        centroid = (profile(original, axis) @ old).view(-1, 1, 1)
+        centroid = (window.centroid(original, axis) - old.shape[0] // 2).unsqueeze(2)
         distance = (_lags(size, kernel).unsqueeze(1) / zoom + centroid - old).abs()
         # Lanczos's interpolation keeps a path thin through many small moves.
         lanczos = distance.sinc() * (distance / 2).sinc() * (distance < 2)
         linear = (1 - distance * min(zoom, 1)).relu()  # wider when shrinking, to miss no tap
         kernel = _mixed(kernel, axis, lanczos if zoom == 1 else linear)
-    return normalized(kernel.relu(), centred_impulse(sizes, kernel))
+    return normalized(kernel.relu(), window.impulse(Geometry(tuple(sizes)), kernel))
 
 
 def without_pedestal(kernel: Tensor) -> Tensor:
@@ -82,12 +74,13 @@ def pruned(kernel: Tensor, faint: Tensor, speck: Tensor, fallback: Tensor) -> Te
 
 
 def cropped(kernel: Tensor, sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """The window of `sizes` that holds the most of the kernel, and the share that it leaves out."""
-    for axis, size in enumerate(sizes, 1):
-        old = _lags(kernel.shape[axis], kernel)
-        moves = _lags(abs(len(old) - size) | 1, kernel)
-        picks = (_lags(size, kernel).unsqueeze(1) + moves.view(-1, 1, 1) == old).to(kernel.dtype)
-        # Moving the window moves the picture, so that must save a good share of the kernel.
-        held = profile(kernel, axis) @ picks.sum(1).T - 0.005 * moves.abs() - 0.04 * (moves != 0)
-        kernel = _mixed(kernel, axis, picks[held.argmax(1)])
-    return normalized(kernel, centred_impulse(sizes, kernel)), 1 - kernel.flatten(1).sum(1)
+    """The kernel centred in a window of `sizes`, and the share of it that lay outside."""
+    geometry, total = Geometry(tuple(sizes)), kernel.flatten(1).sum(1)
+    kernel = window.padded(
+        kernel, [n + 2 * k for n, k in zip(kernel.shape[1:], sizes, strict=True)]
+    )
+    corners = window.corners(kernel, geometry, _PRICE, _PENALTY)
+    for axis, corner in zip(geometry.axes, corners, strict=True):
+        kernel = kernel.gather(axis, window.index(corner, sizes[axis], axis, kernel))
+    lost = 1 - kernel.flatten(1).sum(1) / nonzero(total)
+    return normalized(kernel, window.impulse(geometry, kernel)), lost

@@ -16,7 +16,8 @@ from torch import Tensor
 from rocotorch.common.choices import ROUTE_NAMES
 from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
-from rocotorch.core.taps import centred_impulse, resampled
+from rocotorch.core.taps import resampled
+from rocotorch.core.window import impulse
 from rocotorch.nn.blocks import full_precision
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import lights, pyramid, verdict
@@ -223,7 +224,7 @@ def edge_kernel(y: Tensor, kernel_size: list[int]) -> Tensor:
         found = pyramid.estimate(y.float(), Geometry(sizes), "auto", WorkerPool())
         kernel = resampled(found.kernel, kernel_size)
     share = per_sample(verdict.trust(found) / _FULL_TRUST, kernel).clamp_max(1)
-    return centred_impulse(kernel_size, kernel).lerp(kernel, share).to(y).contiguous()
+    return impulse(Geometry(tuple(kernel_size)), kernel).lerp(kernel, share).to(y).contiguous()
 
 
 @edge_kernel.register_fake

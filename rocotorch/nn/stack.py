@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from rocotorch.common import checks
-from rocotorch.core import bank, iteration, lifted, proximal, tangent
+from rocotorch.core import bank, iteration, lifted, proximal, tangent, window
 from rocotorch.core.edges import differenced, integrated
 from rocotorch.core.fourier import Fourier
 from rocotorch.core.iteration import Formulation, Observation, State
@@ -267,9 +266,7 @@ class Stack(nn.Module):
     def _from_data(self, data: Observation, guess: Tensor | None) -> Factors:
         """The signal is the data and the kernel an impulse; or both follow from a guess."""
         geometry = self.form.geometry
-        after = [k - 1 - o for k, o in zip(geometry.kernel_size, geometry.lag_zero, strict=True)]
-        padding = [side for a in geometry.axes[::-1] for side in (geometry.lag_zero[a], after[a])]
-        impulse = F.pad(data.y.new_ones(data.y.shape[0], *[1] * geometry.ndim), padding)
+        impulse = window.impulse(geometry, data.y)
         signal = extend(data.y, geometry, mode="replicate")
         if guess is None:
             return Factors(torch.zeros_like(signal) if self.method == "paper" else signal, impulse)
@@ -293,7 +290,7 @@ class Stack(nn.Module):
             taps = torch.where((taps * taps.abs()).sum(1, keepdim=True) < 0, -taps, taps)
         taps = unit(taps, torch.ones_like(taps), self.form.nonnegative_kernel)
         wide = starts.widened(geometry, list(space))
-        kernels = starts.padded(taps.view(-1, *kernels.shape[2:]), wide.kernel_size)
+        kernels = window.padded(taps.view(-1, *kernels.shape[2:]), wide.kernel_size)
         *parts, noise, scale = (part.repeat_interleave(runs, 0) for part in (*data, noise, scale))
         y = parts[0]
         return Iterate(

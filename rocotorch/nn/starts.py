@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.core import bank
+from rocotorch.core import bank, window
 from rocotorch.core.fourier import Fourier
 from rocotorch.core.iteration import Observation
 from rocotorch.core.operators import Geometry
@@ -54,7 +54,7 @@ def _strongest_windows(y: Tensor, geometry: Geometry, count: int) -> tuple[Tenso
     padded = y if geometry.circular else F.pad(y, [n for k in sizes[::-1] for n in (0, k)])
     taper = y.new_ones(())  # it centres an event that is shorter than the window
     for size in sizes:
-        taper = taper[..., None] * (math.pi * (_range(size, y) + 0.5) / size).sin()
+        taper = taper[..., None] * (math.pi * (window.places(size, y) + 0.5) / size).sin()
     fourier = Fourier.around(padded, periodic)
     energy = fourier.filter(padded.detach().square().sum(2), fourier.response(taper[None]).conj())
     is_peak = energy >= bank.running_max(energy, [size // 2 for size in sizes])
@@ -81,7 +81,7 @@ def _typical_windows(windows: Tensor, energy: Tensor, starts: int, kernels: int)
     They are chosen greedily, as k-medoids begins. Each start may choose from a different half.
     """
     count = min(_CANDIDATES * (kernels + 1), _PEAKS)
-    ranks, peaks = _range(count, energy), (energy > 0).sum(1, keepdim=True)
+    ranks, peaks = window.places(count, energy), (energy > 0).sum(1, keepdim=True)
     ranks = (ranks + (peaks - count).relu() * (ranks / count).square()).long()  # mostly strong ones
     sample = torch.arange(windows.shape[0], device=windows.device)[:, None]
     windows, counted = windows[sample, ranks], energy[sample, ranks] > 0
@@ -89,19 +89,17 @@ def _typical_windows(windows: Tensor, energy: Tensor, starts: int, kernels: int)
     cost = (1 + _ALIKE - bank.cosines(windows.detach(), windows.detach()).square()).log()
     others = counted[:, None] & ~torch.eye(count, dtype=torch.bool, device=windows.device)
     cost = cost.where(others, 0)
-    turns = (_range(starts, energy)[:, None] * (_range(count, energy) + 1) * _GOLDEN) % 1
+    turns = (
+        window.places(starts, energy)[:, None] * (window.places(count, energy) + 1) * _GOLDEN
+    ) % 1
     free, least, chosen = (turns < 0.5)[None], torch.zeros_like(cost[:, :1]), []
     for _ in range(kernels):
         totals = least[:, :, None].minimum(cost[:, None]).sum(3)
-        totals = totals + 1e-4 * _range(count, totals)  # so that rounding breaks no tie
+        totals = totals + 1e-4 * window.places(count, totals)  # so that rounding breaks no tie
         chosen.append(totals.where(free, math.inf).argmin(2))
         least = least.minimum(cost[sample, chosen[-1]])
         free = free & (torch.arange(count, device=windows.device) != chosen[-1][..., None])
     return windows[sample[..., None], torch.stack(chosen, 2)]
-
-
-def _range(count: int, like: Tensor) -> Tensor:
-    return torch.arange(count, dtype=like.dtype, device=like.device)
 
 
 def description_length(state: Iterate, residual: Tensor | None = None) -> Tensor:
@@ -136,32 +134,10 @@ def selected(state: Iterate, rows: Tensor) -> Iterate:
     return state._replace(**fields, data=data, baseline=baseline, admm=None, memory=None)
 
 
-def corners(kernels: Tensor, geometry: Geometry, price: Tensor | float) -> list[Tensor]:
-    """For each axis, `(B, K)`: where the window of `geometry` holds the most of each wide kernel.
-
-    Each tap of distance between the kernel and its `origin` costs `price`, in the kernel's energy.
-    """
-    energy, found = kernels.detach().square(), []
-    for axis, size, origin in zip(
-        geometry.axes, geometry.kernel_size, geometry.lag_zero, strict=True
-    ):
-        profile = energy.movedim(axis, 2).flatten(3).sum(3)
-        profile = profile / (profile.sum(2, keepdim=True) + 1e-30)
-        total = F.pad(profile.cumsum(2), [1, 0])
-        held = total[..., size:] - total[..., :-size]
-        centroid = (profile * _range(profile.shape[2], profile)).sum(2, keepdim=True)
-        distance = (centroid - _range(held.shape[2], held) - origin).abs()
-        found.append((held - (price + 1e-6) * distance).argmax(2))
-    return found
-
-
-def window_index(corner: Tensor, size: int, axis: int, like: Tensor) -> Tensor:
-    """The index that gathers `size` entries from each `(B, K)` corner along an axis of `like`."""
-    steps = torch.arange(size, device=corner.device).view(-1, *[1] * (-axis - 1))
-    shape = list(like.shape)
-    shape[axis] = size
-    index = corner.view(*corner.shape, *[1] * (like.ndim - 2)) + steps
-    return (index % like.shape[axis]).expand(shape)
+def corners(kernels: Tensor, geometry: Geometry, price: Tensor | float = 0) -> list[Tensor]:
+    """`window.corners` by the energy of a bank's kernels: `(B, K)` for each axis."""
+    found = window.corners(kernels.detach().square().flatten(0, 1), geometry, price)
+    return [corner.view(kernels.shape[:2]) for corner in found]
 
 
 def cropped(state: Iterate, geometry: Geometry, price: Tensor | float = 0) -> Iterate:
@@ -173,15 +149,16 @@ def cropped(state: Iterate, geometry: Geometry, price: Tensor | float = 0) -> It
     wide, (signal, kernels) = state.form.geometry, bank.normalized(*state.as_bank())
     signal = signal.transpose(1, 2)
     energy = signal.detach().flatten(2).square().sum(2, keepdim=True)
-    price = price + _TAP_PRICE * per_sample(state.noise.detach().square(), energy) / (
-        energy + 1e-12
-    )
+    tap_variance = per_sample(state.noise.detach().square(), energy) / (energy + 1e-12)
+    price = price + _TAP_PRICE * tap_variance
     grid = geometry.grid(state.data.y.shape[2:])
-    for axis, corner in zip(wide.axes, corners(kernels, geometry, price), strict=True):
+    for axis, corner in zip(
+        wide.axes, corners(kernels, geometry, price.flatten(0, 1)), strict=True
+    ):
         size = geometry.kernel_size[axis]
         shift = _signal_shift(wide, geometry, axis) - corner
-        kernels = kernels.gather(axis, window_index(corner, size, axis, kernels))
-        signal = signal.gather(axis, window_index(shift, grid[axis], axis, signal))
+        kernels = kernels.gather(axis, window.index(corner, size, axis, kernels))
+        signal = signal.gather(axis, window.index(shift, grid[axis], axis, signal))
     state = state.with_bank(signal.transpose(1, 2), kernels)
     return state._replace(form=replace(state.form, geometry=geometry))
 
@@ -195,7 +172,7 @@ def widened_to(state: Iterate, wide: Geometry) -> Iterate:
     shifts = [_signal_shift(wide, geometry, a) - corner[a] for a in wide.axes]
     return state._replace(
         signal=signal.roll(shifts, wide.axes),
-        kernel=padded(state.kernel, wide.kernel_size),
+        kernel=window.padded(state.kernel, wide.kernel_size),
         form=replace(state.form, geometry=wide),
     )
 
@@ -205,11 +182,3 @@ def _signal_shift(wide: Geometry, narrow: Geometry, axis: int) -> int:
     if wide.circular:
         return wide.lag_zero[axis] - narrow.lag_zero[axis]
     return wide.kernel_size[axis] - narrow.kernel_size[axis]
-
-
-def padded(kernels: Tensor, sizes: tuple[int, ...]) -> Tensor:
-    """The kernels in the middle of a wider window, with the centre tap on its centre tap."""
-    padding = []
-    for old, new in zip(kernels.shape[::-1], sizes[::-1], strict=False):
-        padding += [new // 2 - old // 2, new - old - (new // 2 - old // 2)]
-    return F.pad(kernels, padding)

@@ -12,9 +12,9 @@ from rocotorch.noise import trends
 from rocotorch.results.status import Status
 from rocotorch.solver import routes, tiling
 from rocotorch.solver.edges import pyramid, scales
+from rocotorch.solver.kernels import profiles
 from rocotorch.solver.solution import Task
 from rocotorch.solver.sparse import decay, dense
-from rocotorch.solver.sparse.shifts import profiles
 
 Sizes = tuple[int, ...]
 _SAMPLES = 2**14  # to find a size on

@@ -5,6 +5,7 @@ import inspect
 import torch
 from torch import Tensor, nn
 
+from rocotorch.core import window
 from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import nonzero
 from rocotorch.nn import starts
@@ -44,8 +45,8 @@ def with_kernel_prior(prior: nn.Module, state: Iterate, geometry: Geometry) -> I
     signal, wide = state.as_bank()
     kernels, gathered = wide, []
     if state.form.geometry.kernel_size != geometry.kernel_size:
-        for axis, corner in zip(geometry.axes, starts.corners(wide, geometry, 0.0), strict=True):
-            index = starts.window_index(corner, geometry.kernel_size[axis], axis, kernels)
+        for axis, corner in zip(geometry.axes, starts.corners(wide, geometry), strict=True):
+            index = window.index(corner, geometry.kernel_size[axis], axis, kernels)
             gathered.append((kernels, axis, index))
             kernels = kernels.gather(axis, index)
     each = kernels.flatten(0, 2)

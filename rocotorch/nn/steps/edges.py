@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from rocotorch.common import checks
-from rocotorch.core import edges, tangent, taps
+from rocotorch.core import edges, tangent, taps, window
 from rocotorch.core.fourier import Fourier, fast_length, power
 from rocotorch.core.iteration import Observation
 from rocotorch.core.operators import Geometry, last_axes
@@ -173,7 +173,7 @@ class EdgeStep(nn.Module):
         ]
         logits = 4 * in_own_type(self.doubt, (torch.stack(evidence, 1) + 1e-3).log())
         shares = (logits.to(found.dtype) + found.new_tensor([_PASSED_ON, 0, 0])).softmax(1)
-        choices = torch.stack([found, given, taps.centred_impulse(found.shape[1:], found)], 1)
+        choices = torch.stack([found, given, window.impulse(Geometry(found.shape[1:]), found)], 1)
         return (shares[..., None, None] * choices).sum(1)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rocotorch.core import taps
+from rocotorch.core import taps, window
 from rocotorch.core.fourier import power
 from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import per_sample
@@ -139,7 +139,7 @@ def estimate(
         price = level.price(noisiness)
         ours, plain = (
             fit.misfit(_edge_spectra(fit, {}, h, price, pool))
-            for h in (kernel, taps.centred_impulse(fit.kernel_size, kernel))
+            for h in (kernel, window.impulse(fit.fourier.geometry, kernel))
         )
         unexplained = clean * ours / (plain + 1e-20)
     bells = [(-(width**2) * fit.roughness).exp() for width in _OWN_BLURS]

@@ -22,11 +22,10 @@ from rocotorch.solver.edges.restore import (
     restored,
 )
 from rocotorch.solver.edges.statistics import level_and_contrast, sharp_rim
+from rocotorch.solver.kernels import impulse, moved, shift_to_origin
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import solve as sparse
-from rocotorch.solver.sparse.shifts import moved, profiles
-from rocotorch.solver.sparse.starts import impulse
 from rocotorch.solver.workers import WorkerPool
 
 _GLITCH_HEIGHT = 0.3  # of the contrast; lower ones do not ring
@@ -154,7 +153,7 @@ def _from_streaks(
 
 def _placed(kernel: np.ndarray, options: Options) -> np.ndarray:
     if options.origin == "start":
-        kernel = moved(kernel, [-int(np.argmax(mass > 0)) for mass in profiles(kernel)])
+        kernel = moved(kernel, shift_to_origin(kernel, options.geometry))
     return kernel / kernel.sum()
 
 

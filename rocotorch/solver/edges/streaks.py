@@ -42,16 +42,9 @@ def find(y: np.ndarray, kernel_size: tuple[int, ...]) -> Streak | None:
     lit = lights.covered(glare)
     if not (_is_path(streak) and _explains(streak, stamps, lit.mean())):
         return None
-    kernel, cut_off = taps.cropped(torch.from_numpy(_centred(streak**_CONTRAST))[None], kernel_size)
+    kernel, cut_off = taps.cropped(torch.from_numpy(streak**_CONTRAST)[None], kernel_size)
     symmetry = kernel_cosine(np.flip(streak), streak)
     return Streak(kernel[0].double().numpy(), float(cut_off), float(symmetry), lit)
-
-
-def _centred(streak: np.ndarray) -> np.ndarray:
-    """Of unit sum, with its centroid at the middle tap. Moving by a fraction would thicken it."""
-    wide = np.pad(streak / streak.sum(), [(n // 2, n // 2) for n in streak.shape])
-    shift = np.floor_divide(wide.shape, 2) - np.rint(ndimage.center_of_mass(wide)).astype(int)
-    return np.roll(wide, shift, tuple(range(wide.ndim)))
 
 
 def _is_path(streak: np.ndarray) -> bool:

@@ -5,8 +5,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from rocotorch.core.operators import last_axes
-from rocotorch.core.taps import centred_impulse
+from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.core.window import impulse
 from rocotorch.metrics import kernel_cosine
 from rocotorch.noise.level import of_pictures
 from rocotorch.results.status import Status
@@ -97,7 +97,7 @@ def judge_known(y: np.ndarray, known: np.ndarray, noise: float | str) -> Status:
     if not part.nan_to_num(float(part.nanmean())).std() > 0 or is_night(part):
         return Status.OK
     kernel = torch.from_numpy(known / known.sum())[None]
-    rivals = {Status.KERNEL_MISFIT: (centred_impulse(known.shape, kernel), _NO_BLUR_WINS)}
+    rivals = {Status.KERNEL_MISFIT: (impulse(Geometry(known.shape), kernel), _NO_BLUR_WINS)}
     if kernel_cosine(known, np.flip(known)) < _SYMMETRIC:
         rivals = {
             Status.KERNEL_MIRRORED: (kernel.flatten().flip(0).view_as(kernel), _MIRROR_WINS)

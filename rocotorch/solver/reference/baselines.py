@@ -10,6 +10,7 @@ from rocotorch.core.operators import crop
 from rocotorch.cpu.atoms import Estimate, matches
 from rocotorch.cpu.descent import Stage, descend
 from rocotorch.cpu.polish import Outcome
+from rocotorch.solver.kernels import moved
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import shifts, starts
 from rocotorch.solver.sparse.problem import Candidate, Problem
@@ -38,7 +39,7 @@ def solve(task: Task) -> Solution:
 
     held = shifts.window_energies(estimate.kernel.reshape(wide), sizes)
     shift = (corner - np.unravel_index(held.argmax(), held.shape)).tolist()
-    kernel[window] = shifts.moved(estimate.kernel.reshape(wide), shift)[window]
+    kernel[window] = moved(estimate.kernel.reshape(wide), shift)[window]
     estimate = shifts.with_kernel(problem, estimate, kernel, shift)
     noise = np.sqrt(np.mean(problem.layout.data(problem.residual(estimate)) ** 2))
     outcome = Outcome(0.0, 0, noise, noise, steps, converged)
@@ -46,7 +47,7 @@ def solve(task: Task) -> Solution:
 
     # The cut kernel's lag zero is not the wide one's, unless its origin is the centre too.
     lag = (corner + options.geometry.lag_zero - widened.geometry.lag_zero).tolist()
-    grid = shifts.moved(problem.layout.signal(estimate.signal), lag, options.geometry.circular)
+    grid = moved(problem.layout.signal(estimate.signal), lag, options.geometry.circular)
     signal = problem.scale * crop(grid, problem.geometry)
     return solution._replace(signal=signal, kernel=solution.kernel[window], converged=converged)
 

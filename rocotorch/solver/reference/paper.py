@@ -12,9 +12,9 @@ from rocotorch.core.iteration import Formulation, Observation
 from rocotorch.core.proximal import Factors
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import layout_for
+from rocotorch.solver.kernels import impulse
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
-from rocotorch.solver.sparse.starts import impulse
 from rocotorch.solver.workers import WorkerPool
 
 RHO, ITERATIONS = 2.0, 1000  # the paper's

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch.core import bank
+from rocotorch.core import bank, window
 from rocotorch.nn import starts
 from rocotorch.nn.layers import ROCO
 from rocotorch.nn.state import Iterate
@@ -58,7 +58,7 @@ class Networks:
         state = network.start(torch.from_numpy(y).float()[None])
         smooth = is_smooth(state.kernel)
         if guess is not None:
-            state.kernel[0, : len(guess)] = starts.padded(guess, state.form.geometry.kernel_size)
+            state.kernel[0, : len(guess)] = window.padded(guess, state.form.geometry.kernel_size)
         if smooth:
             state = self._run(starts.cropped(state, geometry), _PURSUIT_LAYERS, pursuit=True)
             best = starts.selected(state, description_length(state).argmin()[None])

@@ -4,8 +4,8 @@ import numpy as np
 
 from rocotorch.core.operators import last_axes
 from rocotorch.results.status import Status
+from rocotorch.solver.kernels import impulse
 from rocotorch.solver.solution import Solution, Task
-from rocotorch.solver.sparse.starts import impulse
 
 LEAST_SIDE = 96  # pixels; a smaller picture is searched within seconds anyway
 _REACH = 8  # pixels, at least, at which to compare

@@ -9,6 +9,7 @@ import numpy as np
 
 from rocotorch.cpu.atoms import Estimate, typical_peak
 from rocotorch.results.status import Status
+from rocotorch.solver.kernels import profiles
 from rocotorch.solver.sparse import shifts, starts, verdict
 from rocotorch.solver.sparse.problem import FIRST_LEVEL, Candidate, Problem
 
@@ -118,7 +119,7 @@ def _is_certain(problem: Problem, candidate: Candidate) -> bool:
         return False
     kernel = candidate.estimate.kernel.reshape(problem.geometry.kernel_size)
     faint = 100 * problem.resolution
-    fills = all(min(mass[0], mass[-1]) > faint for mass in shifts.profiles(np.abs(kernel)))
+    fills = all(min(mass[0], mass[-1]) > faint for mass in profiles(np.abs(kernel)))
     unknowns = candidate.outcome.atoms + np.count_nonzero(np.abs(kernel) > faint)
     spare = np.count_nonzero(np.abs(problem.y) > problem.rounding) - unknowns
     # A wrong kernel can come near to exact with a trail of ever fainter atoms.

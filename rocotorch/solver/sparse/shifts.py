@@ -4,6 +4,7 @@ import numpy as np
 
 from rocotorch.core.operators import Geometry
 from rocotorch.cpu.atoms import Estimate, lagged_products, typical_peak
+from rocotorch.solver.kernels import moved, shift_to_origin
 from rocotorch.solver.sparse.problem import Candidate, Problem
 
 _FAINT = 0.25  # of the typical atom; patches for a lost tap are seldom higher
@@ -60,41 +61,14 @@ def with_kernel(
     )
 
 
-def profiles(kernel: np.ndarray) -> list[np.ndarray]:
-    """The sum over all other axes, for each axis."""
-    axes = set(range(kernel.ndim))
-    return [kernel.sum(tuple(axes - {axis})) for axis in range(kernel.ndim)]
-
-
-def moved(values: np.ndarray, shift: list[int], circular: bool = False) -> np.ndarray:
-    """Shift the last axes forward, filling with zeros unless `circular`."""
-    out = np.roll(values, shift, tuple(range(-len(shift), 0)))
-    for axis, step in enumerate([] if circular else shift, -len(shift)):
-        np.moveaxis(out, axis, 0)[slice(step) if step >= 0 else slice(step, None)] = 0
-    return out
-
-
 def moved_to_origin(problem: Problem, candidate: Candidate) -> Estimate | None:
     """The shift nearest to `origin` among those that fit equally well; None if it is there."""
-    geometry = problem.geometry
-    signal, taps, _ = candidate.estimate
+    geometry, (signal, taps, _) = problem.geometry, candidate.estimate
     kernel = taps.reshape(geometry.kernel_size)
-    strength = np.square(signal).sum()
-    variance = candidate.outcome.height_error**2
-    shift, positive = [], problem.options.nonnegative_kernel
-    for energy, mass in zip(
-        profiles(kernel**2), profiles(kernel if positive else kernel**2), strict=True
-    ):
-        size = len(energy)
-        # Taps may go if they explain no more than noise would, or a sliver of the misfit.
-        lost = np.arange(1, size) * (geometry.taps // size)
-        slack = variance * (2 * lost + 4 + 0.01 * problem.samples)
-        back, forth = (
-            int(np.argmax(np.append(strength * side.cumsum()[:-1] > slack, True)))
-            for side in (energy, energy[::-1])
-        )
-        centring = size // 2 - round(mass @ np.arange(size) / mass.sum())
-        shift.append(-back if geometry.origin == "start" else min(max(centring, -back), forth))
+    # Taps may go if they explain no more than noise would, or only a sliver of the misfit.
+    variance = candidate.outcome.height_error**2 / max(signal @ signal, 1e-300)
+    positive = problem.options.nonnegative_kernel
+    shift = shift_to_origin(kernel, geometry, positive, problem.margin * variance, 2 * variance)
     if not (any(shift) and (kernel := moved(kernel, shift)).any()):
         return None
     return with_kernel(problem, candidate.estimate, kernel, shift)

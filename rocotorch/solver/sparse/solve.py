@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from rocotorch.results.status import Status
 from rocotorch.solver import tiling
+from rocotorch.solver.kernels import impulse
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import known_kernel, shifts, starts, verdict
@@ -41,7 +42,7 @@ def solve(task: Task) -> Solution:
         return known_kernel.solve(y, precision, options, pool, known)
     if task.has_signal:
         return _blind(y, precision, options, pool, initial)
-    empty = known_kernel.solve(y, precision, options, pool, starts.impulse(options.geometry))
+    empty = known_kernel.solve(y, precision, options, pool, impulse(options.geometry))
     return empty._replace(status=Status.NO_SIGNAL)
 
 

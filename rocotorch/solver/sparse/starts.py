@@ -9,9 +9,10 @@ import torch
 from scipy import ndimage
 
 from rocotorch.core.common_factor import common_factor, quiet_level
-from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.core.operators import last_axes
 from rocotorch.noise import photons
 from rocotorch.results.events import is_blob
+from rocotorch.solver.kernels import impulse
 from rocotorch.solver.options import Options
 from rocotorch.solver.sparse.problem import Problem
 
@@ -41,13 +42,6 @@ def in_order(problem: Problem, factors: bool, windows: int) -> Iterator[Start]:
     if factors:
         yield from (Start(kernel, True) for kernel in approximate_factors(problem))
     yield from (Start(drawn(problem, number), False) for number in range(1, windows))
-
-
-def impulse(geometry: Geometry) -> np.ndarray:
-    """The kernel that changes nothing."""
-    kernel = np.zeros(geometry.kernel_size)
-    kernel[geometry.lag_zero] = 1
-    return kernel
 
 
 def allowed(kernel: np.ndarray, problem: Problem) -> np.ndarray:
