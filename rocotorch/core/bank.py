@@ -80,9 +80,8 @@ def normalized(signal: Tensor, kernels: Tensor, sum_to_one: bool = False) -> tup
     taps, ones = kernels.flatten(2), [1] * (kernels.ndim - 3)
     size = taps.sum(2) if sum_to_one else (taps.square().sum(2) + 1e-30).sqrt()
     size = torch.where(size == 0, 1, size)
-    return signal * size.view(-1, 1, taps.shape[1], *ones), kernels / size.view(
-        *size.shape, 1, *ones
-    )
+    signal = signal * size.view(-1, 1, taps.shape[1], *ones)
+    return signal, kernels / size.view(*size.shape, 1, *ones)
 
 
 def signed(signal: Tensor, kernels: Tensor, rule: str) -> tuple[Tensor, Tensor]:
@@ -94,13 +93,20 @@ def signed(signal: Tensor, kernels: Tensor, rule: str) -> tuple[Tensor, Tensor]:
     return signal * sign.transpose(1, 2), kernels * sign
 
 
-def by_energy(signal: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
-    """The same fit, with unit kernels in order of the energy that they explain."""
-    if kernels.shape[1] == 1:
-        return signal, kernels
-    order = signal.flatten(3).square().sum((1, 3)).argsort(1, descending=True)
-    order = order.view(*order.shape, *[1] * (kernels.ndim - 2))
-    return signal.take_along_dim(order.transpose(1, 2), 2), kernels.take_along_dim(order, 1)
+def conventional(
+    signal: Tensor, kernels: Tensor, sign: str | None, sum_to_one: bool
+) -> tuple[Tensor, Tensor]:
+    """The same fit as users get it: `signed` by a rule if one is given, and `normalized`.
+
+    The kernels are in order of the energy that they explain.
+    """
+    signal, kernels = normalized(*(signed(signal, kernels, sign) if sign else (signal, kernels)))
+    if kernels.shape[1] > 1:
+        order = signal.flatten(3).square().sum((1, 3)).argsort(1, descending=True)
+        order = order.view(*order.shape, *[1] * (kernels.ndim - 2))
+        signal = signal.take_along_dim(order.transpose(1, 2), 2)
+        kernels = kernels.take_along_dim(order, 1)
+    return normalized(signal, kernels, sum_to_one=True) if sum_to_one else (signal, kernels)
 
 
 def cosines(kernels: Tensor, others: Tensor) -> Tensor:

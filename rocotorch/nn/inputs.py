@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rocotorch.core.proximal import nonzero, per_sample
-from rocotorch.noise.level import quantile
+from rocotorch.noise.level import peak, quantile
 
 _SAFE_PEAKS = (1e-8, 1e8)  # within these, fourth powers stay in range in single precision
 
@@ -34,21 +34,10 @@ def largest(y: Tensor) -> float | None:
         return None
 
 
-def _peak(y: Tensor) -> Tensor:
-    return nonzero(y.detach().flatten(1).abs().amax(1))
-
-
 def safe_unit(y: Tensor) -> Tensor:
     """One for each sample, unless its powers would overflow or vanish: then its peak."""
-    peak, (low, high) = _peak(y), _SAFE_PEAKS
-    return per_sample(torch.where((peak > high) | (peak < low), peak, 1), y)
-
-
-def typical_peak(y: Tensor) -> Tensor:
-    """√(Σy⁴/Σy²): the height of the data's features, however much background surrounds them."""
-    top = _peak(y)
-    power = (y.flatten(1) / top.unsqueeze(1)).square()
-    return top * (nonzero(power.square().sum(1)) / nonzero(power.sum(1))).sqrt()
+    top, (low, high) = peak(y), _SAFE_PEAKS
+    return per_sample(torch.where((top > high) | (top < low), top, 1), y)
 
 
 def standardization(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,7 +50,7 @@ def standardization(y: Tensor) -> tuple[Tensor, Tensor]:
     level = (quantile(rows, 2) - quantile(-rows, 2)).unsqueeze(2) / 2
     seen = ~rows.isnan()
     centred = torch.where(seen, rows - level, 0).flatten(1)
-    top = _peak(centred)
+    top = peak(centred)
     centred = centred / top.unsqueeze(1)
     variance = centred.square().sum(1) / seen.flatten(1).sum(1).clamp_min(1)
     deviation = top * torch.where(variance > 0, nonzero(variance).sqrt(), 0)

@@ -118,7 +118,7 @@ class Stack(nn.Module):
         data = differenced(source.data, geometry) if self.edges else source.data
         data = colour.grey_mean(data) if self.grey else data
         if self.starts or not (self.standardize or self.method == "paper"):
-            scale = inputs.typical_peak(data.y)
+            scale = noise_level.typical_peak(data.y)
         else:
             scale = torch.ones_like(source.noise) if self.standardize else 1 / source.unit.flatten()
         guess = self._first_kernel(data.y)
@@ -330,14 +330,10 @@ class Stack(nn.Module):
     def _presented(self, answer: Iterate) -> Factors:
         """In y's shape, units and type, under the conventions for scale, sign and order."""
         form, source = self.form, answer.source
-        signal, kernels = answer.as_bank()
-        if not (form.nonnegative or form.nonnegative_kernel):
-            first = self.method == "paper" and not self.starts
-            signal, kernels = bank.signed(signal, kernels, "first" if first else "largest")
-        signal, kernels = bank.by_energy(*bank.normalized(signal, kernels))
-        if form.nonnegative_kernel:
-            signal, kernels = bank.normalized(signal, kernels, sum_to_one=True)
-        signal, kernel = answer.with_bank(signal, kernels).factors
+        rule = "first" if self.method == "paper" and not self.starts else "largest"
+        sign = None if form.nonnegative or form.nonnegative_kernel else rule
+        factors = bank.conventional(*answer.as_bank(), sign, form.nonnegative_kernel)
+        signal, kernel = answer.with_bank(*factors).factors
         signal = crop(signal, form.geometry)
         if self.caution and not self.training:
             y, seen, _ = source.data

@@ -4,8 +4,6 @@ Filtered Gaussian noise can be described without any kernel. So the evidence for
 much shorter its description is than that of the best linear prediction of y.
 """
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,10 +14,10 @@ from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
 from rocotorch.nn.starts import SIGNIFICANCE
 from rocotorch.nn.state import Iterate
+from rocotorch.noise import description
 from rocotorch.noise.colour import innovation
 from rocotorch.results.status import Status, by_saving
 
-_LEAST_TAP = 0.03  # of the highest; the empty part of a roomy window costs nothing to find
 _LOST_TAP = 0.15  # of the kernel's norm: a tap this large beyond the window means that it is cut
 _SAME_SHAPE = 0.985  # a cosine; the shapes of two neighbouring neurons reach 0.97
 _FEWEST_ATOMS = 3  # a kernel can fit one or two of anything
@@ -64,10 +62,8 @@ def _savings(answer: Iterate, residual: Tensor) -> tuple[Tensor, Tensor]:
     (y, seen, _), geometry = answer.data, answer.form.geometry
     signal, kernels = bank.normalized(*answer.as_bank())
     counts = seen.sum(geometry.axes, keepdim=True).clamp_min(1)
-    centred, samples = (
-        y - seen * y.sum(geometry.axes, keepdim=True) / counts,
-        counts.flatten(1).sum(1),
-    )
+    centred = y - seen * y.sum(geometry.axes, keepdim=True) / counts
+    samples = counts.flatten(1).sum(1)
     energy, error = (
         part.flatten(1).square().sum(1) + 1e-12 * samples for part in (centred, residual)
     )
@@ -78,20 +74,16 @@ def _savings(answer: Iterate, residual: Tensor) -> tuple[Tensor, Tensor]:
     variance = error / samples
     strong = signal.square() > per_sample(SIGNIFICANCE**2 * variance, signal)
     atoms = strong.flatten(1).sum(1).clamp_min(1)
-    cost = 2 * (math.e * signal[0].numel() / atoms).log() + (energy / atoms / variance).log1p()
-    saving = samples * (energy * colour / (error * left)).log() - atoms * cost
-    heights = kernels.flatten(1).abs()
-    taps = (heights > _LEAST_TAP * heights.amax(1, keepdim=True)).sum(1).clamp_min(1)
-    return saving / taps, -(colour / (1 + floor / energy)).log()
+    heights = atoms * (energy / atoms / variance).log1p()
+    cost = description.of_places(atoms, signal[0].numel()) + heights
+    saving = samples * (energy * colour / (error * left)).log() - cost
+    return saving / description.taps_in_use(kernels), -(colour / (1 + floor / energy)).log()
 
 
 def _is_truncated(answer: Iterate, residual: Tensor) -> Tensor:
     """Whether the residual follows the atoms, at a lag within one kernel of the window."""
-    geometry, fourier, signal = (
-        answer.form.geometry,
-        answer.fourier,
-        bank.normalized(*answer.as_bank())[0],
-    )
+    geometry, fourier = answer.form.geometry, answer.fourier
+    signal = bank.normalized(*answer.as_bank())[0]
     misfit = fourier.of_data(answer.by_sensor(residual))
     cross = (misfit[:, :, None] * fourier.forward(signal)[:, :, :, None].conj()).sum(1)
     wide = Geometry(tuple(3 * k - 2 for k in geometry.kernel_size), "circular")

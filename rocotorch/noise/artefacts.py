@@ -7,9 +7,12 @@ solver settles that by fitting the data both ways.
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from rocotorch.core.operators import Geometry
 from rocotorch.noise import defects, trends
+from rocotorch.noise.level import typical_peak
+from rocotorch.noise.sampling import subsample
 
 # By the number of axes. Real events seldom reach these, and lower or blunter glitches do little.
 _HEIGHT = {1: 2.5, 2: 1.5, 3: 1.5}  # times the typical peak
@@ -54,11 +57,9 @@ def screen(y: np.ndarray, geometry: Geometry, has_baseline: bool) -> tuple[Artef
 
 def _glitches(y: np.ndarray) -> np.ndarray:
     """The samples that are both high and sharp."""
-    sample = np.sort(y.ravel()[:: y.size // 2**16 + 1]).astype(np.float64)
+    sample = np.sort(subsample(y.ravel())).astype(np.float64)
     sample = sample[sample == sample]
     heights = np.sort(np.abs(sample - sample[len(sample) // 2])) if len(sample) else sample
-    heights = heights[: -(len(heights) // 100 + 1)]
-    top = heights.max(initial=0)
-    energy = np.square(heights / (top or 1))
-    usual = top * np.sqrt(energy @ energy / (energy.sum() or 1))
+    heights = heights[: -(len(heights) // 100 + 1)]  # without the glitches themselves
+    usual = float(typical_peak(torch.from_numpy(heights)[None])) if heights.any() else 0.0
     return defects.glitches(y, _HEIGHT[y.ndim - 1] * usual, _SHARPNESS[y.ndim - 1])

@@ -10,6 +10,9 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
+from rocotorch.noise.level import from_steps
+from rocotorch.noise.sampling import subsample
+
 _LEAST_BORDER = 0.12  # of the border's samples: padding on one short side is more than this
 _LEAST_FILL = 0.75  # of its bounding box: a turned frame fills this much, and an object does not
 _RARE = 0.02  # of the samples inside: a value as common as this is data, such as real zeros
@@ -21,7 +24,7 @@ _MOST_OUTLIERS = 0.01  # of the samples: anything commoner is signal
 _LEAST_BLANK = 8  # samples of one value, which noise that is not coarsely rounded never gives
 _ABRUPT = 3  # times the steps nearby, for the edge of a flash
 _ALONG_LINE = 0.3  # the quantile along a line that must stand out; stars cover less of it
-_ENOUGH = 2**16  # samples for a statistic
+_MOST_SAMPLES = 2**20  # to sort or to inspect one by one; more would take longer than a solve
 
 
 def margins(y: np.ndarray) -> np.ndarray:
@@ -67,7 +70,7 @@ def flashes(y: np.ndarray, taps: int) -> np.ndarray:
     """Where a `(C, N)` trace jumps to another level and, within two kernels, jumps back."""
     found, steps = np.zeros(y.shape, bool), np.diff(y)
     sizes = np.abs(np.nan_to_num(steps))
-    high = sizes > _OUTLIER_SIGMAS * 2**0.5 * _noise_floor(np.abs(steps))
+    high = sizes > _OUTLIER_SIGMAS * 2**0.5 * from_steps(np.abs(steps))
     if high.any():
         high &= sizes > _ABRUPT * ndimage.maximum_filter(sizes, footprint=[[1, 1, 0, 1, 1]])
     for row, trace, jumps, where in zip(found, y, steps, high, strict=True):
@@ -89,7 +92,7 @@ def lines(y: np.ndarray, kernel_size: tuple[int, ...]) -> np.ndarray:
         rows = np.where(np.isnan(rows), np.nanmedian(rows), rows).astype(np.float64)
         excess = rows - ndimage.median_filter(rows, (1, 1, 7), mode="mirror")
         low, high = np.quantile(excess, [_ALONG_LINE, 1 - _ALONG_LINE], axis=1, keepdims=True)
-        noise = _noise_floor(np.abs(np.diff(rows, axis=1)))
+        noise = from_steps(np.abs(np.diff(rows, axis=1)))
         odd = np.maximum(low, -high) > noise
         where |= odd & bool(noise > 0 and odd.mean() < 10 * _MOST_OUTLIERS)
     return found
@@ -102,7 +105,7 @@ def clipped(y: np.ndarray, both_signs: bool = False) -> np.ndarray:
         top = np.fmax.reduce(values, None)
         count = np.count_nonzero(at_top := values == top)
         if top > 0 and _PILE_UP < count < y.size:
-            sample = values.ravel()[:: (step := y.size // (16 * _ENOUGH) + 1)]
+            sample = values.ravel()[:: (step := y.size // _MOST_SAMPLES + 1)]
             counts = np.unique(sample[sample < top], return_counts=True)[1][-_LEVELS_COMPARED:]
             if len(counts) == _LEVELS_COMPARED and count > _PILE_UP * step * counts.max():
                 found |= at_top
@@ -119,7 +122,7 @@ def blown(y: np.ndarray) -> np.ndarray:
             labels, count = ndimage.label(missing)
             beside = ndimage.maximum_filter(labels, 3)[~missing]
             known = channel[~missing]
-            white, usual = np.quantile(known[:: known.size // _ENOUGH | 1], [0.999, 0.5])
+            white, usual = np.quantile(subsample(known), [0.999, 0.5])
             votes = np.where(known > white - _NEAR_WHITE * (white - usual), 1, -1)
             missing &= (np.bincount(beside, votes, count + 1) > 0)[labels]
     return found
@@ -134,12 +137,12 @@ def glitches(y: np.ndarray, least: float, sharpness: float) -> np.ndarray:
     found, offsets = np.zeros(y.shape, bool), _neighbours(y.shape)
     # A cheap first sieve: a glitch makes a large step on one side at least.
     steps = np.abs(y[..., 1:] - y[..., :-1])
-    least = max(least, _OUTLIER_SIGMAS * _noise_floor(steps))
+    least = max(least, _OUTLIER_SIGMAS * from_steps(steps))
     found[..., 1:] = (steep := steps > 0.75 * least)
     found[..., :-1] |= steep
     places = np.transpose(np.nonzero(found))
     found[:] = False
-    if not (0 < len(places) < 16 * _ENOUGH and len(offsets)):
+    if not (0 < len(places) < _MOST_SAMPLES and len(offsets)):
         return found
     last, near = np.subtract(y.shape, 1), places[:, None] + offsets
     near = np.where((near < 0) | (near > last), near - 2 * offsets, near)
@@ -159,10 +162,3 @@ def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
     reach = {1: 4, 2: 2, 3: 1}[len(shape) - 1]  # 8, 24 and 26 samples, for a steady median
     spans = [range(-reach, reach + 1) if n > 2 * reach else [0] for n in shape[1:]]
     return np.array([(0, *offset) for offset in itertools.product(*spans) if any(offset)])
-
-
-def _noise_floor(steps: np.ndarray) -> float:
-    """A rough deviation of the noise, from the lower quartile of the steps between samples."""
-    sample = steps.ravel()[:: steps.size // _ENOUGH | 1]
-    sample, quartile_of_one = np.sort(sample[sample == sample]), 0.3186 * 2**0.5
-    return float(sample[len(sample) // 4]) / quartile_of_one if len(sample) else 0.0

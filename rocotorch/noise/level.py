@@ -10,10 +10,11 @@ import torch
 from scipy import ndimage, special
 from torch import Tensor
 
-from rocotorch.core.operators import last_axes
+from rocotorch.core.proximal import nonzero
+from rocotorch.noise.sampling import middle, subsample
 from rocotorch.noise.trends import block_means
 
-_ENOUGH = 2**16  # samples for an estimate; sorting more is slow
+_QUARTILE_OF_STEP = 0.3186 * math.sqrt(2)  # of |a − b|, for two standard normal samples
 _BLOCKS = (1, 2, 4)  # samples; longer ones take steady firing for noise
 
 
@@ -25,10 +26,28 @@ def quantile(rows: Tensor, divisor: int) -> Tensor:
     return rows.gather(-1, order.gather(-1, rank)).squeeze(-1).where(seen.any(-1), 0)
 
 
+def peak(y: Tensor) -> Tensor:
+    """`(B,)`: the largest magnitude, or one if that is zero. It makes a safe divisor."""
+    return nonzero(y.detach().flatten(1).abs().amax(1))
+
+
+def typical_peak(y: Tensor) -> Tensor:
+    """`(B,)`: √(Σy⁴/Σy²), the height of the features however much background surrounds them."""
+    top = peak(y)
+    power = (y.flatten(1) / top.unsqueeze(1)).square()
+    return top * (nonzero(power.square().sum(1)) / nonzero(power.sum(1))).sqrt()
+
+
 def from_neighbours(y: Tensor) -> Tensor:
     """`(B,)`: from the lower quartile of the differences between neighbours."""
-    quartile_of_one = 0.3186 * math.sqrt(2)
-    return quantile(y.diff().flatten(1).abs(), 4) / quartile_of_one
+    return quantile(y.diff().flatten(1).abs(), 4) / _QUARTILE_OF_STEP
+
+
+def from_steps(steps: np.ndarray) -> float:
+    """`from_neighbours` for an array that holds the magnitudes of the differences already."""
+    sample = subsample(steps.ravel())
+    sample = np.sort(sample[sample == sample])
+    return float(sample[len(sample) // 4]) / _QUARTILE_OF_STEP if len(sample) else 0.0
 
 
 def from_curvature(y: Tensor) -> Tensor:
@@ -41,9 +60,7 @@ def of_pictures(y: Tensor, given: float | str) -> Tensor:
     """`(B,)`: as given; or from the smaller second differences, with a smooth gradient."""
     if not isinstance(given, str):
         return y.new_full(y.shape[:1], given)
-    middle = y[:, :3][last_axes(slice(max(n // 2 - 512, 0), n // 2 + 512) for n in y.shape[2:])]
-    sizes = _curvature(middle).flatten(1)
-    sizes = sizes[:, :: sizes.shape[1] // _ENOUGH | 1]
+    sizes = subsample(_curvature(middle(y[:, :3], 1024, y.ndim - 2)).flatten(1))
     seen = ~sizes.isnan()
     sizes = torch.where(seen, sizes.nan_to_num().abs(), torch.inf).sort(1).values
     count = (3 * seen.sum(1, keepdim=True) + 3) // 4

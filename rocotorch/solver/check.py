@@ -14,7 +14,7 @@ from scipy import fft, ndimage
 
 from rocotorch.core.operators import crop, last_axes
 from rocotorch.metrics import kernel_cosine
-from rocotorch.noise.colour import innovation
+from rocotorch.noise import description
 from rocotorch.results.events import is_blob
 from rocotorch.results.status import Status
 from rocotorch.solver import tiling
@@ -32,6 +32,7 @@ _UNDER_EVENTS = 1.6  # the residual's power there over its mean; chance stays un
 _DENSE = 0.24  # atoms for each sample; the paper's densest signals have 0.2
 _PATTERNED = 6  # deviations of the count of atoms at one distance from each other
 _NEGLIGIBLE = 1e-4  # of the events' deviation: a smaller residual is rounding
+_EXACT = 1e-12  # of the squared range: a smaller variance is rounding
 _SAME_KERNEL = 0.95  # a cosine; an error this small moves no event
 _WIDER = 1.3  # times the effective number of taps
 _FEWEST_FOR_TWO = 2000  # samples; fewer events cannot show a second shape
@@ -71,24 +72,17 @@ def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options)
 def description_length(y: np.ndarray, solution: Solution, options: Options) -> float:
     """Twice the nats that encode y: the atoms, the residual and the outliers."""
     unit = float(np.nanmax(y)) - float(np.nanmin(y)) or 1.0  # the same for all rivals
-    misfit = np.nan_to_num((y - solution.reconstruction) / unit)
     apart = np.broadcast_to(solution.outliers, y.shape)
-    kept = ~apart & ~np.isnan(y)
-    variance = max(float(np.mean(misfit[kept] ** 2)), 1e-12) if kept.any() else 1.0
+    parts = np.nan_to_num((y - solution.reconstruction) / unit), ~apart & ~np.isnan(y), apart
+    misfit, *masks = (torch.from_numpy(part.astype(np.float64))[None] for part in parts)
     heights = solution.signal[solution.signal != 0] * np.linalg.norm(solution.kernel) / unit
-    places = len(heights) + ndimage.label(apart)[1]
-    atoms = 2 * places * math.log(math.e * y.size / max(places, 1))
-    atoms += np.log1p(heights**2 / variance).sum()
-    return float(atoms + sum(_as_noise(misfit, where, options) for where in (kept, apart)))
-
-
-def _as_noise(values: np.ndarray, where: np.ndarray, options: Options) -> float:
-    """Twice the nats that encode some of the values as filtered Gaussian noise."""
-    if not where.any():
-        return 0.0
-    pair = (torch.from_numpy(np.float64(part))[None] for part in (values * where, where))
-    left = float(innovation(*pair, options.kernel_size))  # type: ignore[call-arg, arg-type]
-    return float(where.sum() * math.log(left * np.mean(values[where] ** 2) + 1e-12))
+    places = misfit.new_tensor([len(heights) + ndimage.label(apart)[1]])
+    variance = description.variance(misfit * masks[0], masks[0]) + _EXACT
+    return float(
+        description.of_places(places, y.size)
+        + description.of_heights(torch.from_numpy(heights)[None], variance)
+        + sum(description.of_noise(misfit * m, m, options.kernel_size, _EXACT) for m in masks)
+    )
 
 
 def _blocks(values: np.ndarray, options: Options) -> np.ndarray:

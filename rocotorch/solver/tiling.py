@@ -2,10 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from rocotorch.core.operators import Geometry, crop, last_axes
+from rocotorch.solver.solution import Solution
+from rocotorch.solver.workers import WorkerPool
 
 Window = tuple[slice, ...]
 _ARTEFACTS = 0.02  # this share of the blocks, the loudest, is passed over
@@ -53,17 +57,23 @@ def joined_blocks(y: np.ndarray, kernel_size: Sequence[int], samples: int) -> np
     blocks = [y[:, *window] for window in windows(y.shape[1:], block)]
     order = np.argsort([-_spread(values) for values in blocks], kind="stable")
     wanted = min(max(samples // math.prod(block), 1), len(blocks))
-    ranks = np.arange(wanted) + ((len(blocks) - wanted) * np.linspace(0, 1, wanted) ** 2).astype(
-        int
-    )
+    skipped = (len(blocks) - wanted) * np.linspace(0, 1, wanted) ** 2
+    ranks = np.arange(wanted) + skipped.astype(int)
     gap = np.full((len(y), kernel_size[0], *block[1:]), np.nan)
     return np.concatenate([part for i in sorted(order[ranks]) for part in (blocks[i], gap)], 1)
 
 
 class Tile(NamedTuple):
+    """One of the overlapping pieces that long data is solved in."""
+
     core: Window  # the part of the data that this tile answers for
     indices: tuple[np.ndarray, ...]  # the samples that it sees, per axis
     inner: Window  # the core, within those
+    channels: slice = slice(None)
+
+    def of_channel(self, channel: int) -> "Tile":
+        """The same piece of one channel alone."""
+        return self._replace(channels=slice(channel, channel + 1))
 
 
 def tiles(
@@ -81,3 +91,33 @@ def tiles(
             spans.append((slice(start, end), np.arange(first, last) % length, inner))
         per_axis.append(spans)
     return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*per_axis)]
+
+
+def stitched(
+    solve: Callable[[np.ndarray], Solution],
+    y: np.ndarray,
+    signals: int,
+    cover: Sequence[Tile],
+    geometry: Geometry,
+    pool: WorkerPool,
+) -> Solution:
+    """Solve each tile of `(C, *space)` data under one held kernel, and join the answers.
+
+    The joined signal has `signals` rows. `geometry` is that of a tile, whose boundary is open.
+    """
+    signal = np.zeros((signals, *y.shape[1:]), y.dtype)
+    fit, baseline = np.zeros(y.shape, y.dtype), np.zeros(y.shape, y.dtype)
+
+    def solve_tile(tile: Tile) -> tuple[np.ndarray, float, int, bool]:
+        part = solve(y[tile.channels][last_axes(np.ix_(*tile.indices))])
+        core, inner = (tile.channels, *tile.core), last_axes(tile.inner)
+        signal[core] = crop(part.signal, geometry)[inner]
+        fit[core], baseline[core] = part.reconstruction[inner], part.baseline[inner]
+        pool.advance(1 / len(cover))
+        return part.kernel, part.noise, part.iterations, part.converged
+
+    kernels, noises, rounds, converged = zip(*pool.map(solve_tile, cover), strict=True)
+    noise = float(np.median([level for level in noises if level > 0] or 0))  # gaps have none
+    return Solution(
+        signal, kernels[0], fit, baseline, noise, max(rounds), all(converged), held_kernel=True
+    )

@@ -13,9 +13,9 @@ from rocotorch.core.fourier import Fourier, fast_length, power
 from rocotorch.core.iteration import Observation
 from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import per_sample
-from rocotorch.nn import inputs
 from rocotorch.nn.blocks import Gains, Seeded, in_own_type
 from rocotorch.nn.state import Iterate
+from rocotorch.noise.level import typical_peak
 
 # In training, the share of the gradient that goes back through each round. The whole of it can grow
 # a thousandfold, where a small change tips the search toward another kernel.
@@ -184,7 +184,7 @@ class _Slopes:
         y = _shrunk(data.y if data.y.shape[1] == 1 else data.y.mean(1, keepdim=True), zoom)
         seen = (_shrunk(data.seen.amin(1, keepdim=True), zoom) > 0.999).to(y.dtype)
         slopes, seen, _ = edges.differenced(data._replace(y=y, seen=seen), Geometry(sizes))
-        self.unit = inputs.typical_peak(slopes)
+        self.unit = typical_peak(slopes)
         grid = tuple(fast_length(n + k) for n, k in zip(y.shape[2:], sizes, strict=True))
         padding = [0, grid[1] - y.shape[3], 0, grid[0] - y.shape[2]]
         self.slopes = F.pad(slopes / per_sample(self.unit, slopes), padding)

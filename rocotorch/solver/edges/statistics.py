@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import nonzero, per_sample
 from rocotorch.noise.level import of_pictures
+from rocotorch.noise.sampling import middle, subsample
 from rocotorch.solver.edges.grid import PaddedData
 from rocotorch.solver.edges.kernel_fit import KernelFit
 
@@ -21,14 +22,9 @@ _WIDEST_RIM, _LINES_COMPARED = 4, 24  # rims from cropping or scanning are a few
 _RIM_STEP = 8  # times the usual step between lines
 
 
-def _sample(y: Tensor) -> Tensor:
-    rows = y.flatten(1)
-    return rows[:, :: rows.shape[1] // _ENOUGH | 1]
-
-
 def level_and_contrast(y: Tensor) -> tuple[Tensor, Tensor]:
     """The mean, and five standard deviations: about a photograph's range from black to white."""
-    values = _sample(y)
+    values = subsample(y.flatten(1), _ENOUGH)
     seen = ~values.isnan()
     count, top = seen.sum(1).clamp_min(1), nonzero(values.detach().nan_to_num().abs().amax(1))
     values = torch.where(seen, values, 0) / top.unsqueeze(1)
@@ -37,10 +33,16 @@ def level_and_contrast(y: Tensor) -> tuple[Tensor, Tensor]:
     return per_sample(top * mean, y), per_sample(5 * top * nonzero(variance).sqrt(), y)
 
 
+def standardized(y: Tensor) -> Tensor:
+    """The pictures at zero level and unit contrast, in single precision."""
+    level, contrast = level_and_contrast(y)
+    return ((y - level) / contrast).float()
+
+
 def skewness(y: Tensor) -> Tensor:
-    values = _sample(y)
-    level, contrast = level_and_contrast(values)
-    return (5 * (values - level) / contrast).pow(3).nanmean(1)
+    """`(B,)`: that of the grey levels, which is high for a few lights in the dark."""
+    values = subsample(y.flatten(1), _ENOUGH)
+    return (5 * standardized(values)).pow(3).nanmean(1)
 
 
 def sharpness(regions: Sequence[PaddedData], noise: Tensor) -> Tensor:
@@ -69,11 +71,7 @@ def channel_mismatch(y: Tensor, kernel_size: tuple[int, ...]) -> float:
     """How far the ripples in the spectra of one picture's channels differ, in nats."""
     if y.shape[1] == 1:
         return 0.0
-    middle = y[0, :4, None][
-        last_axes(slice(max(n // 2 - 192, 0), n // 2 + 192) for n in y.shape[2:])
-    ]
-    level, contrast = level_and_contrast(middle)
-    channels = ((middle - level) / contrast).float()
+    channels = standardized(middle(y[0, :4, None], 384, y.ndim - 2))
     fit = KernelFit([PaddedData(channels, Geometry(kernel_size))], of_pictures(channels, "auto"))
     return float(fit.ripple_mismatch())
 

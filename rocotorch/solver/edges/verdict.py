@@ -15,9 +15,9 @@ from rocotorch.solver.edges.pyramid import KernelEstimate, edge_misfits
 from rocotorch.solver.edges.scales import USUAL_SHAKE, regions_at
 from rocotorch.solver.edges.statistics import (
     channel_mismatch,
-    level_and_contrast,
     sharpness,
     skewness,
+    standardized,
 )
 from rocotorch.solver.edges.streaks import Streak
 
@@ -115,8 +115,7 @@ def judge_streak(picture: Tensor, streak: Streak) -> Status | None:
     """The verdict on a kernel that was read from lights; None if they are not streaks."""
     if streak.symmetry > _STRAIGHT:
         unlit = picture.mean(1, keepdim=True).masked_fill(torch.from_numpy(streak.lit), torch.nan)
-        level, contrast = level_and_contrast(unlit)
-        unlit = ((unlit - level) / contrast).float()
+        unlit = standardized(unlit)
         regions = regions_at(1, unlit, None, streak.kernel.shape, "open")
         if (rest := sharpness(regions, of_pictures(unlit, "auto"))) > _BLURRED:
             return None if rest > _CLEARLY_SHARP else Status.AMBIGUOUS

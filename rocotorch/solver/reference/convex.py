@@ -14,7 +14,7 @@ from torch import Tensor
 from rocotorch.core.convolution import blur
 from rocotorch.core.operators import Geometry, collapse, spread
 from rocotorch.core.proximal import Factors, leading_kernel, shrinkage, unit
-from rocotorch.nn.inputs import typical_peak
+from rocotorch.noise.level import typical_peak
 from rocotorch.solver.options import Options
 from rocotorch.solver.reference.paper import ITERATIONS, RHO
 from rocotorch.solver.solution import Solution, Task

@@ -12,7 +12,7 @@ from rocotorch.nn import starts
 from rocotorch.nn.layers import ROCO
 from rocotorch.nn.state import Iterate
 from rocotorch.nn.steps.pursuit import PursuitStep
-from rocotorch.noise.colour import innovation
+from rocotorch.noise import description
 from rocotorch.solver.options import Options
 from rocotorch.solver.workers import WorkerPool
 
@@ -98,16 +98,10 @@ def is_smooth(kernels: Tensor) -> bool:
 def description_length(state: Iterate) -> Tensor:
     """`(B,)`: twice the nats that encode the atoms, the kernels and the coloured residual."""
     residual, seen = state.residual(), state.data.seen
-    samples = seen.flatten(1).sum(1).clamp_min(1)
-    left = innovation(residual, seen, state.form.geometry.kernel_size)
-    variance = residual.flatten(1).square().sum(1) / samples + (1e-3 * state.scale).square()
-    signal = bank.normalized(*state.as_bank())[0].flatten(1)
-    atoms = signal.count_nonzero(1).clamp_min(1)
-    heights = (signal.square() / variance[:, None]).log1p().sum(1)
-    places = 2 * atoms * (math.e * signal.shape[1] / atoms).log()
+    floor, signal = (1e-3 * state.scale).square(), bank.normalized(*state.as_bank())[0].flatten(1)
     return (
-        samples * (variance * left).log()
-        + heights
-        + places
-        + state.kernel[0].numel() * samples.log()
+        description.of_noise(residual, seen, state.form.geometry.kernel_size, floor)
+        + description.of_heights(signal, description.variance(residual, seen) + floor)
+        + description.of_places(signal.count_nonzero(1), signal.shape[1])
+        + state.kernel[0].numel() * seen.flatten(1).sum(1).clamp_min(1).log()
     )

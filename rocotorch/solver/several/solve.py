@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from rocotorch.core import bank
-from rocotorch.core.operators import crop, last_axes
 from rocotorch.nn import verdict
 from rocotorch.nn.state import Iterate
 from rocotorch.results.status import Status
@@ -114,16 +113,8 @@ def _is_better(more: Iterate, fewer: Iterate) -> bool:
 
 def _refitted(y: np.ndarray, state: Iterate, options: Options, held: bool) -> Solution:
     signal = (state.source.unit * state.signal)[0].double().numpy()
-    rough = Solution(
-        signal,
-        state.kernel[0].double().numpy(),
-        0 * y,
-        0 * y,
-        0,
-        state.layer,
-        True,
-        held_kernel=held,
-    )
+    kernels = state.kernel[0].double().numpy()
+    rough = Solution(signal, kernels, 0 * y, 0 * y, 0, state.layer, True, held_kernel=held)
     return least_squares.refitted(y, rough, options)
 
 
@@ -132,38 +123,23 @@ def _stitched(y: np.ndarray, kernels: Tensor, networks: Networks, circular: bool
     options, pool, space = networks.options, networks.pool, y.shape[1:]
     margins = [2 * background.knot_spacing(size) for size in options.kernel_size]
     sides = [math.ceil(n / math.ceil(n / _PIECE ** (1 / len(space)))) for n in space]
-    cover = tiling.tiles(
-        space, sides, margins if len(space) == 1 else options.kernel_size, circular
-    )
-    signal, fit, baseline = np.zeros((len(kernels), *space)), np.zeros(y.shape), np.zeros(y.shape)
+    reach = margins if len(space) == 1 else options.kernel_size
+    cover = tiling.tiles(space, sides, reach, circular)
 
     @torch.no_grad()
-    def solve_tile(tile: tiling.Tile) -> float:
-        part = y[last_axes(np.ix_(*tile.indices))]
-        core, inner = last_axes(tile.core), last_axes(tile.inner)
-        answer = _refitted(part, networks.signals(part, kernels), options, held=True)
-        signal[core] = crop(answer.signal, options.geometry)[inner]
-        fit[core], baseline[core] = answer.reconstruction[inner], answer.baseline[inner]
-        pool.advance(0.7 / len(cover))
-        return answer.noise
+    def solve_tile(part: np.ndarray) -> Solution:
+        return _refitted(part, networks.signals(part, kernels), options, held=True)
 
-    noise = float(np.median(list(pool.map(solve_tile, cover))))
-    return Solution(
-        signal, kernels.double().numpy(), fit, baseline, noise, 1, True, held_kernel=True
-    )
+    whole = tiling.stitched(solve_tile, y, len(kernels), cover, options.geometry, pool.part(0.7))
+    return whole._replace(iterations=1)
 
 
 def _by_convention(solution: Solution, options: Options, known: np.ndarray | None) -> Solution:
     """Known kernels come back as given. Others get the usual scale and sign, strongest first."""
-    signal, kernels = (
-        torch.from_numpy(solution.signal)[None, None],
-        torch.from_numpy(solution.kernel)[None],
-    )
     if known is not None:
         norms = np.linalg.norm(known.reshape(len(known), -1), axis=1)
         return solution._replace(signal=(solution.signal.T / norms).T, kernel=known)
-    if not (options.nonnegative or options.nonnegative_kernel):
-        signal, kernels = bank.signed(signal, kernels, "largest")
-    signal, kernels = bank.by_energy(*bank.normalized(signal, kernels))
-    signal, kernels = bank.normalized(signal, kernels, options.nonnegative_kernel)
+    found = torch.from_numpy(solution.signal)[None, None], torch.from_numpy(solution.kernel)[None]
+    sign = None if options.nonnegative or options.nonnegative_kernel else "largest"
+    signal, kernels = bank.conventional(*found, sign, options.nonnegative_kernel)
     return solution._replace(signal=signal[0, 0].numpy(), kernel=kernels[0].numpy())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rocotorch.core.operators import last_axes
+from rocotorch.noise.sampling import middle
 from rocotorch.results.status import Status
 from rocotorch.solver.kernels import impulse
 from rocotorch.solver.solution import Solution, Task
@@ -15,8 +15,8 @@ _EMPTY = 0.6  # of the samples near the median: such a background leaves room fo
 
 def is_dense(y: np.ndarray, reach: int = _REACH) -> bool:
     """Whether `(C, *space)` pictures have shading all over, as photographs do."""
-    middle = y[last_axes(slice(max(n // 2 - 1024, 0), n // 2 + 1024) for n in y.shape[1:])]
-    values = np.nan_to_num(middle[0].astype(np.float64) - np.nanmean(middle[0]))
+    centre = middle(y[0], 2048, y.ndim - 1)
+    values = np.nan_to_num(centre.astype(np.float64) - np.nanmean(centre))
     values /= np.abs(values).max() or 1
     lag = min(max(reach, _REACH), values.shape[-1] // 8)
     alike = np.mean(values[..., lag:] * values[..., : -lag or None]) > _ALIKE * values.var()

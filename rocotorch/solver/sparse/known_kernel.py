@@ -1,12 +1,11 @@
 """Solving for x alone: in one piece, or in overlapping tiles."""
 
-import itertools
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from rocotorch.core.operators import crop
 from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
@@ -72,29 +71,8 @@ def _cover(space: tuple[int, ...], options: Options) -> list[tiling.Tile]:
 def _stitched(
     y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
 ) -> Solution:
-    cover = _cover(y.shape[1:], options)
-    jobs = list(itertools.product(range(len(y)), cover))
-    cropped = replace(options, boundary="open")
-    signal, reconstruction, baseline = (np.zeros(y.shape, y.dtype) for _ in range(3))
-
-    def solve_tile(job: tuple[int, tiling.Tile]) -> tuple[float, int, bool]:
-        channel, (core, indices, inner) = job
-        part = _whole(y[channel][np.ix_(*indices)][None], precision, cropped, pool, kernel)
-        signal[channel][core] = crop(part.signal, cropped.geometry)[0][inner]
-        reconstruction[channel][core] = part.reconstruction[0][inner]
-        baseline[channel][core] = part.baseline[0][inner]
-        pool.advance(1 / len(jobs))
-        return part.noise, part.iterations, part.converged
-
-    noises, rounds, converged = zip(*pool.map(solve_tile, jobs), strict=True)
-    noise = float(np.median([level for level in noises if level > 0] or 0))  # gaps have none
-    return Solution(
-        signal,
-        kernel,
-        reconstruction,
-        baseline,
-        noise,
-        max(rounds),
-        all(converged),
-        held_kernel=True,
-    )
+    """The answer for long data. Each channel of each tile is a problem of its own."""
+    cropped, cover = replace(options, boundary="open"), _cover(y.shape[1:], options)
+    jobs = [tile.of_channel(channel) for channel in range(len(y)) for tile in cover]
+    solve_tile = partial(_whole, precision=precision, options=cropped, pool=pool, kernel=kernel)
+    return tiling.stitched(solve_tile, y, len(y), jobs, cropped.geometry, pool)

@@ -3,16 +3,17 @@
 import math
 
 import numpy as np
-from scipy import fft
+import torch
 
 from rocotorch.cpu.atoms import lagged_products, typical_peak
+from rocotorch.metrics import kernel_cosine
+from rocotorch.noise.colour import innovation
+from rocotorch.noise.description import taps_in_use
 from rocotorch.results.status import Status, by_saving
 from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.sparse.shifts import ends_are_high
 
-_MOST_LAGS = {1: 32, 2: 4, 3: 3}  # along each axis, to predict a sample from
 _SURE = 20  # a saving for each tap that wrong kernels with no pattern in their atoms do not reach
-_LEAST_TAP = 0.03  # of the highest; the empty part of a roomy window costs nothing to find
 _CHANCE = 3.7  # deviations: over a window's lags, chance reaches this once in a hundred times
 _FAINT, _CLEAR_SHARE = 0.03, 0.92  # 96% of Gaussian atoms are above this share of the typical one
 _FEWEST_ATOMS, _FEWEST_SAMPLES = 24, 300  # with fewer, a fixed pattern can pass for chance
@@ -76,42 +77,19 @@ def atoms_are_independent(problem: Problem, candidate: Candidate) -> bool:
 
 def _cosine(problem: Problem, one: Candidate, other: Candidate) -> float:
     sizes = problem.geometry.kernel_size
-    a, b = (
-        fft.rfftn(each.estimate.kernel.reshape(sizes), [2 * k for k in sizes])
-        for each in (one, other)
-    )
-    return float(np.abs(fft.irfftn(a * b.conj())).max())
+    return kernel_cosine(one.estimate.kernel.reshape(sizes), other.estimate.kernel.reshape(sizes))
 
 
 def _savings(problem: Problem, candidate: Candidate) -> tuple[float, float]:
     """What the candidate saves over filtered noise, per tap; and that over white, per sample."""
-    residual, root = problem.residual(candidate.estimate), np.sqrt(problem.flat.variance)
-    events = root * (problem.light(candidate.estimate) * problem.flat.seen + residual)
-    groups, residual = _groups(problem), root * residual
+    flat, estimate = problem.flat, candidate.estimate
+    residual, root = problem.residual(estimate), np.sqrt(flat.variance)
+    events, residual = root * (problem.light(estimate) * flat.seen + residual), root * residual
+    both = torch.from_numpy(np.stack([problem.layout.data(part) for part in (events, residual)]))
+    seen = torch.from_numpy(problem.layout.data(flat.seen)).expand_as(both)
+    of_events, of_residual = innovation(both, seen, problem.geometry.kernel_size).tolist()
     white = problem.description_length(events @ events, 0)
-    filtered = problem.description_length(events @ events * _innovation(events, groups), 0)
-    left = residual @ residual * _innovation(residual, groups)
-    sparse = problem.description_length(left, candidate.outcome.atoms)
-    heights = np.abs(candidate.estimate.kernel)
-    taps = np.count_nonzero(heights > _LEAST_TAP * heights.max())
+    filtered = problem.description_length(events @ events * of_events, 0)
+    sparse = problem.description_length(residual @ residual * of_residual, candidate.outcome.atoms)
+    taps = int(taps_in_use(torch.from_numpy(estimate.kernel)[None]))
     return (filtered - sparse) / taps, (white - filtered) / max(problem.samples, 1)
-
-
-def _innovation(cells: np.ndarray, groups: np.ndarray) -> float:
-    """The share of the energy left once each cell is predicted from the rest of its group."""
-    values = cells[groups]
-    gram, spare = values.T @ values, len(groups) - groups.shape[1]
-    if spare < groups.shape[1] or not gram[0, 0]:
-        return 1.0
-    identity = np.eye(len(gram))
-    left = 1 / np.linalg.solve(gram / gram[0, 0] + 1e-13 * identity, identity[0])[0]
-    return min(float(left) * len(groups) / spare, 1)
-
-
-def _groups(problem: Problem) -> np.ndarray:
-    """`(count, cells)`: the indices of small windows in which every cell was seen."""
-    sizes = [min(k, _MOST_LAGS[problem.geometry.ndim]) for k in problem.geometry.kernel_size]
-    offsets = problem.layout.strides @ np.indices(sizes).reshape(len(sizes), -1)
-    seen = problem.flat.seen > 0
-    groups = np.flatnonzero(seen[: len(seen) - offsets[-1]])[:, None] + offsets
-    return groups[seen[groups].all(1)]
