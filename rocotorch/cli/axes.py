@@ -9,6 +9,8 @@ _MOST_COLOURS = 4  # a last axis this short is likelier to be colours than sampl
 
 
 class Arrangement(NamedTuple):
+    """The role of each axis of a file's array."""
+
     problems: list[int]
     shared: list[int]  # one axis at most
     space: list[int]
@@ -16,15 +18,18 @@ class Arrangement(NamedTuple):
 
     @property
     def order(self) -> list[int]:
+        """The order of axes that `deconvolve` expects."""
         return self.problems + self.shared + self.space
 
     @property
     def shared_axis(self) -> dict[str, Any]:
-        """The argument of `deconvolve` that names it, once the axes have been put in `order`."""
+        """The `channel_axis` or `sensor_axis` argument, for data whose axes are in `order`."""
         name = "sensor_axis" if self.sensors else "channel_axis"
         return {name: len(self.problems)} if self.shared else {}
 
     def describe(self, letters: str) -> str:
+        """The roles in words, using the file's own letters for its axes where it has them."""
+
         def named(axes: list[int]) -> str:
             known = [letters[a] if letters and letters[a] != "Q" else str(a) for a in axes]
             return f"{'axis' if len(axes) == 1 else 'axes'} {', '.join(known)}"
@@ -38,7 +43,7 @@ class Arrangement(NamedTuple):
 
 
 def arrange(source: Recording, ndim: int, arguments: Namespace) -> Arrangement:
-    """For a kernel of `ndim` axes, given `--axis`, `--channel-axis` and `--sensor-axis`."""
+    """Give each axis a role, from the command's flags or else from what the file says."""
     axes, sensors = arguments.axis, arguments.sensor_axis is not None
     if sensors and arguments.channel_axis is not None:
         raise ValueError("give --channel-axis or --sensor-axis, but not both")

@@ -28,6 +28,7 @@ class _Trial(NamedTuple):
 
 
 def main(arguments: argparse.Namespace) -> int:
+    """Run the demo, save its picture, and return the exit status."""
     if not 1 <= arguments.count <= _MOST_DIGITS or arguments.seed < 0:
         raise ValueError(f"--count must be from 1 to {_MOST_DIGITS}, and --seed at least 0")
     names = (Path(f"rocotorch-demo{f'-{n}' * (n > 1)}.png") for n in itertools.count(1))

@@ -19,6 +19,8 @@ _DIAGNOSTICS = ("noise", "residual", "iterations", "converged", "reliable", "rou
 
 
 class Outputs:
+    """The paths of one input's results, and the means to write them."""
+
     def __init__(self, folder: Path, name: str, source: Recording, prior: str) -> None:
         self.folder, self.source = folder, source
         suffixes = {
@@ -37,7 +39,7 @@ class Outputs:
         self.paths = {part: folder / f"{name}.{part}{end}" for part, end in suffixes.items()}
 
     def check(self, force: bool, inputs: list[Path]) -> None:
-        """Fail before the work is done rather than after it."""
+        """Raise an error now if writing would fail later, or would replace a file."""
         for path in filter(Path.exists, self.paths.values()):
             if any(other.exists() and path.samefile(other) for other in inputs):
                 raise FileExistsError(f"{path} is also an input; choose another --output")
@@ -55,7 +57,7 @@ class Outputs:
         report: dict[str, Any],
         figure: Any,
     ) -> None:
-        """Write them all. If the input's format cannot hold the signal, `report` gets a warning."""
+        """Write every file. If the input's format cannot hold the signal, the report says so."""
         report = {
             "format": REPORT_FORMAT,
             "rocotorch": rt.__version__,

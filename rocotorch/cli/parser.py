@@ -1,4 +1,4 @@
-"""The command's words. Nothing heavy is imported here, so that --help answers at once."""
+"""The command's arguments. Nothing heavy is imported here, so that --help answers at once."""
 
 import argparse
 from functools import partial
@@ -20,6 +20,7 @@ _RECIPES = Path(rocotorch.__file__).parent / "train" / "recipes"
 
 
 def parser() -> argparse.ArgumentParser:
+    """The argument parser for the command and its subcommands."""
     whole = argparse.ArgumentParser(
         "rocotorch", description="Blind deconvolution: recover a sparse x and a short h from x * h."
     )

@@ -32,6 +32,7 @@ _SOLVER_OPTIONS = ("preset", *NAMES)
 
 
 def main(arguments: argparse.Namespace) -> int:
+    """Deconvolve each file that was named, and return the exit status."""
     options = {k: v for k in _SOLVER_OPTIONS if (v := getattr(arguments, k)) is not None}
     if options.get("baseline") == "none":
         options["baseline"] = None

@@ -9,23 +9,26 @@ Size = int | Sequence[int]
 
 
 def plain(value: Any) -> Any:
-    """Arrays, tensors and NumPy scalars as Python's lists and numbers; anything else as it is."""
+    """Convert arrays, tensors and NumPy scalars to lists and numbers. Leave all else as it is."""
     if isinstance(value, (list, tuple)):
         return [plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
 
 
 def choice(name: str, value: Any, allowed: Collection[str | None]) -> None:
+    """Raise an error unless `value` is one of those `allowed`."""
     if not (value is None or isinstance(value, str)) or value not in allowed:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, allowed))}")
 
 
 def flag(name: str, value: Any) -> None:
+    """Raise an error unless `value` is true or false."""
     if value not in (True, False):
         raise TypeError(f"{name} must be True or False, got {value!r}")
 
 
 def number(name: str, value: Any, *, allow_zero: bool = False) -> None:
+    """Raise an error unless `value` is a finite, positive number."""
     wanted = "zero or positive" if allow_zero else "positive"
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a {wanted} number, got {value!r}")
@@ -34,6 +37,7 @@ def number(name: str, value: Any, *, allow_zero: bool = False) -> None:
 
 
 def count(name: str, value: Any, *, least: int = 1) -> None:
+    """Raise an error unless `value` is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if int(value) < least:
@@ -41,6 +45,7 @@ def count(name: str, value: Any, *, least: int = 1) -> None:
 
 
 def noise(value: Any) -> None:
+    """Raise an error unless `value` is a standard deviation, zero or `"auto"`."""
     if not isinstance(value, str):
         number("noise", value, allow_zero=True)
     elif value != "auto":

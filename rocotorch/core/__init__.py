@@ -1,9 +1,13 @@
 """The paper's method in PyTorch: batched, differentiable, on any device, in 1, 2 or 3 dimensions.
 
-`operators` has convolution and its lifting, and `proximal` the shrinkage and the rank-one
-projection. `iteration` joins them into one ADMM step on the matrices that `lifted` stores.
-`tangent` and `bank` solve for the two factors directly, for one kernel and for several.
-`common_factor` finds a kernel by algebra, and `taps` moves and resizes non-negative ones.
+`operators` lifts convolution to a linear operator, and `proximal` has the shrinkage and the
+rank-one projection. `iteration` joins them into one ADMM step on the matrices that `lifted` stores.
+`tangent` and `bank` solve for the two factors directly, for one kernel and for several, with
+`conjugate_gradients`.
+
+The rest serves them all. `convolution` is the forward model, and `fourier` filters by FFT. `window`
+places a kernel in its window, and `taps` resizes and cleans a non-negative one. `common_factor`
+finds a kernel by algebra. `edges` is the prior for photographs.
 """
 
 from rocotorch.core.convolution import blur

@@ -18,17 +18,18 @@ from rocotorch.core.operators import last_axes
 
 @dataclass(frozen=True)
 class Bank:
-    """The kernels' frequency `responses`, `(B, 1, K, S, *frequencies)`, and what they solve."""
+    """A bank of kernels, held as their frequency `responses`, `(B, 1, K, S, *frequencies)`."""
 
     fourier: Fourier
     responses: Tensor
 
     @classmethod
     def of(cls, kernels: Tensor, fourier: Fourier) -> "Bank":
+        """The bank of these `(B, K, S, *kernel_size)` kernels."""
         return cls(fourier, fourier.response(kernels))
 
     def blur(self, spectra: Tensor) -> Tensor:
-        """The data's spectra, from the signal's."""
+        """The spectra of the data that a signal with these `spectra` gives."""
         return _total(with_axis(spectra, 3) * self.responses, 2)
 
     def correlate(self, spectra: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ def quiet_level(rows: Tensor) -> Tensor:
 
 
 def rounding_noise(rows: Tensor) -> Tensor:
-    """`(B,)`: the deviation from rounding, for data that peaks at one and lies on even levels.
+    """`(B,)`: the deviation that rounding to even levels has added, for data that peaks at one.
 
     Such data can have a background of exact zeros, and be noisy all the same.
     """
@@ -38,7 +38,7 @@ def rounding_noise(rows: Tensor) -> Tensor:
 
 
 def common_factor(rows: Tensor, taps: int, noise: Tensor, length: int) -> tuple[Tensor, Tensor]:
-    """Unit kernels `(B, taps)` for `(B, rows, N)` data, and the energy that each rests on.
+    """Find a unit kernel `(B, taps)` in `(B, rows, N)` data, and the energy of the stretches used.
 
     The data peaks at one, and NaN marks a missing sample. `noise` is `(B,)`. Stretches of up to
     `length` samples count. Without any, the kernel is an impulse.

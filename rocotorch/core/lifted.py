@@ -28,7 +28,7 @@ class Dense(NamedTuple):
 
     @classmethod
     def of(cls, q: Factors, geometry: Geometry) -> "Dense":
-        """U₁ = U₂ = Q."""
+        """The pair U₁ = U₂ = Q, with which a run starts."""
         product = outer(*q)
         return cls(product, product)
 
@@ -37,7 +37,7 @@ class Dense(NamedTuple):
         return self.first.square().sum(1).view(like.shape)
 
     def collapse(self, keep: Tensor, q: Factors, geometry: Geometry) -> Tensor:
-        """A(P + Q)."""
+        """A(P + Q): the data that the two proximal steps predict between them."""
         space = crop(keep, geometry).shape[2:]
         return collapse(_plus_outer(self.first * _row(keep), q), geometry, space)
 
@@ -58,11 +58,11 @@ class Dense(NamedTuple):
         return Dense(*(z.lerp(side, per_sample(ratio, z)) for side in self))
 
     def times_signal(self, signal: Tensor, geometry: Geometry) -> Tensor:
-        """U₂ x, `(B, M)`."""
+        """The product U₂ x, `(B, M)`, which is the power step's unscaled kernel."""
         return (self.second * _row(signal)).sum(2)
 
     def times_kernel(self, kernel: Tensor, geometry: Geometry) -> Tensor:
-        """U₂ᵀ h for `(B, M)` taps, with one value for each column."""
+        """The product U₂ᵀ h for `(B, M)` taps, which is the power step's signal."""
         return kernel.unsqueeze(1) @ self.second
 
 

@@ -39,22 +39,27 @@ class Geometry:
 
     @property
     def ndim(self) -> int:
+        """The number of axes that are convolved."""
         return len(self.kernel_size)
 
     @property
     def axes(self) -> tuple[int, ...]:
+        """Those axes, counted from the end."""
         return tuple(range(-self.ndim, 0))
 
     @property
     def taps(self) -> int:
+        """The number of values in a kernel, M."""
         return math.prod(self.kernel_size)
 
     @property
     def circular(self) -> bool:
+        """Whether the data wraps around."""
         return self.boundary == "circular"
 
     @property
     def lag_zero(self) -> tuple[int, ...]:
+        """The index of the tap that leaves a sample where it is, on each axis."""
         return tuple(size // 2 if self.origin == "center" else 0 for size in self.kernel_size)
 
     @property
@@ -65,6 +70,7 @@ class Geometry:
         return tuple((k - 1 - o, o) for k, o in zip(self.kernel_size, self.lag_zero, strict=True))
 
     def grid(self, space: Sequence[int]) -> tuple[int, ...]:
+        """The shape of the signal's grid, for data of the shape `space`."""
         return tuple(n + a + b for n, (a, b) in zip(space, self.margins, strict=True))
 
 

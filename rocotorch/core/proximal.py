@@ -38,7 +38,7 @@ def shrinkage(energy: Tensor, threshold: Tensor) -> Tensor:
 
 
 def firm(energy: Tensor, threshold: Tensor, sharpness: Tensor | float) -> Tensor:
-    """The factor sigmoid(sharpness·log(‖z‖/t)) for each column z of this `energy`.
+    """The firm threshold's factor, sigmoid(sharpness·log(‖z‖/t)), for columns z of this `energy`.
 
     Unlike `shrinkage`, it does not bias large columns. It is exactly zero for small ones.
     """

@@ -70,7 +70,10 @@ def kernel_step(
 
 
 def smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:
-    """A power spectrum on a grid twice the kernel's, by Blackman and Tukey's tapered lags."""
+    """A power spectrum smoothed to the kernel's resolution, on the grid of `for_taps`.
+
+    It is Blackman and Tukey's estimate, which tapers the autocorrelation.
+    """
     geometry, lags = fourier.geometry, fourier.lags(energy)
     for axis, taps in zip(geometry.axes, geometry.kernel_size, strict=True):
         taper = 1 - torch.arange(1 - taps, taps, dtype=lags.dtype, device=lags.device).abs() / taps

@@ -1,4 +1,4 @@
-"""Moving, resizing and cleaning batches of non-negative kernels, `(B, *kernel_size)`."""
+"""Resizing and cleaning batches of non-negative kernels, `(B, *kernel_size)`."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ _SPECK_REACH = 2  # taps on each side; a path is longer than this, and a speck i
 
 
 def radius(kernel: Tensor) -> Tensor:
-    """`(B,)`: the standard deviation about the centroid, for kernels that sum to one."""
+    """`(B,)`: each kernel's standard deviation about its centroid, in taps."""
     variance = kernel.new_zeros(())
     for axis in range(1, kernel.ndim):
         mass, lags = window.profile(kernel, axis), _lags(kernel.shape[axis], kernel)
@@ -34,12 +34,16 @@ def _mixed(kernel: Tensor, axis: int, matrix: Tensor) -> Tensor:
 
 
 def normalized(kernel: Tensor, fallback: Tensor) -> Tensor:
+    """The kernels scaled to sum to one, with `fallback` in place of any that is empty."""
     total = per_sample(kernel.flatten(1).sum(1), kernel)
     return torch.where(total > 0, kernel / nonzero(total), fallback)
 
 
 def resampled(kernel: Tensor, sizes: Sequence[int], zoom: float = 1) -> Tensor:
-    """Scaled by `zoom` into `sizes`, with its centroid at lag zero so that x stays put."""
+    """The kernels stretched by `zoom` into a window of `sizes`, with the centroid at lag zero.
+
+    Keeping the centroid there keeps the picture in place.
+    """
     original = kernel
     for axis, size in enumerate(sizes, 1):
         old = _lags(kernel.shape[axis], kernel)
@@ -53,7 +57,7 @@ def resampled(kernel: Tensor, sizes: Sequence[int], zoom: float = 1) -> Tensor:
 
 
 def without_pedestal(kernel: Tensor) -> Tensor:
-    """Less the level at the window's rim, which a true kernel seldom reaches."""
+    """The kernels less their background, which is read off the rim of the window."""
     wide = [axis for axis in range(1, kernel.ndim) if kernel.shape[axis] > 4]
     ends = [kernel.select(axis, end).reshape(len(kernel), -1) for axis in wide for end in (0, -1)]
     if not ends:
@@ -62,7 +66,11 @@ def without_pedestal(kernel: Tensor) -> Tensor:
 
 
 def pruned(kernel: Tensor, faint: Tensor, speck: Tensor, fallback: Tensor) -> Tensor:
-    """Without taps below `faint` of the highest, or with under `speck` of the most around them."""
+    """The kernels without their faint taps and isolated specks, scaled to sum to one.
+
+    A tap goes if it is below `faint` times the highest, or if the mass around it is below `speck`
+    times the most that any tap has around it.
+    """
     kernel = kernel * (kernel > per_sample(faint * kernel.flatten(1).amax(1), kernel))
     nearby = kernel
     for axis in range(1, kernel.ndim):

@@ -22,6 +22,8 @@ class Basis(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """An answer as the compiled kernels hold it, in flat arrays that they change in place."""
+
     signal: np.ndarray  # per position
     kernel: np.ndarray  # per tap
     weights: np.ndarray  # per baseline function
@@ -32,6 +34,7 @@ class Estimate(NamedTuple):
 
 @helper
 def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """The inner product of two vectors."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -66,7 +69,7 @@ def sort_by_magnitude(places: np.ndarray, values: np.ndarray) -> None:
 
 @jit
 def typical_peak(values: np.ndarray) -> float:
-    """√(Σv⁴/Σv²): the height of the features, however much background surrounds them."""
+    """√(Σv⁴/Σv²), the compiled form of `rocotorch.noise.level.typical_peak`."""
     top = squares = fourths = 0.0
     for i in range(len(values)):
         top = max(top, abs(values[i]))
@@ -81,7 +84,7 @@ def typical_peak(values: np.ndarray) -> float:
 
 @helper
 def mask(flat: FlatData, cells: np.ndarray) -> None:
-    """Turn what the atoms left in the cells into data: wrap it, and zero what is not seen."""
+    """Make a convolution comparable with the data: wrap it around, and zero what is not seen."""
     wrap(cells, flat.ghosts, flat.owners)
     seen = flat.seen
     for i in range(len(cells)):
@@ -99,6 +102,7 @@ def squared_norm(variance: np.ndarray, cells: np.ndarray) -> float:
 
 @helper
 def add_baseline(basis: Basis, weights: np.ndarray, cells: np.ndarray) -> None:
+    """Add the baseline that has these `weights` to the cells."""
     for j in range(len(weights)):
         for i in range(index(basis.starts[j]), index(basis.starts[j + 1])):
             cells[basis.cells[i]] += weights[j] * basis.values[i]
@@ -126,7 +130,7 @@ def residual_of(flat: FlatData, basis: Basis, estimate: Estimate, residual: np.n
 
 @helper
 def correlate(cells: np.ndarray, kernel: np.ndarray, flat: FlatData, out: np.ndarray) -> None:
-    """The inner product of `cells` with the atom at every position."""
+    """Fill `out` with the inner product of `cells` and the atom at every position."""
     out[:] = 0
     for a in range(0, len(out), _BLOCK):
         block = out[a : a + _BLOCK]
@@ -153,7 +157,7 @@ def lagged_products(signal: np.ndarray, cells: np.ndarray, lags: np.ndarray) -> 
 
 @jit
 def residual(flat: FlatData, basis: Basis, estimate: Estimate) -> np.ndarray:
-    """`residual_of`, for Python to call."""
+    """The data less the estimate's fit, as a new array."""
     cells = np.empty(len(flat.y))
     residual_of(flat, basis, estimate, cells)
     return cells
@@ -161,7 +165,7 @@ def residual(flat: FlatData, basis: Basis, estimate: Estimate) -> np.ndarray:
 
 @jit
 def matches(cells: np.ndarray, kernel: np.ndarray, flat: FlatData) -> np.ndarray:
-    """`correlate`, for Python to call."""
+    """The inner product of `cells` with the atom at every position, as a new array."""
     out = np.empty(len(flat.live))
     correlate(cells, kernel, flat, out)
     return out

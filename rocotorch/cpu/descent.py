@@ -13,6 +13,8 @@ _ARMIJO = 0.8  # the share of the predicted fall that a step must deliver
 
 
 class Stage(NamedTuple):
+    """The settings of one run at a fixed λ. The homotopy methods chain several."""
+
     weight: float  # λ
     momentum: float
     tol: float

@@ -19,6 +19,8 @@ _MOST_SQUARINGS = 50  # enough to part eigenvalues that differ only by rounding
 
 
 class Settings(NamedTuple):
+    """What stays fixed during a run."""
+
     threshold: float  # 1/ρ
     inverse_data_weight: float  # 1/μ
     nonnegative: bool
@@ -26,6 +28,8 @@ class Settings(NamedTuple):
 
 
 class State(NamedTuple):
+    """The arrays that `iterate` changes in place."""
+
     sparse_side: np.ndarray  # U₁, a row per tap; rows are padded to whole cache lines
     rank_side: np.ndarray  # U₂
     dual: np.ndarray  # λ₀
@@ -44,7 +48,7 @@ def _aligned(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
 
 
 def start(flat: FlatData, kernel: np.ndarray) -> State:
-    """The state Z = 0 with zero duals, in the flat's floating type."""
+    """The state Z = 0 with zero duals, in the floating type of the data."""
     taps, dtype = len(kernel), flat.y.dtype
     lifted, vectors = _aligned(2 * taps, len(flat.live), dtype), _aligned(6, len(flat.y), dtype)
     dual, signal = vectors[0, : len(flat.y)], vectors[1, : len(flat.live)]
@@ -264,7 +268,7 @@ def _leading_vector(gram: np.ndarray) -> np.ndarray:
 
 @jit
 def finish(state: State, flat: FlatData, settings: Settings) -> None:
-    """Set the factors from Z itself, as the paper does. This uses up the state."""
+    """Read the final factors from Z itself, as the paper does. This overwrites the state."""
     first, second, dual, signal, kernel, _ = state
     for k in range(len(kernel)):
         for i in range(len(signal)):

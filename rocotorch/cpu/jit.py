@@ -40,12 +40,12 @@ def jit(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """For a function that only kernels call. Without a Python wrapper it compiles sooner."""
+    """Compile a function that only kernels call. Without a Python wrapper it compiles sooner."""
     return cast(Function, numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function))
 
 
 def inlined(function: Function) -> Function:
-    """For a helper with one caller and helpers of its own, which would each be compiled again."""
+    """Compile a helper into its one caller, so that its own helpers are compiled only once."""
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 

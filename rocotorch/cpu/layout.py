@@ -60,7 +60,7 @@ class Layout:
 
     @functools.cached_property
     def wide_offsets(self) -> np.ndarray:
-        """Those of a window three times as wide, which reaches a kernel's length past each end."""
+        """The offsets of a window that reaches one kernel's length past each end."""
         sizes = np.array(self.geometry.kernel_size)
         return (np.indices(3 * sizes - 2).reshape(len(sizes), -1).T - (sizes - 1)) @ self.strides
 
@@ -68,9 +68,11 @@ class Layout:
         return flat[: math.prod(self.padded)].reshape(self.padded)
 
     def data(self, flat: np.ndarray) -> np.ndarray:
+        """The `(C, *space)` data that flat cells hold, as a view."""
         return self._box(flat)[self._data]
 
     def flat_data(self, data: np.ndarray) -> np.ndarray:
+        """The flat cells that hold `(C, *space)` data."""
         flat = np.zeros(self.cells, data.dtype)
         self.data(flat)[...] = data
         flat[self.ghosts] = flat[self.owners]
@@ -83,6 +85,7 @@ class Layout:
         return self._box(cells)[self._signal]
 
     def flat_signal(self, signal: np.ndarray) -> np.ndarray:
+        """The flat positions that hold a `(C, *grid)` signal."""
         flat = np.zeros(self.cells, signal.dtype)
         self._box(flat)[self._signal] = signal
         return flat[: self.positions]

@@ -28,6 +28,8 @@ _DENSEST = 0.6  # unknowns per sample; past this, any kernel fits
 
 
 class Outcome(NamedTuple):
+    """How well a polish fitted the data, and how it ended."""
+
     innovation: float  # the residual's sum of squares, less what each sample says of the next
     atoms: int
     noise: float  # the residual's standard deviation, allowing for what was fitted
@@ -118,7 +120,10 @@ def _typical(match: np.ndarray) -> float:
 
 @helper
 def _innovation(residual: np.ndarray, error: float) -> float:
-    """Without this, atoms that chase slow noise would look like a better fit."""
+    """The squared error less what each residual predicts of the next.
+
+    Without this, atoms that chase slow noise would look like a better fit.
+    """
     total = linked = 1e-300
     for i in range(1, len(residual)):
         total += residual[i] ** 2

@@ -94,7 +94,7 @@ def gauss_newton_step(
     energy: np.ndarray,
     residual: np.ndarray,
 ) -> np.ndarray:
-    """The linearised problem, by preconditioned conjugate gradients. It uses up `residual`.
+    """Solve the linearised problem by conjugate gradients. This overwrites `residual`.
 
     `energy` is each atom's squared norm over the seen cells.
     """

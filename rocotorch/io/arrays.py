@@ -28,11 +28,13 @@ def _array(file: IO[bytes]) -> np.ndarray:
 
 
 def read_npy(path: Path, wanted: Wanted) -> Recording:
+    """Read the array in a `.npy` file."""
     with path.open("rb") as file:
         return Recording(_array(file), "npy")
 
 
 def read_npz(path: Path, wanted: Wanted) -> Recording:
+    """Read one array from a `.npz` archive."""
     with zipfile.ZipFile(path) as archive:
 
         def load(member: str) -> np.ndarray:

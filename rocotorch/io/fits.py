@@ -13,6 +13,7 @@ _STORAGE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAM
 
 
 def read_fits(path: Path, wanted: Wanted) -> Recording:
+    """Read one image from a FITS file."""
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.simplefilter("ignore")  # about cards that bend the standard, as many do
         warnings.filterwarnings("error", "File may have been truncated")
@@ -54,6 +55,6 @@ def _physical(stored: np.ndarray, scale: float, zero: float) -> np.ndarray:
 
 
 def write_fits(path: Path, signal: np.ndarray, source: Recording) -> None:
-    """With the input's header, and so with its coordinates."""
+    """Write an image with the input's header, so that it keeps its sky coordinates."""
     unit = fits.PrimaryHDU(signal.reshape(source.metadata["shape"]), source.metadata["header"])
     unit.writeto(path, output_verify="silentfix+ignore")

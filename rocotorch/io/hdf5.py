@@ -1,4 +1,7 @@
-"""HDF5, and the two formats that are built on it: NWB and MATLAB v7.3. No link leaves the file."""
+"""Reading HDF5, and the two formats that are built on it: NWB and MATLAB v7.3.
+
+Links to other files are never followed.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -17,6 +20,7 @@ _MATLAB_CONTENT = ("double", "single", "logical", "int", "uint", "struct", "cell
 
 
 def read_hdf5(path: Path, wanted: Wanted) -> Recording:
+    """Read one dataset from an HDF5 file."""
     with h5py.File(path, "r") as file:
         links: list[str] = []
         datasets = dict(_datasets("", file, links, set()))

@@ -1,4 +1,4 @@
-"""PNG, JPEG and TIFF: upright, at their full depth, and without alpha."""
+"""Reading PNG, JPEG and TIFF pictures: turned upright, at their full depth, and without alpha."""
 
 import logging
 import math
@@ -34,6 +34,7 @@ _IMAGEJ_KEYS = ("unit", "spacing", "finterval", "fps", "tunit", "yunit", "zunit"
 
 
 def read_picture(path: Path, wanted: Wanted) -> Recording:
+    """Read a PNG or JPEG picture."""
     with path.open("rb") as file:
         is_png = file.read(4) == b"\x89PNG"
     # Image.open would apply Pillow's own size limit, which is below ours.
@@ -60,6 +61,7 @@ def read_picture(path: Path, wanted: Wanted) -> Recording:
 
 
 def read_tiff(path: Path, wanted: Wanted) -> Recording:
+    """Read a picture or a stack of them from a TIFF file."""
     with _damage_raises(), tifffile.TiffFile(path) as tiff:
         chosen, notes = _series(tiff, wanted.variable)
         check_size((len(chosen), *chosen[0].shape))
@@ -89,7 +91,7 @@ def read_tiff(path: Path, wanted: Wanted) -> Recording:
 
 
 def write_tiff(path: Path, signal: np.ndarray, source: Recording) -> None:
-    """In the input's dialect, with its axes and its pixel size."""
+    """Write a TIFF of the same kind as the input, with its axes and its pixel size."""
     options = dict(source.metadata)
     axes = source.axes
     if options.get("imagej") or options.get("ome"):  # they have no letter for an unnamed axis

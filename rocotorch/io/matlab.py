@@ -19,6 +19,7 @@ _HEADER, _COMPRESSED = 128, 15  # its bytes, and an element's type, in the forma
 
 
 def read_mat(path: Path, wanted: Wanted) -> Recording:
+    """Read one array from a MATLAB file of any version."""
     version = scipy.io.matlab.matfile_version(path)[0]
     if version == 2:
         from rocotorch.io.hdf5 import read_hdf5

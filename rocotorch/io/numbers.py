@@ -18,6 +18,8 @@ _SPOILT = re.compile(r"[-+(]*\d[-\d.,'’\s%)]*|#[A-Z/0]+[!?]")
 
 
 class Marks(NamedTuple):
+    """The characters that a table uses for its decimal point and to group thousands."""
+
     decimal: str
     thousands: str  # the point or the comma, where the table shows that it groups digits
 
@@ -28,14 +30,14 @@ def ascii_digits(text: str) -> str:
 
 
 def meant_as_number(cell: str) -> bool:
-    """A number, or a spoilt one that must be reported rather than taken for a heading."""
+    """Whether a cell is a number, or a mistyped one that must not pass for a heading."""
     if NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell):
         return True
     return bool(_SPOILT.fullmatch(cell) and not CLOCK.fullmatch(cell))
 
 
 def find_marks(cells: Iterable[str], decimal: str | None, delimiter: str | None) -> Marks:
-    """A table's marks. A cell such as 1,234 could have either, so the other cells decide."""
+    """The `Marks` of a table. A cell such as 1,234 is ambiguous, so the other cells decide."""
     decimals, doubtful = set(), {}
     for cell in map(_with_sign, cells):
         if grouped := _GROUPED.fullmatch(cell):

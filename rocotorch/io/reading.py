@@ -1,4 +1,4 @@
-"""One entry point for every format, with one kind of error."""
+"""`read`, which opens a file of any supported format and raises one kind of error."""
 
 import importlib
 from pathlib import Path
@@ -26,7 +26,7 @@ SUFFIXES = tuple(_READERS)
 
 
 def suffix(path: Path) -> str:
-    """The file's suffix among `SUFFIXES`, in lower case; or nothing."""
+    """The file's suffix in lower case if it is among `SUFFIXES`, and otherwise an empty string."""
     return next((known for known in SUFFIXES if path.name.lower().endswith(known)), "")
 
 

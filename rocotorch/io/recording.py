@@ -63,7 +63,7 @@ class Recording:
 
 
 class Cells(Sequence[str]):
-    """Numbers as text, made on demand: millions of strings would outweigh the file."""
+    """A sequence of numbers shown as text. Strings are made on demand, to save memory."""
 
     def __init__(self, numbers: np.ndarray) -> None:
         self.numbers = numbers
@@ -77,7 +77,7 @@ class Cells(Sequence[str]):
 
 
 class Wanted(NamedTuple):
-    """The user's choices; see `read`."""
+    """Which part of a file the user asked for. The fields are arguments of `read`."""
 
     column: str | None = None
     variable: str | None = None
@@ -87,10 +87,11 @@ class Wanted(NamedTuple):
 
 
 class Unusable(ValueError):
-    """A reader's own complaint, which already names the cause and the cure."""
+    """A reader's error about a file's content. Its message names the cause and the cure."""
 
 
 def check_size(shape: Sequence[int]) -> None:
+    """Raise an error if an array of this shape is too large to read."""
     if math.prod(shape) > MOST_VALUES:
         raise Unusable(
             f"it holds {math.prod(shape):,} values, over the limit of {MOST_VALUES:,}; split it"
@@ -98,17 +99,18 @@ def check_size(shape: Sequence[int]) -> None:
 
 
 def listed(names: Sequence[str]) -> str:
+    """The first few names, quoted, for use in a message."""
     return ", ".join(map(repr, names[:20])) + ", …" * (len(names) > 20)
 
 
 def left_out(what: str, names: Sequence[str], why: str = "") -> list[str]:
-    """The note that names what a reader did not read, if there is any."""
+    """A list with one note that names what a reader skipped; empty if it skipped nothing."""
     plural = "s" * (len(names) > 1)
     return [f"left out {what}{plural} {listed(names)}{why}"] if names else []
 
 
 def choose(what: str, wanted: str | None, choices: Sequence[str], flag: str = "") -> str:
-    """The wanted name, or the only one. Otherwise, an error that lists them."""
+    """The name that the user wanted, or else the only one. If neither, the error lists them."""
     if not choices:
         raise Unusable(f"it has no {what} of numbers; save the samples as a plain numeric array")
     if wanted in choices or (wanted is None and len(choices) == 1):

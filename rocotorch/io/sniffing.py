@@ -18,6 +18,8 @@ _PYTHON_DIGITS = 16  # Python prints this many, and MATLAB and Excel at most 15
 
 
 class Layout(NamedTuple):
+    """How a text table is laid out."""
+
     delimiter: str | None  # None for runs of spaces
     marks: Marks
     headings: list[str]  # one for each column; empty where it has none
@@ -29,7 +31,7 @@ class Layout(NamedTuple):
 
 
 def sniff(lines: list[str], wanted: Wanted) -> Layout:
-    """The layout of a file, from all of its lines or from its first and last few."""
+    """Work out a table's `Layout` from all of its lines, or from its first and last few."""
     numbers = [i for i, line in enumerate(lines) if line.strip()]
     filled = [ascii_digits(lines[i]) for i in numbers]
     mark = _delimiter(filled, wanted.decimal)

@@ -20,6 +20,7 @@ _SLACK = 8  # bytes: some writers count the header's first eight, or a byte of p
 
 
 def read_sound(path: Path, wanted: Wanted) -> Recording:
+    """Read a sound file, with its sample rate."""
     with path.open("rb") as file:
         sphere = _SPHERE_COUNT.match(file.read(1024))
         file.seek(0)

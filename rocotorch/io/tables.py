@@ -1,4 +1,4 @@
-"""Tables as people save them. A sample shows the layout, and pandas' parser reads the rest."""
+"""Reading text tables. A sample of the lines shows the layout, and pandas parses the rest."""
 
 import codecs
 import io
@@ -27,6 +27,7 @@ _COUNT_HEADING = re.compile(r"(frames?|samples?|index|unnamed: 0)\b", re.IGNOREC
 
 
 def read_text(path: Path, wanted: Wanted) -> Recording:
+    """Read a table from a text file, whatever its encoding."""
     check_bytes(path.stat().st_size)
     with path.open("rb") as file:
         head = file.read(1000)
@@ -39,6 +40,7 @@ def read_text(path: Path, wanted: Wanted) -> Recording:
 
 
 def check_bytes(size: int) -> None:
+    """Raise an error if text of this size is too large to read."""
     if size > MOST_BYTES:
         raise Unusable(
             f"it is over the limit of {MOST_BYTES // 10**9} GB for text; save it as .npy"
@@ -46,6 +48,7 @@ def check_bytes(size: int) -> None:
 
 
 def read_table(file: IO[bytes], wanted: Wanted) -> Recording:
+    """Read a table from an open binary file."""
     size, lines = _sampled_lines(file)
     layout = sniff([_decoded(line) for line in lines], wanted)
     start = sum(map(len, lines[: layout.first]))

@@ -1,4 +1,4 @@
-"""Choosing among the arrays of a file that holds several, and finding the clock beside it."""
+"""Choosing one array from a file that holds several, and finding its time axis among the others."""
 
 import math
 import re
@@ -23,7 +23,7 @@ class Variable(NamedTuple):
 
 
 def read_variable(variables: Mapping[str, Variable], wanted: str | None, kind: str) -> Recording:
-    """The wanted one of these dotted paths, or the only one that looks like data."""
+    """Read the variable that the user wanted, or else the only one that looks like data."""
     if wanted is not None and wanted not in variables:
         wanted = wanted.strip("/").replace("/", ".")
     arrays = [name for name, variable in variables.items() if math.prod(variable.shape) > 1]

@@ -21,6 +21,7 @@ _UNEVALUATED = "=formula"  # as text, it is never taken for a missing sample
 
 
 def read_workbook(path: Path, wanted: Wanted) -> Recording:
+    """Read one sheet of an Excel workbook as a table."""
     has_formulas = _scan(path)
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.simplefilter("ignore")  # about styles and other things that are not read

@@ -1,4 +1,4 @@
-"""Writing arrays in the kind of format that the input had, in floating point so nothing clips."""
+"""Writing results in the same kind of format as the input, in floating point so nothing clips."""
 
 import csv
 import io
@@ -72,6 +72,7 @@ def write_signal(path: Path, signal: np.ndarray, source: Recording) -> None:
 
 
 def write_events(path: Path, events: Mapping[str, np.ndarray]) -> None:
+    """Write the columns of `Result.events` as a CSV file."""
     _write_columns(path, [(name, column.tolist()) for name, column in events.items()])
 
 
@@ -89,7 +90,7 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_preview(path: Path, signal: np.ndarray, source: Recording) -> None:
-    """A PNG to look at, clipped to the input's range from black to white."""
+    """Write a PNG to look at, clipped to the input's range from black to white."""
     from PIL import Image
 
     deep = source.white > 255 and signal.ndim == 2

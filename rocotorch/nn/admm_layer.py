@@ -129,7 +129,7 @@ class ADMMLayer(Stack):
 
     @property
     def layers(self) -> Sequence[Any]:
-        """The layer itself, as the whole of its network."""
+        """A list of this layer alone, so that it can run as a network."""
         return [self]
 
     def _calls(self) -> list[Any]:

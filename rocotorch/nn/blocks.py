@@ -20,13 +20,14 @@ def gain(logarithm: Tensor) -> Tensor:
 
 
 class Gains(nn.Module):
-    """Scales `count` positive constants by factors that start at one and, with `learn`, train."""
+    """Learnable positive factors on `count` constants. They start at one, and train if `learn`."""
 
     def __init__(self, count: int, learn: bool) -> None:
         super().__init__()
         self.logarithms = nn.Parameter(torch.zeros(count)) if learn else None
 
     def forward(self, values: list[float], like: Tensor) -> list[Any]:
+        """The `values`, each multiplied by its factor."""
         if self.logarithms is None:
             return values
         gains = gain(_GAIN_RATE * self.logarithms.to(like.dtype))
@@ -52,19 +53,19 @@ class Seeded:
 
 
 def one_channel_each(*images: Tensor) -> Tensor:
-    """Stack `(B, C, *space)` images as the features of B·C samples."""
+    """Stack `(B, C, *space)` images as a CNN's input features, with B·C as the batch."""
     return torch.stack([image.flatten(0, 1) for image in images], -1).movedim(-1, 1)
 
 
 def in_own_type(module: nn.Module, *values: Tensor) -> Tensor:
-    """Call a learned part, which may be in half precision while the iteration is not."""
+    """Call a module with its inputs cast to the type of its weights, which may be half."""
     for parameter in module.parameters():
         return module(*[each.to(parameter.dtype) for each in values])
     return module(*values)
 
 
 def checked(name: str, output: Tensor, like: Tensor) -> Tensor:
-    """The output of a user's module, in the type of `like`, whose shape it must have."""
+    """The output of a user's module in the type of `like`. A different shape is an error."""
     if output.shape != like.shape:
         raise ValueError(
             f"the {name} must return shape {tuple(like.shape)}, got {tuple(output.shape)}"
@@ -91,7 +92,7 @@ def check_prior(
 
 
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:
-    """Suspend autocast: the duals are small differences of large terms."""
+    """A context without autocast, because the duals are small differences of large terms."""
     if like.is_meta:
         return nullcontext()
     return torch.autocast(like.device.type, enabled=False)

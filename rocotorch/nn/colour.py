@@ -22,7 +22,7 @@ def grey_mean(data: Observation) -> Observation:
 
 
 def coloured(state: Iterate) -> Tensor:
-    """The grey signal, plus each channel's difference from grey under a Wiener filter."""
+    """The colour signal: the grey answer plus each channel's deblurred difference from grey."""
     data, fourier, geometry = state.source.data, state.fourier, state.form.geometry
     seen = data.seen.amin(1, keepdim=True)
     chroma = data._replace(y=seen * (data.y - data.y.mean(1, keepdim=True)), seen=seen)

@@ -132,7 +132,7 @@ class Deconvolve(nn.Module):
         return self._answer(y, kernel).signal.to(_output_type(y))
 
     def solve(self, y: Tensor, kernel: Tensor | None = None) -> Result[Tensor]:
-        """The same, with the kernel, the verdict and the rest. It never warns."""
+        """Like `forward`, but return a `Result` with the kernel and the verdict. It never warns."""
         answer = self._answer(y, kernel)
         status = np.array([list(Status)[number] for number in answer.status.int().tolist()])
         converged, fitted = answer.converged.bool(), answer.fitted & ~y.isnan()

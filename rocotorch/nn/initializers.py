@@ -62,6 +62,7 @@ class KernelNet(nn.Module):
         )
 
     def forward(self, y: Tensor) -> Tensor:
+        """The guessed kernel of each sample."""
         features = self.features(one_channel_each(y)).unflatten(0, y.shape[:2])
         taps = self.head(features.flatten(3).to(y.dtype).mean((1, 3))).to(y.dtype)
         if self.nonnegative_kernel:
@@ -92,6 +93,7 @@ class EdgeKernel(nn.Module):
         self.config = {"kernel_size": self.kernel_size}
 
     def forward(self, y: Tensor) -> Tensor:
+        """The kernel of each picture."""
         return ops.edge_kernel(y.detach(), list(self.kernel_size))
 
 
@@ -126,6 +128,7 @@ class CommonFactor(nn.Module):
         self.config = {"kernel_size": self.kernel_size}
 
     def forward(self, y: Tensor) -> Tensor:
+        """The kernel of each sample, at unit norm."""
         taps = self.kernel_size[-1]
         rows = y.detach().double().reshape(y.shape[0], -1, y.shape[-1])
         rows = rows / rows.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)

@@ -1,4 +1,4 @@
-"""What a layer reads off its `(B, C, *space)` input: its level and its scale."""
+"""Checking a layer's `(B, C, *space)` input, and finding its level and its scale."""
 
 import math
 
@@ -25,7 +25,10 @@ def check(y: Tensor, kernel_size: tuple[int, ...]) -> None:
 
 
 def largest(y: Tensor) -> float | None:
-    """The peak magnitude; None where looking would stall a device, or break a trace or vmap."""
+    """The peak magnitude as a number; or None on a GPU, under a compiler or under vmap.
+
+    Reading a value there would make the device wait, or break the graph.
+    """
     if not y.is_cpu or torch.compiler.is_compiling():
         return None
     try:
@@ -35,7 +38,7 @@ def largest(y: Tensor) -> float | None:
 
 
 def safe_unit(y: Tensor) -> Tensor:
-    """One for each sample, unless its powers would overflow or vanish: then its peak."""
+    """A divisor for each sample: its peak if that is extremely large or small, and else one."""
     top, (low, high) = peak(y), _SAFE_PEAKS
     return per_sample(torch.where((top > high) | (top < low), top, 1), y)
 

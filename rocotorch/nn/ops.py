@@ -37,13 +37,17 @@ def _options(text: str) -> Options:
 
 
 def working_type(y: Tensor) -> torch.dtype:
+    """The type to compute in: y's own, but at least single precision."""
     return torch.promote_types(y.dtype, torch.float32)
 
 
 @torch.library.custom_op("rocotorch::solve", mutates_args=())
 def solve(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) -> Solved:
-    """The signal on its whole grid, the kernel, the fit, the baseline, each sample's weight, the
-    outliers, and the `SUMMARY` as `(B, 7)`."""
+    """Run the sparse solver on a batch.
+
+    Returns the signal on its whole grid, the kernel, the fit, the baseline, each sample's weight,
+    the outliers, and the fields of `SUMMARY` as `(B, 7)`.
+    """
     from rocotorch.solver.dispatch import solve_batch
 
     settings = _options(options)
@@ -160,7 +164,7 @@ solve.register_autograd(Solve.backward, setup_context=Solve.setup_context)  # fo
 def blur(
     y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The fields of each picture's `Blur`, with the status as its number."""
+    """Find each picture's `Blur`, and return its fields as tensors. The status is its number."""
     from rocotorch.solver.edges.solve import Blur, find_blur
 
     settings = _options(options)

@@ -30,7 +30,7 @@ _USUAL_STARTS = 4  # for several kernels, which cannot all start from the same i
 
 
 class Stack(nn.Module):
-    """A network: `start`, then a subclass's `layers`, then `finish`. `ROCO` has the options."""
+    """A network that runs `start`, a subclass's `layers`, and `finish`. See `ROCO` for options."""
 
     layers: Any
     caution: float = 0
@@ -149,7 +149,7 @@ class Stack(nn.Module):
         return [self._presented(self._answer(state)) for state in self._run(y)]
 
     def description_lengths(self, y: Tensor) -> Tensor:
-        """`(layers, B)`: the nats for each sample that encode y, by each layer's best estimate.
+        """`(layers, B)`: how many nats for each sample it takes to encode y, after each layer.
 
         It needs no truth, so it serves as the loss on real recordings. It is in y's own units.
         """
@@ -264,7 +264,7 @@ class Stack(nn.Module):
             )
 
     def _from_data(self, data: Observation, guess: Tensor | None) -> Factors:
-        """The signal is the data and the kernel an impulse; or both follow from a guess."""
+        """The first factors: y itself and an impulse, or y deblurred by a guessed kernel."""
         geometry = self.form.geometry
         impulse = window.impulse(geometry, data.y)
         signal = extend(data.y, geometry, mode="replicate")
@@ -349,6 +349,6 @@ class Stack(nn.Module):
 
 
 def shared_options(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Of a subclass's arguments, the keywords that `Stack` takes."""
+    """The keywords that `Stack` takes, picked from a subclass's arguments."""
     names = inspect.getfullargspec(Stack.__init__).kwonlyargs
     return {name: checks.plain(arguments[name]) for name in names}

@@ -27,7 +27,7 @@ _TAP_PRICE = 3  # variances of a tap's error; a fainter tap may be dropped to ce
 
 
 def widened(geometry: Geometry, space: list[int]) -> Geometry:
-    """The working window: twice the kernel's, but no longer than circular data."""
+    """The window that the runs work in: twice the kernel's, but no longer than circular data."""
     sizes = [2 * size if size > 1 else 1 for size in geometry.kernel_size]
     if geometry.circular:
         sizes = [size if size <= n else int(n) for size, n in zip(sizes, space, strict=True)]
@@ -35,7 +35,10 @@ def widened(geometry: Geometry, space: list[int]) -> Geometry:
 
 
 def first_kernels(y: Tensor, geometry: Geometry, starts: int, kernels: int) -> Tensor:
-    """`(B, starts, K, S, *kernel_size)`: windows of `(B, C, S, *space)` data, at unit norm."""
+    """The kernels to start from, `(B, starts, K, S, *kernel_size)`, at unit norm.
+
+    They are windows of the `(B, C, S, *space)` data.
+    """
     if kernels == 1:
         chosen = _strongest_windows(y, geometry, starts)[0][:, :, None]
     else:
@@ -103,7 +106,7 @@ def _typical_windows(windows: Tensor, energy: Tensor, starts: int, kernels: int)
 
 
 def description_length(state: Iterate, residual: Tensor | None = None) -> Tensor:
-    """`(B,)`: twice the nats that encode the residual and the atoms. It is smooth, so it can train.
+    """`(B,)`: a smooth form of `rocotorch.noise.description`, which can serve as a loss.
 
     An atom costs its place, and its height to the precision of the noise.
     """
@@ -127,7 +130,7 @@ def best_start(state: Iterate, starts: int) -> Iterate:
 
 
 def selected(state: Iterate, rows: Tensor) -> Iterate:
-    """These runs of the batch, without what their steps and priors kept."""
+    """The iterate with only these `rows` of its batch. The duals and the memory are dropped."""
     fields = {name: getattr(state, name)[rows] for name in ("signal", "kernel", "noise", "scale")}
     data = Observation(*[part[rows] for part in state.data])
     baseline = None if state.baseline is None else state.baseline[rows]

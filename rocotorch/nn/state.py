@@ -121,7 +121,7 @@ class Iterate(NamedTuple):
         return Factors(self.signal[:, None], self.kernel)
 
     def by_sensor(self, data: Tensor) -> Tensor:
-        """Values in the shape of `data.y`, as `(B, C, S, *space)`."""
+        """Reshape values that are shaped as `data.y` to `(B, C, S, *space)`."""
         one_kernel = self.kernel.ndim == self.form.geometry.ndim + 1
         return data.unsqueeze(2 if one_kernel else 1)
 

@@ -1,4 +1,4 @@
-"""Whether to trust a sparse answer, from evidence that needs no truth.
+"""Whether to trust the answer of a network with `starts`, from evidence that needs no truth.
 
 Filtered Gaussian noise can be described without any kernel. So the evidence for an answer is how
 much shorter its description is than that of the best linear prediction of y.
@@ -42,7 +42,7 @@ def judge(answer: Iterate) -> np.ndarray:
 
 @torch.no_grad()
 def redundancy(answer: Iterate) -> list[Status | None]:
-    """For each sample: whether two of its kernels are copies, or one is all but unused."""
+    """For each sample, the `Status` if a kernel is a copy or is unused, and otherwise None."""
     signal, kernels = bank.normalized(*answer.as_bank())
     if kernels.shape[1] == 1:
         return [None] * len(kernels)
@@ -58,7 +58,10 @@ def redundancy(answer: Iterate) -> list[Status | None]:
 
 
 def _savings(answer: Iterate, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """What the answer saves over filtered noise, per tap; and that over white, per sample."""
+    """How much shorter the answer's description is than filtered noise's, for each tap.
+
+    The second value is how much shorter that is than white noise's, for each sample.
+    """
     (y, seen, _), geometry = answer.data, answer.form.geometry
     signal, kernels = bank.normalized(*answer.as_bank())
     counts = seen.sum(geometry.axes, keepdim=True).clamp_min(1)

@@ -160,7 +160,7 @@ def _plain_key(name: str) -> str:
 
 
 def with_keys_of(module: nn.Module, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The tensors under the module's own names, whether it or their source was compiled or not."""
+    """The tensors renamed to the module's own keys, which `torch.compile` may have changed."""
     own_keys = {_plain_key(name): name for name in module.state_dict()}
     return {own_keys.get(_plain_key(name), name): value for name, value in tensors.items()}
 

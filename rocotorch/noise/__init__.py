@@ -2,5 +2,6 @@
 
 The noise has a `level`, a `colour`, and for `photons` a variance that follows the light. Besides it
 there are `defects`, which are samples to set aside, and `trends`, which are subtracted. `artefacts`
-puts those two together for sparse data.
+puts those two together for sparse data. `description` ranks answers by how much they leave as
+noise, and `sampling` keeps statistics cheap on large data.
 """

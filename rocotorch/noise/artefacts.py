@@ -1,4 +1,4 @@
-"""What sparse `(C, *space)` data holds that is neither event nor noise.
+"""Screening sparse `(C, *space)` data for what is neither an event nor noise.
 
 Some of it is plain to see. The rest is only suspected, since events can look the same, and the
 solver settles that by fitting the data both ways.
@@ -22,18 +22,21 @@ _LEAST_TRACE = 500  # samples; in fewer, hum and steps cannot be told from chanc
 
 
 class Artefacts(NamedTuple):
+    """What was found in the data, and is to be taken out before a fit."""
+
     missing: np.ndarray  # true at margins, blanked stretches and clipped samples
     outliers: np.ndarray  # true at glitches, flashes, hot lines and bursts
     background: np.ndarray  # hum and steps; or a scalar zero
 
     def removed_from(self, y: np.ndarray) -> np.ndarray:
+        """The data less the background, with NaN at the missing samples and the outliers."""
         left_out = self.missing | self.outliers
         y = y - self.background if self.background.ndim else y
         return np.where(left_out, np.nan, y) if left_out.any() else y
 
 
 def screen(y: np.ndarray, geometry: Geometry, has_baseline: bool) -> tuple[Artefacts, Artefacts]:
-    """The artefacts that are plain; and those together with the suspected ones."""
+    """Find the artefacts. Returns the certain ones, and then those together with the suspected."""
     missing = np.zeros(y.shape, bool)
     if not geometry.circular:
         margins = defects.margins(y)

@@ -13,7 +13,7 @@ _ENOUGH = 2**13  # windows to fit the prediction on
 def innovation(
     values: Tensor, seen: Tensor, reach: tuple[int, ...], floor: Tensor | None = None
 ) -> Tensor:
-    """`(B,)`: the share of the energy of `(B, C, *space)` values that linear prediction leaves.
+    """`(B,)`: the share of `(B, C, *space)` values' energy that their neighbours cannot predict.
 
     Each sample is predicted from a window of up to `reach` samples. It is one for white noise.
     `floor` is `(B,)`: white noise of that share of the energy is added first.
@@ -37,7 +37,7 @@ def innovation(
 
 
 def whitening(misfit: Tensor, fourier: Fourier) -> Tensor:
-    """The gain at each frequency that whitens a residual with these `(B, C, S, …)` spectra.
+    """The gain at each frequency that would make a residual white, from its `(B, C, S, …)` spectra.
 
     Each sensor's spectrum is smoothed to the kernel's resolution, and shared by the channels.
     """

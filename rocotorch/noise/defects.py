@@ -1,4 +1,4 @@
-"""Finding the samples of `(C, *space)` data that are not what the model blurred.
+"""Finding the samples of `(C, *space)` data that the blur did not make. Each gives a mask.
 
 These are constant margins, blanked stretches, clipped values, and what is sharper than any blur:
 glitches, flashes and hot lines.
@@ -28,7 +28,7 @@ _MOST_SAMPLES = 2**20  # to sort or to inspect one by one; more would take longe
 
 
 def margins(y: np.ndarray) -> np.ndarray:
-    """Where each channel has a border of one exact value, as padding and registration leave."""
+    """A mask of each channel's constant border, such as padding or registration leaves."""
     found = np.zeros(y.shape, bool)
     for channel, margin in zip(y, found, strict=True):
         axes = [axis for axis, n in enumerate(channel.shape) if n > 2]
@@ -52,7 +52,7 @@ def margins(y: np.ndarray) -> np.ndarray:
 
 
 def blanked(y: np.ndarray, taps: int) -> np.ndarray:
-    """Where a noisy `(C, N)` trace holds one value, as when an amplifier is muted."""
+    """A mask of where a noisy `(C, N)` trace holds one value, as when an amplifier is muted."""
     level, length = y[:, 1:] == y[:, :-1], max(taps // 2, _LEAST_BLANK)
     if np.count_nonzero(level) < length:
         return np.zeros(y.shape, bool)
@@ -67,7 +67,7 @@ def blanked(y: np.ndarray, taps: int) -> np.ndarray:
 
 
 def flashes(y: np.ndarray, taps: int) -> np.ndarray:
-    """Where a `(C, N)` trace jumps to another level and, within two kernels, jumps back."""
+    """A mask of where a `(C, N)` trace jumps to another level, and soon jumps back."""
     found, steps = np.zeros(y.shape, bool), np.diff(y)
     sizes = np.abs(np.nan_to_num(steps))
     high = sizes > _OUTLIER_SIGMAS * 2**0.5 * from_steps(np.abs(steps))
@@ -83,7 +83,7 @@ def flashes(y: np.ndarray, taps: int) -> np.ndarray:
 
 
 def lines(y: np.ndarray, kernel_size: tuple[int, ...]) -> np.ndarray:
-    """The rows and columns of a picture that stand out from those beside them all along."""
+    """A mask of the rows and columns of a picture that are brighter or darker all along."""
     found = np.zeros(y.shape, bool)
     if y.ndim != 3 or min(kernel_size) < 3 or min(y.shape[1:]) < 4 * max(kernel_size):
         return found
@@ -99,7 +99,10 @@ def lines(y: np.ndarray, kernel_size: tuple[int, ...]) -> np.ndarray:
 
 
 def clipped(y: np.ndarray, both_signs: bool = False) -> np.ndarray:
-    """Where values pile up at the highest one; with `both_signs`, at a negative lowest one too."""
+    """A mask of the samples at the highest value, if many pile up there.
+
+    With `both_signs`, a negative lowest value counts too.
+    """
     found = np.zeros(y.shape, bool)
     for values in (y, -y) if both_signs else (y,):
         top = np.fmax.reduce(values, None)
@@ -113,7 +116,7 @@ def clipped(y: np.ndarray, both_signs: bool = False) -> np.ndarray:
 
 
 def blown(y: np.ndarray) -> np.ndarray:
-    """The gaps of NaN that stand for highlights: most of what borders them is near white."""
+    """A mask of the gaps of NaN that stand for highlights, because near-white borders them."""
     found = np.isnan(y)
     for channel, missing in zip(y, found, strict=True):
         if missing.all():
@@ -129,7 +132,7 @@ def blown(y: np.ndarray) -> np.ndarray:
 
 
 def glitches(y: np.ndarray, least: float, sharpness: float) -> np.ndarray:
-    """Samples that stand out from those around them by `least`, and by more than the noise does.
+    """A mask of the samples that stand out from their neighbours by `least`, and above the noise.
 
     They must also stand out `sharpness` times as far as all but the one or two highest of their
     neighbours. Allowing for those lets in two-sample spikes and the tracks of cosmic rays.

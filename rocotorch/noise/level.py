@@ -19,7 +19,7 @@ _BLOCKS = (1, 2, 4)  # samples; longer ones take steady firing for noise
 
 
 def quantile(rows: Tensor, divisor: int) -> Tensor:
-    """For each row, the value of rank count // `divisor` among those that are not NaN; else 0."""
+    """The 1/`divisor` quantile of each row, passing over NaN. A row of NaN gives zero."""
     seen = rows == rows
     rank = seen.sum(-1, keepdim=True) // divisor
     order = rows.detach().where(seen, math.inf).sort(-1).indices  # autograd need not keep it
@@ -39,25 +39,28 @@ def typical_peak(y: Tensor) -> Tensor:
 
 
 def from_neighbours(y: Tensor) -> Tensor:
-    """`(B,)`: from the lower quartile of the differences between neighbours."""
+    """`(B,)`: the noise's level, from the lower quartile of the steps between samples."""
     return quantile(y.diff().flatten(1).abs(), 4) / _QUARTILE_OF_STEP
 
 
 def from_steps(steps: np.ndarray) -> float:
-    """`from_neighbours` for an array that holds the magnitudes of the differences already."""
+    """The estimate of `from_neighbours`, from an array of the steps' magnitudes."""
     sample = subsample(steps.ravel())
     sample = np.sort(sample[sample == sample])
     return float(sample[len(sample) // 4]) / _QUARTILE_OF_STEP if len(sample) else 0.0
 
 
 def from_curvature(y: Tensor) -> Tensor:
-    """`(B,)`: from second differences along every axis, which a blurred picture all but lacks."""
+    """`(B,)`: the noise's level, from second differences, which a blurred picture lacks."""
     median_of_one = 0.6745
     return quantile(_curvature(y).flatten(1).abs(), 2) / median_of_one
 
 
 def of_pictures(y: Tensor, given: float | str) -> Tensor:
-    """`(B,)`: as given; or from the smaller second differences, with a smooth gradient."""
+    """`(B,)`: the `given` level; or for `"auto"`, an estimate that has a smooth gradient.
+
+    It is the mean of the smaller second differences.
+    """
     if not isinstance(given, str):
         return y.new_full(y.shape[:1], given)
     sizes = subsample(_curvature(middle(y[:, :3], 1024, y.ndim - 2)).flatten(1))
@@ -77,7 +80,7 @@ def _curvature(y: Tensor) -> Tensor:
 
 
 def from_falls(y: np.ndarray, decay: float) -> float:
-    """That of the white noise that would hide decaying events as well as the trace's noise does.
+    """The noise's level in a trace whose events fade with the time constant `decay`.
 
     It is read off falls that are faster than the decay, since events only add rises. Block means
     show the noise that earlier software has smoothed.
@@ -94,7 +97,7 @@ def from_falls(y: np.ndarray, decay: float) -> float:
 
 
 def in_band(y: np.ndarray, kernel: np.ndarray, divisor: int) -> float:
-    """That of the white noise that would match this kernel as well as the trace's noise does.
+    """The level that coloured noise has at the frequencies that this kernel passes.
 
     It is read off the quietest one in `divisor` of the matches, so that events count for little.
     """

@@ -1,4 +1,7 @@
-"""Weights for photon counts, whose variance grows with the light. The background's is one."""
+"""Weighting the samples of photon counts, whose variance grows with the light.
+
+A weight is the background's variance over the sample's.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +13,7 @@ _LEAST_BIN = 30  # samples, for a variance that is good to a quarter
 
 
 def of_dark_counts(y: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """The weights and the background's deviation, if `(C, *space)` data is counts, mostly zero."""
+    """The weights and the background's deviation for counts that are mostly zero; else None."""
     lit = y > 0
     if not 0 < 2 * np.count_nonzero(lit) < y.size or (y < 0).any():
         return None
@@ -27,7 +30,7 @@ def of_dark_counts(y: np.ndarray) -> tuple[np.ndarray, float] | None:
 
 
 def from_residual(light: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
-    """The weights, if the `residual` of a first fit grows with its `light`. NaN is passed over."""
+    """The weights, if the `residual` of a first fit grows with its `light`; otherwise None."""
     known = np.isfinite(residual)
     levels, squares = light[known], np.square(residual[known])
     if levels.size < 10 * _LEAST_BIN or not (background := np.median(squares)) or levels.max() <= 0:

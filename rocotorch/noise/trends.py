@@ -1,4 +1,4 @@
-"""What lies under a `(C, N)` trace: drift, steps, hum and dips."""
+"""Estimating what lies under a `(C, N)` trace: drift, steps, hum and dips."""
 
 import numpy as np
 from scipy import fft, ndimage
@@ -14,7 +14,7 @@ _DIP_SIGMAS = 4  # at 2, ordinary drift counts as dips, and small events on it a
 
 
 def filled(y: np.ndarray) -> np.ndarray:
-    """With straight lines across the gaps."""
+    """The trace with straight lines drawn across its gaps."""
     rows, index = np.array(y, np.float64), np.arange(y.shape[1])
     for row, known in zip(rows, ~np.isnan(rows), strict=True):
         if not known.all():
@@ -23,11 +23,12 @@ def filled(y: np.ndarray) -> np.ndarray:
 
 
 def block_means(y: np.ndarray, size: int) -> np.ndarray:
+    """The mean of each whole block of `size` samples."""
     return y[:, : y.shape[1] // size * size].reshape(len(y), -1, size).mean(2)
 
 
 def drift(y: np.ndarray, taps: int, constant: bool) -> np.ndarray:
-    """A running low percentile."""
+    """The slow baseline under positive events, which is a running low percentile."""
     size = max(taps // _BLOCKS_PER_WINDOW, 1)
     means, span = block_means(y, size), _BLOCKS_PER_WINDOW * _WINDOWS
     if constant or means.shape[1] < span // 2:
@@ -39,7 +40,7 @@ def drift(y: np.ndarray, taps: int, constant: bool) -> np.ndarray:
 
 
 def steps(y: np.ndarray, taps: int) -> np.ndarray:
-    """Sudden and lasting changes of level, as where recordings were joined; or a scalar zero."""
+    """The sudden, lasting changes of level, as where recordings were joined. None gives a zero."""
     size = max(taps // _BLOCKS_PER_WINDOW, 4)
     trace, span = filled(y), max(_LASTING * taps // size, 16)
     means = block_means(trace, size)
@@ -68,7 +69,7 @@ def steps(y: np.ndarray, taps: int) -> np.ndarray:
 
 
 def hum(y: np.ndarray, taps: int) -> np.ndarray:
-    """A few steady tones, as from the mains, a heartbeat or breathing; or a scalar zero."""
+    """The steady tones in a trace, as from the mains or breathing. None gives a scalar zero."""
     seen, length = ~np.isnan(y), y.shape[1]
     trace = y if seen.all() else filled(y)
     power = np.abs(fft.rfft(trace / (np.abs(trace).max() or 1))) ** 2

@@ -15,18 +15,20 @@ CLOSE_UP_KERNELS = 15  # enough for a few events, and few enough to see their sh
 
 
 def blank_figure(width: float, height: float) -> Figure:
+    """An empty figure of this size in inches."""
     from matplotlib.figure import Figure  # slow to import, and most users never draw
 
     return Figure((width, height), layout="constrained")
 
 
 def value_range(values: np.ndarray, high: float = 99.8) -> tuple[float, float]:
+    """Limits for a colour scale, which leave out the few most extreme values."""
     low, top = np.nanpercentile(values, [0.2, high])
     return low, top if top > low else max(np.nanmax(values), low + 1e-12)
 
 
 def line(panel: Axes, values: np.ndarray, span: slice, **style: Any) -> None:
-    """A long trace is drawn as the least and greatest of each stretch, so no spike is lost."""
+    """Plot a span of a trace. A long one is drawn as its envelope, so that no spike is lost."""
     values = values[span]
     starts = np.arange(0, len(values), len(values) // _MOST_POINTS + 1)
     if len(starts) < len(values):

@@ -62,7 +62,7 @@ def _neighbour_cosines(kernel: np.ndarray) -> np.ndarray:
 
 
 def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) -> np.ndarray:
-    """Rows of the position, the amplitude and the snr, for an `(S, *size)` kernel."""
+    """One row for each event of x: its position, amplitude and snr. The kernel is `(S, *size)`."""
     from scipy.signal import fftconvolve  # slow to import, and only this needs it
 
     atoms = np.argwhere(x)

@@ -97,7 +97,7 @@ class Result(Generic[Array]):
         return signal.reshape(problems, 1, count, *signal.shape[-ndim:]), kernels
 
     def by_problem(self, values: Any) -> np.ndarray:
-        """Values in y's shape, as an array of `(problems, channels or sensors, *space)`."""
+        """Rearrange values in y's shape into `(problems, channels or sensors, *space)`."""
         array, ndim = as_array(values), self._ndim
         for axis in (self.channel_axis, self.sensor_axis):
             array = array if axis is None else np.moveaxis(array, axis, -ndim - 1)

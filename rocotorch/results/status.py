@@ -93,6 +93,7 @@ class Status(enum.Enum):
 
     @property
     def reliable(self) -> bool:
+        """Whether an answer with this status can be trusted."""
         return self in (Status.OK, Status.SHARP)
 
     @property

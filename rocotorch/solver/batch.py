@@ -1,4 +1,4 @@
-"""Between the user's array and a batch of `(C, *space)` problems."""
+"""Converting the user's array to a batch of `(C, *space)` problems, and the answers back."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ from rocotorch.solver.options import Options
 
 
 class Batch:
-    """The data as `(B, C, *space)`, in single precision or more: `y`, and `host` in NumPy."""
+    """The user's data as `(B, C, *space)`: the tensor `y`, and the same in NumPy as `host`."""
 
     def __init__(
         self, values: Any, geometry: Geometry, channel_axis: int | None, known: bool
@@ -50,7 +50,7 @@ class Batch:
             )
 
     def kernels(self, values: Any, name: str, options: Options) -> Any:
-        """One kernel for each problem, from one for all or one each; or None for each."""
+        """A checked kernel for each problem, from one for all or one each. None gives Nones."""
         if values is None:
             return [None] * len(self.y)
         kernel = as_tensor(values, name).detach().cpu().double().numpy()
@@ -67,7 +67,7 @@ class Batch:
         return np.broadcast_to(kernel.reshape(-1, *own), (len(self.y), *own)).copy()
 
     def like_data(self, values: np.ndarray) -> Any:
-        """`(B, C, *space)` values, back in the user's shape and kind."""
+        """Convert `(B, C, *space)` values to the shape and the kind of the user's data."""
         channels = len(self.problems)
         if self.channel_axis is None:
             return self.per_problem(np.ascontiguousarray(values[:, 0]))
@@ -77,6 +77,7 @@ class Batch:
         return self._given(torch.from_numpy(whole).contiguous().numpy())  # faster than NumPy's
 
     def per_problem(self, values: np.ndarray) -> Any:
+        """Convert values that have one entry for each problem to the user's shape and kind."""
         shaped = self._unbatched(values)
         return shaped[()] if values.dtype == object else self._given(shaped)
 

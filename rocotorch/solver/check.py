@@ -39,7 +39,7 @@ _FEWEST_FOR_TWO = 2000  # samples; fewer events cannot show a second shape
 
 
 def residual(y: np.ndarray, solution: Solution, missing: float = 0) -> np.ndarray:
-    """y less the fit, and `missing` at the samples that were not fitted."""
+    """The data less the fit, with the value `missing` at the samples that were not fitted."""
     misfit = y - solution.reconstruction
     unfitted = np.isnan(misfit) | (False if solution.weight is None else solution.weight == 0)
     return np.where(unfitted, missing, misfit)
@@ -48,7 +48,10 @@ def residual(y: np.ndarray, solution: Solution, missing: float = 0) -> np.ndarra
 def verdict(
     y: np.ndarray, solution: Solution, task: Task, solver: Callable[[Task], Solution] | None
 ) -> Status:
-    """The route's own status, unless the check finds a cause. `task` holds y without artefacts."""
+    """The final status: the route's own, unless the residual shows a fault.
+
+    `task` holds y without its artefacts. `solver` fits rivals, and is None where that is too slow.
+    """
     options = task.options
     if solver and solution.status in (Status.OK, Status.AMBIGUOUS):
         long_trace = y.shape == (1, y.size) and y.size >= _FEWEST_FOR_TWO
@@ -70,7 +73,7 @@ def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options)
 
 
 def description_length(y: np.ndarray, solution: Solution, options: Options) -> float:
-    """Twice the nats that encode y: the atoms, the residual and the outliers."""
+    """The length of y's description by this answer: its atoms, residual and outliers."""
     unit = float(np.nanmax(y)) - float(np.nanmin(y)) or 1.0  # the same for all rivals
     apart = np.broadcast_to(solution.outliers, y.shape)
     parts = np.nan_to_num((y - solution.reconstruction) / unit), ~apart & ~np.isnan(y), apart
@@ -110,7 +113,7 @@ def _usual(levels: np.ndarray) -> np.ndarray:
 
 
 def bursts(y: np.ndarray, solution: Solution, options: Options) -> np.ndarray:
-    """The stretches of a trace that take far more atoms, or leave far more, than the rest."""
+    """A mask of the stretches of a trace that have far more atoms or residual than the rest."""
     found, levels = np.zeros(y.shape, bool), _block_deviations(y - solution.reconstruction, options)
     if len(levels) < len(y) or not levels.size or not _has_noise(solution):
         return found
@@ -134,7 +137,7 @@ def _has_noise(solution: Solution) -> bool:
 
 
 def has_coloured_noise(y: np.ndarray, solution: Solution, options: Options) -> bool:
-    """Whether a trace's residual is smooth, or a smooth kernel's atoms are as dense as noise."""
+    """Whether a trace's noise seems coloured: the residual is smooth, or atoms absorbed it."""
     if y.ndim > 2 or options.noise != "auto" or not _blocks(y, options).size:
         return False
     misfit = residual(y, solution)[:, :_EXCERPT] / (solution.noise or 1)
@@ -144,6 +147,7 @@ def has_coloured_noise(y: np.ndarray, solution: Solution, options: Options) -> b
 
 
 def is_dense(solution: Solution) -> bool:
+    """Whether the signal has too many atoms to count as sparse."""
     return bool(np.count_nonzero(solution.signal) > _DENSE * solution.signal.size)
 
 

@@ -26,7 +26,7 @@ def solve_batch(
     initial_kernel: Any = None,
     progress: bool = False,
 ) -> Solutions:
-    """Every problem's answer, under the conventions for scale and sign."""
+    """Solve every problem of the batch, and settle each answer's scale and sign."""
     problems = tasks(batch, options, kernel, initial_kernel)
     route = routes.choose(problems[0])
     size = route.run_bytes(batch.host.shape[1:], options) if kernel is None else 0
@@ -62,7 +62,7 @@ def _is_brief(samples: int, options: Options) -> bool:
 
 
 def tasks(batch: Batch, options: Options, kernel: Any = None, initial: Any = None) -> list[Task]:
-    """The batch's problems, each with a pool of one thread."""
+    """One `Task` for each problem of the batch."""
     known = batch.kernels(kernel, "kernel", options)
     guesses = batch.kernels(initial, "initial_kernel", options)
     pool = WorkerPool()
@@ -73,7 +73,10 @@ def tasks(batch: Batch, options: Options, kernel: Any = None, initial: Any = Non
 
 
 def sized(batch: Batch, options: Options) -> tuple[Options, np.ndarray | None]:
-    """The options with a `kernel_size` that suits every problem, and kernels to start from."""
+    """Find a `kernel_size` that suits every problem.
+
+    Returns the options with that size, and kernels to start from if reliable ones were found.
+    """
     found: dict[int, tuple[sizing.Sizes, np.ndarray | None]] = {}
     todo = tasks(batch, options)
 

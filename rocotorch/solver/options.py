@@ -79,6 +79,7 @@ class Options:
 
     @property
     def most_kernels(self) -> int:
+        """The number of kernels to make room for."""
         return _MOST_KERNELS if self.n_kernels == "auto" else int(self.n_kernels or 1)
 
     def shapes(self, shape: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -94,11 +95,13 @@ class Options:
         return (*count, *[sensors] * self.has_sensors, *self.kernel_size)
 
     def check_takes_kernel(self) -> None:
+        """Raise an error if the method cannot use a known or an initial kernel."""
         if self.method != "roco":
             raise ValueError(f"method={self.method!r} takes no kernel; use method='roco'")
 
     @cached_property
     def geometry(self) -> Geometry:
+        """How the kernel lies on the data."""
         return Geometry(self.kernel_size, self.boundary, self.origin)
 
 
@@ -131,7 +134,10 @@ def resolve(
     given: dict[str, Any],
     has_sensors: bool = False,
 ) -> Options:
-    """The preset's options, overridden by those `given`. A kernel can stand in for its size."""
+    """The checked `Options`: the preset's, overridden by those `given`.
+
+    Without a `kernel_size`, the known or initial kernel gives it.
+    """
     checks.choice("preset", preset, (None, *PRESETS))
     for name in given.keys() - set(NAMES):
         close = difflib.get_close_matches(

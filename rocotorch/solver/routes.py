@@ -21,6 +21,8 @@ from rocotorch.solver.sparse import solve as sparse
 
 
 class Route(NamedTuple):
+    """A solver, with the test of whether it applies and the memory that one run of it needs."""
+
     name: str
     applies: Callable[[Task], bool]
     solve: Callable[[Task], Solution]
@@ -45,11 +47,12 @@ ROUTES = (  # the first that applies is taken
 
 
 def choose(task: Task) -> Route:
+    """The first route that applies to this problem."""
     return next(route for route in ROUTES if route.applies(task))
 
 
 def solve(task: Task) -> Solution:
-    """One problem's answer, by its route."""
+    """Solve one problem by its route."""
     route = choose(task)
     solution = route.solve(task)
     return solution._replace(route=solution.route or route.name)

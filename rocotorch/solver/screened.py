@@ -1,4 +1,4 @@
-"""Screen, solve and check: what every route for sparse events goes through."""
+"""The wrapper around every solver of sparse events: remove artefacts, solve, and check the fit."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,7 +21,7 @@ Solver = Callable[[Task], Solution]
 
 
 def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
-    """The `solver`'s answer without the data's artefacts, with the verdict of `check`.
+    """Run `solver` on the data without its artefacts, and give the answer the verdict of `check`.
 
     A route `compares` if it is cheap and sparse enough for rival fits to be ranked by their
     description length. The others take every suspected artefact for a real one.

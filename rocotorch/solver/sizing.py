@@ -32,7 +32,7 @@ _CLEAR, _LOST_LIGHT = 12, 0.015  # taps that a shake must span to be measured; a
 
 
 def find(task: Task) -> tuple[Sizes, np.ndarray | None]:
-    """One problem's size, and a kernel to start from if a reliable one was found on the way."""
+    """The kernel size for one problem, and a kernel to start from if a reliable one turned up."""
     options = task.options
     if options.prior == "edges" and options.geometry.ndim > 1:
         return _of_shake(task), None

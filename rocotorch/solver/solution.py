@@ -1,4 +1,4 @@
-"""What a solver is given, and its answers on their way out: one problem's, and a whole batch's."""
+"""`Task`, which a solver is given; `Solution`, which it returns; and `Solutions`, a batch's."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ _SAFE = 1e9  # peaks within this factor of one can be squared in single precisio
 
 
 class Task(NamedTuple):
-    """One problem."""
+    """One problem, with all that is needed to solve it."""
 
     y: np.ndarray  # (C, *space), with NaN where missing
     precision: float  # of y's values
@@ -25,6 +25,7 @@ class Task(NamedTuple):
 
     @property
     def has_signal(self) -> bool:
+        """Whether any sample is known and not zero."""
         return bool((np.abs(self.y) > 0).any())
 
 
@@ -48,7 +49,7 @@ class Solution(NamedTuple):
 
 
 class Solutions(NamedTuple):
-    """The same fields, with a leading axis of problems."""
+    """The fields of `Solution` for a whole batch, each with a leading axis of problems."""
 
     signal: np.ndarray
     kernel: np.ndarray
@@ -66,6 +67,7 @@ class Solutions(NamedTuple):
 
     @classmethod
     def empty(cls, y: np.ndarray, options: Options) -> "Solutions":
+        """Blank answers for `(B, C, *space)` data."""
         count, (signal, kernel) = len(y), options.shapes(y.shape[1:])
         return cls(
             signal=np.zeros((count, *signal), y.dtype),
@@ -84,6 +86,7 @@ class Solutions(NamedTuple):
         )
 
     def put(self, index: int, solution: Solution, options: Options) -> None:
+        """Store one problem's answer."""
         whole = solution.signal.shape[1:] == self.signal.shape[2:]
         signal = self.signal if whole else crop(self.signal, options.geometry)
         # Under n_kernels="auto", the kernels that were not needed stay zero.
@@ -97,7 +100,7 @@ class Solutions(NamedTuple):
             self.status[index] = Status.NOT_EXACT if exact else Status.NOT_CONVERGED
 
     def fix_scale_and_sign(self, options: Options) -> None:
-        """Settle the factor that x and h could trade."""
+        """Scale and sign each kernel by the conventions, and its signal the opposite way."""
         taps = self.kernel.reshape(len(self.kernel), -1)
         gain = taps.sum(1) if options.nonnegative_kernel else np.linalg.norm(taps, axis=1)
         if not (options.nonnegative or options.nonnegative_kernel):

@@ -16,7 +16,7 @@ _ARTEFACTS = 0.02  # this share of the blocks, the loudest, is passed over
 
 
 def block_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, ...]:
-    """An excerpt's block: several kernels long, so that little of it is edge."""
+    """The shape of an excerpt's blocks: several kernels long, so that little of one is edge."""
     kernels, least = {1: (10, 512), 2: (4, 32), 3: (3, 12)}[len(space)]
     return tuple(min(n, max(kernels * k, least)) for n, k in zip(space, kernel_size, strict=True))
 
@@ -36,7 +36,7 @@ def windows(space: Sequence[int], block: Sequence[int]) -> list[Window]:
 
 
 def excerpt(y: np.ndarray, block: Sequence[int], samples: int) -> np.ndarray:
-    """The liveliest blocks of `(C, *space)` data as channels, about `samples` in all."""
+    """The blocks of `(C, *space)` data that vary the most, as channels: about `samples` in all."""
     blocks = [
         channel[window] for channel, window in itertools.product(y, windows(y.shape[1:], block))
     ]

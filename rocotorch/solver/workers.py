@@ -30,7 +30,7 @@ class Stopped(Exception):
 
 @dataclass(frozen=True)
 class WorkerPool:
-    """What one piece of work may use."""
+    """The threads that a piece of work may use, its progress report, and its stop flag."""
 
     threads: int = 1
     advance: Callable[[float], object] = lambda share: None  # reports a share of this work done
@@ -42,17 +42,21 @@ class WorkerPool:
         return replace(self, advance=lambda done: self.advance(done * share))
 
     def among(self, count: int) -> "WorkerPool":
-        """The pool of one of `count` pieces of work that run at once."""
+        """The pool for one of `count` pieces of work that run at once and share the threads."""
         return replace(self, threads=max(self.threads // count, 1))
 
     def check(self) -> None:
+        """Raise `Stopped` if the user has pressed Ctrl-C."""
         if self.stop[0]:
             raise Stopped
 
     def map(
         self, work: Callable[[Item], Answer], items: Iterable[Item]
     ) -> Generator[Answer, None, None]:
-        """Answers in order. The caller may stop an iterator early, so it is read only as needed."""
+        """Do the work on the threads, and yield the answers in order.
+
+        Items are read only as they are needed, so the caller may stop early.
+        """
         threads, ahead = self.threads, self.threads
         if isinstance(items, Collection):
             threads, ahead = min(threads, len(items)), _AHEAD * threads
@@ -69,7 +73,7 @@ class WorkerPool:
     def solve_all(
         self, solve: Callable[[Item, "WorkerPool"], object], items: Collection[Item]
     ) -> None:
-        """Share the threads among the items, keeping the calling thread free for Ctrl-C."""
+        """Call `solve` on every item, in threads. The calling thread stays free for Ctrl-C."""
         if not len(items):
             return
         each = self.part(1 / len(items)).among(len(items))
@@ -111,7 +115,7 @@ class WorkerPool:
 
 
 def _keep_torch_serial() -> None:
-    """In this new thread alone. A second team of OpenMP threads is slower than none."""
+    """Limit PyTorch to one thread in this worker, as competing teams of threads are slow."""
     with _TORCH_THREADS:
         if (default := torch.get_num_threads()) > 1:
             torch.set_num_threads(1)
@@ -122,7 +126,7 @@ def _keep_torch_serial() -> None:
 
 
 def shrinking_runs(count: int, threads: int) -> list[slice]:
-    """Runs of items that get shorter toward the end, so that the threads finish together."""
+    """Split `count` items into slices that get shorter, so that threads finish together."""
     ends = [0]
     while ends[-1] < count:
         ends.append(ends[-1] + math.ceil((count - ends[-1]) / (2 * threads - 1)))
@@ -151,7 +155,7 @@ def memory_limit() -> float:
 
 
 def affordable_threads(run_bytes: int, threads: int, way_out: str) -> int:
-    """How many runs of this size fit in memory at once. None is an error."""
+    """How many of the threads can each hold a run of this size. If none can, it raises."""
     if run_bytes < 2**26:
         return threads
     usable = 0.8 * memory_limit()

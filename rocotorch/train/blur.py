@@ -20,7 +20,7 @@ _ROUGH_SHARE, _SOFT_SHARE = 0.4, 0.2  # real shakes bend more than motion_kernel
 
 
 def mixed_shake(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
-    """Camera shake of any extent that fits the window, from none to all of it."""
+    """A random camera shake, of any extent from none to the whole window."""
     longest, chance = max(kernel_size), rng.random()
     if chance < _SHARP_SHARE or longest < 3:
         extent = 1
@@ -95,7 +95,7 @@ class Blur:
         return self.of_larger(extend(sharp, self.geometry, "replicate"), rng)
 
     def of_larger(self, sharp: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """The same for data that includes `geometry.margins`, which the result does not."""
+        """Blur sharp data that has `geometry.margins` around it. The result has no margins."""
         if self.own_kernels is None:
             kernel = torch.from_numpy(self.draw(self.kernel_size, rng)).to(sharp)
         else:

@@ -20,7 +20,7 @@ _CHECKPOINT_EVERY = 100  # steps: under a minute's work in every shipped recipe
 
 
 class CLI(LightningCLI):
-    """Keeps a run in `trainer.default_root_dir`, and resumes it when started again."""
+    """Lightning's command line, which here resumes the run that `default_root_dir` holds."""
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         self.run_dir = Path(self.config[self.subcommand].trainer.default_root_dir or "runs")
@@ -72,7 +72,7 @@ class CLI(LightningCLI):
 
 
 def recipe(name: str) -> Path:
-    """A shipped recipe by its name, or a YAML file of the user's."""
+    """The path of a recipe, given the name of a shipped one or the path of a YAML file."""
     shipped = {path.stem: path for path in sorted(RECIPES.glob("*.yaml"))}
     if name not in shipped and not Path(name).is_file():
         raise ValueError(f"no recipe {name!r}; name a YAML file, or one of {', '.join(shipped)}")

@@ -21,7 +21,7 @@ _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
 class SplitDataModule(LightningDataModule):
-    """Loaders over a subclass's three datasets. Only the training one is fresh at every draw."""
+    """The loaders for a subclass's three datasets. Only training samples are drawn afresh."""
 
     def __init__(self, batch_size: int, num_workers: int, seed: int) -> None:
         super().__init__()
@@ -61,7 +61,7 @@ class SplitDataModule(LightningDataModule):
         return self._loader("test")
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        """Hooks and callbacks then see a batch in the precision that `DeblurModule` computes in."""
+        """Cast the batch to the precision that `DeblurModule` computes in, for hooks to see."""
         if self.trainer is None or self.trainer.predicting:  # which needs no truth
             return batch
         unpacked = getattr(self.trainer.lightning_module, "unpacked", None)

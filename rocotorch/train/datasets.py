@@ -1,4 +1,4 @@
-"""Sharp data, blurred as it is drawn; and pairs that were blurred elsewhere."""
+"""Datasets of sharp data that is blurred as it is drawn, and of pairs that are blurred already."""
 
 import functools
 import math
@@ -24,6 +24,8 @@ _ZOOMED_SHARE, _MOST_ZOOM = 0.4, 1.7  # many sharp photographs are softer than d
 
 
 class Source(Protocol):
+    """Anything that sharp training data can be drawn from."""
+
     def __len__(self) -> int: ...
 
     def draw(self, index: int, rng: np.random.Generator, side: int, blur: Blur) -> Tensor:
@@ -134,15 +136,16 @@ def _augmented(image: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 class Seeded(Dataset[Sample]):
-    """Random samples. With `fixed`, an index always gives the same one.
+    """A dataset of random samples. With `fixed`, an index always gives the same one.
 
-    A batch has one of the `sides`, and fewer samples the larger that is, so that all cost alike.
+    Each batch has one of the `sides`. A larger side gets fewer samples, so all batches cost alike.
     """
 
     def __init__(self, seed: Sequence[int], fixed: bool, sides: Sequence[int], ndim: int) -> None:
         self.seed, self.fixed, self.sides, self.ndim = seed, fixed, sides, ndim
 
     def sample(self, index: int, rng: np.random.Generator, side: int) -> Sample:
+        """One sample of this `side`, drawn with this generator."""
         raise NotImplementedError
 
     def _generator(self, index: int) -> np.random.Generator:
@@ -160,7 +163,7 @@ class Seeded(Dataset[Sample]):
 
 
 class Blurred(Seeded):
-    """`(blurred, sharp, kernel)` triples."""
+    """A dataset of `(blurred, sharp, kernel)` triples."""
 
     def __init__(
         self, source: Source, blur: Blur, seed: Sequence[int], fixed: bool, sides: Sequence[int]
@@ -178,7 +181,7 @@ class Blurred(Seeded):
 
 
 class Pairs(Seeded):
-    """`(blurred, sharp)` crops from the same place in two files; or `(blurred,)` from one."""
+    """A dataset of `(blurred, sharp)` crops from pairs of files, or `(blurred,)` from lone ones."""
 
     def __init__(
         self,

@@ -59,14 +59,14 @@ def squared_kernel_errors(estimate: Tensor, kernel: Tensor, ndim: int) -> Tensor
 
 
 def shifted_kernel_loss(estimate: Tensor, kernel: Tensor, ndim: int) -> Tensor:
-    """`squared_kernel_errors` in dB, levelling off where rounding would take over."""
+    """The mean of `squared_kernel_errors` in dB, with a floor at the level of rounding."""
     return 10 * (squared_kernel_errors(estimate, kernel, ndim) + 1e-5).log10().mean()
 
 
 def paired(
     signal: Tensor, kernels: Tensor, sharp: Tensor, truth: Tensor | None = None
 ) -> list[Tensor]:
-    """Estimated `(B, K, …)` signals and kernels, in the order that matches the truth best."""
+    """The estimated `(B, K, …)` signals and kernels, reordered to match the truth best."""
     if signal.shape != sharp.shape:
         raise ValueError(
             f"the network gives signals of shape {tuple(signal.shape)} but the data's are "

@@ -92,7 +92,7 @@ class DeblurModule(LightningModule):
         return blurred if self._stack is None else _widened(blurred)
 
     def unpacked(self, batch: Batch) -> list[Tensor]:
-        """The batch's tensors. The truth is in single precision or more, as the losses need."""
+        """The batch's tensors, with the truth in single precision or more for the losses."""
         blurred, *truth = [batch] if isinstance(batch, Tensor) else batch
         if self.supervised and not truth:
             raise ValueError(
@@ -145,7 +145,7 @@ class DeblurModule(LightningModule):
         self._score("test", batch)
 
     def predict_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """The signal for a batch of any kind that training takes."""
+        """The deblurred signal, for a batch with or without its truth."""
         return self(batch if isinstance(batch, Tensor) else batch[0])
 
     def _score(self, split: str, batch: Batch) -> list[Tensor]:
@@ -207,7 +207,7 @@ class DeblurModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_train_start(self) -> None:
-        """A checkpoint brings its own optimiser settings. Put back those that were asked for."""
+        """Restore the optimiser settings that were asked for, which a checkpoint overwrites."""
         for config in self.trainer.lr_scheduler_configs if self.global_step else ():
             if isinstance(schedule := config.scheduler, LambdaLR) and self._settings:
                 schedule.base_lrs = [settings["lr"] for settings in self._settings]

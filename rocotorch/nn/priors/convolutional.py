@@ -62,9 +62,11 @@ class ConvPrior(nn.Module):
         self.knobs = nn.Parameter(torch.tensor([-2.0, -3.0, -3.0, -2.0]) / 10)
 
     def check_suits(self, network: dict[str, Any]) -> None:
+        """Raise an error if the network with this `config` cannot use this prior."""
         check_prior(self, self.ndim, network, ("roco", "paper"))
 
     def forward(self, state: Iterate) -> Iterate:
+        """The iterate with a cleaned signal and a refitted kernel."""
         previous, memory, data, form = state.previous, state.memory, state.data, state.form
         geometry, dtype = form.geometry, data.y.dtype
         scalars = 10 * self.knobs.to(dtype)

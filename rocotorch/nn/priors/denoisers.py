@@ -1,4 +1,4 @@
-"""Applying modules that know only tensors: a shrinkage, a denoiser, and a prior on the kernel."""
+"""Applying a user's plain modules, which take tensors, to an `Iterate`."""
 
 import inspect
 
@@ -22,7 +22,7 @@ def shrinkage_factor(module: nn.Module, energy: Tensor, threshold: Tensor) -> Te
 
 
 def takes_sigma(denoiser: nn.Module) -> bool:
-    """Whether it has deepinv's signature, `(x, sigma)`."""
+    """Whether the denoiser is called as `(x, sigma)`, as deepinv's are."""
     parameters = list(inspect.signature(denoiser.forward).parameters.values())[1:2]
     return any(
         p.name in ("sigma", "ths") or (p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD)

@@ -99,6 +99,7 @@ class FactorPrior(nn.Module):
         self.scalars = nn.Parameter(torch.tensor([-3.0, -3.5, 0.4, 0.0]) / 10)
 
     def check_suits(self, network: dict[str, Any]) -> None:
+        """Raise an error if the network with this `config` cannot use this prior."""
         check_prior(self, self.ndim, network, ("tangent",))
 
     def forward(self, state: Iterate) -> Iterate:
@@ -157,7 +158,10 @@ class FactorPrior(nn.Module):
     def _kernel_step(
         self, factors: Factors, certainty: Tensor, data: Observation, fourier: Fourier
     ) -> Tensor:
-        """The misfit is deblurred first, so that a weight speaks of one place in the signal."""
+        """The change in the kernel that best fits the samples that the CNN is sure of.
+
+        The misfit is deblurred first, so that each weight refers to one place in the signal.
+        """
         signal, response = factors.signal, fourier.response(factors.kernel)
         scalars = 10 * self.scalars.to(signal.dtype)
         emphasis = (fourier.roughness(signal) + 0.01) ** scalars[2] / (

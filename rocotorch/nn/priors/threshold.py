@@ -25,8 +25,9 @@ class FirmThreshold(nn.Module):
         self.gains = Gains(1, learn)
 
     def forward(self, norms: Tensor, threshold: Tensor) -> Tensor:
+        """The norms after the threshold."""
         return norms * self.factor(norms.square(), threshold)
 
     def factor(self, energy: Tensor, threshold: Tensor) -> Tensor:
-        """The same as a factor on values of this energy, which spares a root and a division."""
+        """The factor that the threshold puts on values of this `energy`, their square."""
         return firm(energy, threshold, self.gains([self.sharpness], energy)[0])

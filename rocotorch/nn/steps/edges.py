@@ -78,6 +78,7 @@ class EdgeStep(nn.Module):
         )
 
     def forward(self, state: Iterate) -> Iterate:
+        """The iterate with a better kernel."""
         geometry = state.form.geometry
         if geometry.ndim != 2 or not state.form.nonnegative_kernel:
             raise ValueError("EdgeStep needs a kernel of two axes, and nonnegative_kernel=True")

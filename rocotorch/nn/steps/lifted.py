@@ -26,6 +26,7 @@ class LiftedStep(nn.Module):
         self.config, self.learn, self.gains = {"learn": learn}, learn, Gains(1, learn)
 
     def forward(self, state: Iterate) -> Iterate:
+        """The iterate after one ADMM iteration."""
         geometry, threshold = state.form.geometry, state.threshold
         with full_precision(state.signal):
             if state.admm is None:

@@ -47,6 +47,7 @@ class PursuitStep(nn.Module):
     """
 
     def forward(self, state: Iterate) -> Iterate:
+        """The iterate with new atoms, and with new kernels unless those are held."""
         with full_precision(state.signal):
             state = _with_new_atoms(state)
             return state if state.form.held_kernel else _with_new_kernels(state)

@@ -45,6 +45,7 @@ class SparseStep(nn.Module):
         self.config, self.gains = {"learn": learn}, Gains(len(_SCHEDULES), learn)
 
     def forward(self, state: Iterate) -> Iterate:
+        """The iterate with a new signal, and with new kernels unless those are held."""
         with full_precision(state.signal):
             return self._advance(state)
 

@@ -24,6 +24,7 @@ class TangentStep(nn.Module):
     """
 
     def forward(self, state: Iterate) -> Iterate:
+        """The iterate with a new signal. `after_prior` updates the kernel."""
         signal, fourier = state.signal, state.fourier
         dual = torch.zeros_like(signal) if state.admm is None else state.admm
         # This data term is squared on both sides, so 1/μ is a variance.

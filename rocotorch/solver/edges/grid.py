@@ -56,7 +56,7 @@ class PaddedData:
 
     @cached_property
     def in_view(self) -> Tensor:
-        """One at the differences that lie neither in the padding nor in a wide gap."""
+        """A mask of the slopes that lie neither in the padding nor in a wide gap."""
         if not self.has_gaps:
             return self.slopes_seen
         box = [_WIDE_GAP if k > 1 else 1 for k in self.kernel_size]
@@ -64,7 +64,7 @@ class PaddedData:
 
     @cached_property
     def slopes_seen(self) -> Tensor:
-        """One at the differences between exact samples."""
+        """A mask of the slopes between two samples that are seen and not clipped."""
         return self._paired(self.seen if self.clipped is None else self.seen * (1 - self.clipped))
 
     def _paired(self, mask: Tensor) -> Tensor:
@@ -72,18 +72,19 @@ class PaddedData:
 
     @cached_property
     def slopes(self) -> Tensor:
+        """The data's slopes, with zero where they are not seen."""
         return self.slopes_seen * self.gradient(self.y)
 
     @cached_property
     def clear(self) -> Tensor:
-        """One at the seen differences that are not near a clipped sample."""
+        """A mask of the seen slopes that are not near a clipped sample."""
         if self.clipped is None:
             return self.slopes_seen
         box = [max(int(_CLIPPED_MARGIN * k) | 1, 3) for k in self.kernel_size]
         return self.slopes_seen * self.eroded(1 - self.clipped, box)
 
     def taper(self, sizes: Sequence[int], fade: int) -> Tensor:
-        """A weight that is zero unless a box of these `sizes` around it is in view."""
+        """A weight that fades to zero near borders and gaps, within a box of these `sizes`."""
         inside, fades = self.eroded(self.in_view, sizes), [fade] * len(sizes)
         if self.clipped is not None:
             inside *= self.clear
@@ -110,7 +111,7 @@ class PaddedData:
 
     @cached_property
     def guess(self) -> Tensor:
-        """`filled`, with the highlights raised to a likely height."""
+        """A first guess at the whole picture: `filled`, with highlights at a likely height."""
         if self.clipped is None:
             return self.filled()
         reach = _SURROUNDINGS * max(self.kernel_size)
@@ -119,7 +120,7 @@ class PaddedData:
         return self.filled() + _OVERSHOOT * self.clipped * depth.relu() * fall.relu()
 
     def _local_mean(self, mask: Tensor, far: float, near: float) -> Tensor:
-        """Of the samples in `mask`: those that are `near`, or else those that are `far`."""
+        """The mean of the samples in `mask` that are `near`, or failing that, `far`."""
         fourier, mean = self.fourier, self.y.new_zeros(())
         total, weight = fourier.forward(self.y * mask), fourier.forward(mask)
         for bell in map(self._bell, (far, near)):

@@ -37,7 +37,7 @@ _USUAL_SAMPLES = 4096  # model error grows with the picture, so priors fade only
 
 
 class Spectra(NamedTuple):
-    """Of the edges E and the misfit R that they leave under some kernel."""
+    """What a kernel's fit needs: the spectra of the edges E and of the misfit R they leave."""
 
     response: Tensor  # that kernel's
     edges: Tensor  # |E|²
@@ -46,13 +46,13 @@ class Spectra(NamedTuple):
 
     @classmethod
     def total(cls, parts: Sequence["Spectra"]) -> "Spectra":
-        """Of several regions under one kernel."""
+        """The sum over several regions that share one kernel."""
         responses, *sums = zip(*parts, strict=True)
         return cls(responses[0], *[sum(terms[1:], terms[0]) for terms in sums])
 
 
 class KernelFit:
-    """Fits to one scale's regions. It keeps the texture's parameters from fit to fit."""
+    """Fits kernels to the regions of one scale. It remembers the texture from fit to fit."""
 
     def __init__(self, regions: Sequence[PaddedData], noise: Tensor) -> None:
         sizes, grid, like = regions[0].kernel_size, regions[0].fourier.grid, regions[0].y
@@ -84,7 +84,7 @@ class KernelFit:
         self.parameters: Tensor | None = None
 
     def spectra(self, data: PaddedData, slopes: Tensor, kernel: Tensor) -> Spectra:
-        """One region's share."""
+        """The `Spectra` of one region, given its edges' `slopes` and the present kernel."""
         fourier, taper = data.fourier, self.tapers[data]
         # Edges out of view are made up; long and straight, they would draw a cross.
         slopes, blur = data.in_view * slopes, fourier.response(kernel)
@@ -111,7 +111,10 @@ class KernelFit:
         return self._minimum(spectra.response, downhill, curvature, torch.zeros_like(energy))
 
     def likeliest(self, spectra: Spectra, prior: Tensor) -> Tensor:
-        """Steps of Fisher scoring. `prior` scales the pull toward a thin, unbroken path."""
+        """The kernel that is likeliest under texture and noise, by steps of Fisher scoring.
+
+        `prior` scales the pull toward a thin, unbroken path.
+        """
         response, strength = spectra.response, prior / (self.samples * _USUAL_SAMPLES).sqrt()
         stiff = strength * (_RIDGE + _SMOOTHNESS * self.roughness)
         unit_sum = (self.roughness == 0) * self.window.numel()

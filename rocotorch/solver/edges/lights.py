@@ -19,7 +19,7 @@ _ITERATIONS = 25  # more break large lights into dots
 
 
 def glare(y: np.ndarray, kernel_size: tuple[int, ...]) -> np.ndarray:
-    """How far a `(C, *space)` picture's narrow details rise above the rest, with white as one."""
+    """How far a `(C, *space)` picture's narrow lights rise above the rest, from 0 to 1."""
     usual = np.nanmedian(y)
     brightest = np.nan_to_num((np.fmax.reduce(y) - usual) / (np.nanmax(y) - usual))
     box = [max(int(_BROAD * k) | 1, 5) if k > 1 else 1 for k in kernel_size]
@@ -28,7 +28,7 @@ def glare(y: np.ndarray, kernel_size: tuple[int, ...]) -> np.ndarray:
 
 
 def covered(glare: np.ndarray) -> np.ndarray:
-    """The samples that belong to a light."""
+    """A mask of the samples that belong to a light, given the `glare`."""
     return ndimage.binary_dilation(glare > FAINTEST, iterations=_FRINGE)
 
 
@@ -40,7 +40,10 @@ def restore(
     kernel: np.ndarray,
     origin: str,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What to add to a picture's `signal` and its `fit`, which left out the `lit` samples."""
+    """Deblur the `lit` samples, which the picture's `signal` and `fit` left out.
+
+    Returns what to add to each of the two.
+    """
     white = np.nanmax(y) if defects.clipped(y).any() else np.inf
     excess = np.where(lit, np.fmax(y - fit, 0), 0)
     sharp, blurred = np.zeros_like(y), np.zeros_like(y)
@@ -60,7 +63,7 @@ def restore(
 def richardson_lucy(
     y: Tensor, clipped: Tensor | None, kernel: Tensor, geometry: Geometry
 ) -> tuple[Tensor, Tensor]:
-    """The non-negative signal of non-negative `(B, C, *space)` data, and its blur."""
+    """Deblur non-negative `(B, C, *space)` data. Returns the signal and its fit."""
     peak = nonzero(y.amax())
     data = PaddedData(y / peak, geometry, clipped)
     fourier, blur = data.fourier, data.fourier.response(kernel)

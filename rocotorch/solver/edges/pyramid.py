@@ -48,6 +48,8 @@ _OWN_BLURS = (0, 0.6)  # pixels: the deviations of the blur that a photograph ma
 
 
 class KernelEstimate(NamedTuple):
+    """The kernels that the search found, with the evidence that the verdict needs."""
+
     kernel: Tensor  # (B, *kernel_size)
     cut_off: Tensor  # (B,): the share of it that lay outside the window
     evidence: Tensor  # (B,): for it against no blur, in nats for each sample
@@ -158,7 +160,10 @@ def estimate(
 
 
 def _remaining_sharpness(kernel: Tensor, scales: list[float], levels: list[_Level]) -> Tensor:
-    """Shrinking hides grain and the blur that was found, so it shows a blur that was missed."""
+    """`(B,)`: the picture's sharpness, shrunk until the kernel that was found is a point.
+
+    Shrinking hides grain and that blur, so any blur that still shows was missed.
+    """
     radius, found = taps.radius(kernel), kernel.new_ones(len(kernel))
     fitting = [i for i, scale in enumerate(scales[:-2]) if scale * radius.min() < _POINT]
     for i in fitting[-1:]:
@@ -169,7 +174,7 @@ def _remaining_sharpness(kernel: Tensor, scales: list[float], levels: list[_Leve
 
 
 def edge_misfits(y: Tensor, kernels: Tensor, noise: float | str) -> Tensor:
-    """`(kernels,)`: what the edges of one `(1, C, *space)` picture leave unfitted under each."""
+    """`(kernels,)`: how badly each kernel fits the edges of one `(1, C, *space)` picture."""
     grey = y.mean(1, keepdim=True)
     mean, contrast = level_and_contrast(grey)
     deviation = (of_pictures(grey, noise) / contrast.flatten()).float()
@@ -188,7 +193,10 @@ def _edge_spectra(
     pool: WorkerPool,
     adjust: Callable[[PaddedData, Tensor], Tensor] = lambda data, slopes: slopes,
 ) -> Spectra:
-    """Of the salient edges in all regions. Each one's entry in `targets` is for the next round."""
+    """Find every region's salient edges under this kernel, and sum their spectra.
+
+    `targets` keeps each region's filled-in data for the next round.
+    """
 
     def of_region(data: PaddedData) -> Spectra:
         pool.check()
@@ -228,7 +236,7 @@ def _refined(
 
 
 def _thinned(level: _Level, kernel: Tensor, pool: WorkerPool) -> Tensor:
-    """Real edges are a little soft, and fitting steps to them thickens the kernel."""
+    """Refit the kernel to softer edges. Real ones are a little soft, so steps thicken it."""
     fit, least = level.fit, torch.full_like(level.noise, _CLEANEST)
     price, weight = _THINNING_PRICE * level.price(least), _THINNING_WEIGHT + level.noise**1.4
     targets: dict[PaddedData, Tensor] = {}

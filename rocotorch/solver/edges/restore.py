@@ -1,4 +1,4 @@
-"""The non-blind solve, in PyTorch: differentiable, batched, on any device.
+"""Deblurring a picture by a given kernel, in PyTorch: differentiable, batched, on any device.
 
 It is ADMM for sparse first and second differences, in which unseen samples are unknowns.
 """
@@ -39,6 +39,8 @@ _SETTLED = 5e-3  # under a grey level or two of change in the last iteration, on
 
 
 class Restoration(NamedTuple):
+    """Deblurred pictures, with their fit to the data."""
+
     signal: Tensor  # (B, C, *space)
     fit: Tensor  # the same shape
     noise: Tensor  # (B,)
@@ -46,7 +48,7 @@ class Restoration(NamedTuple):
 
 
 def may_hold(mask: Tensor) -> bool:
-    """Whether `mask` is true anywhere, or cannot be looked at."""
+    """Whether `mask` is true anywhere. Where it cannot be read cheaply, the answer is yes."""
     try:
         return not _can_look(mask) or bool(mask.any())
     except RuntimeError:  # under vmap
@@ -59,7 +61,7 @@ def _can_look(values: Tensor) -> bool:
 
 
 def iterations(options: Options) -> int:
-    """Steps in 1D are far apart, and what happens at one takes long to reach the next."""
+    """How many ADMM iterations to run. In 1D, steps are far apart and need many more."""
     return options.max_iter or _ITERATIONS * (1 if options.geometry.ndim > 1 else 25)
 
 
@@ -71,7 +73,7 @@ def restored(
     options: Options,
     pool: WorkerPool | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """`restore` for a batch with these `roles`. Margins come back as they were."""
+    """Call `restore` with each sample treated as its role says. Margins come back as they were."""
     usable = y.masked_fill(unusable, torch.nan) if may_hold(unusable := roles > CLIPPED) else y
     night = roles.flatten(1).amax(1) == LIGHT
     signal, *rest = restore(usable, kernel, options, trust, roles == CLIPPED, night, pool)

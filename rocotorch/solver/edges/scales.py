@@ -22,6 +22,7 @@ _CLIPPED_SHARE = 0.4  # of the samples that a shrunk one averages; with fewer, i
 
 
 def region_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, ...]:
+    """The shape of the regions that a large picture's kernel is found on."""
     least = round(_REGION ** (1 / len(space)))
     return tuple(min(n, max(least, 5 * k)) for n, k in zip(space, kernel_size, strict=True))
 
@@ -29,7 +30,7 @@ def region_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int,
 def regions_at(
     scale: float, y: Tensor, clipped: Tensor | None, reach: Sequence[float], boundary: str
 ) -> list[PaddedData]:
-    """The whole of `(B, 1, *space)` pictures; or, if still large, the regions richest in edges.
+    """The `(B, 1, *space)` pictures shrunk by `scale`; if still large, the parts with most edges.
 
     Regions come as the channels of a few groups, each large enough to be worth a thread.
     """
@@ -67,7 +68,7 @@ def regions_at(
 
 
 def strong_slope(regions: Sequence[PaddedData]) -> Tensor:
-    """`(B,)`: the mean of the steepest fiftieth."""
+    """`(B,)`: the height of a strong edge, which is the mean of the steepest fiftieth of slopes."""
     sizes = torch.cat(
         [(data.clear * data.slopes).abs().movedim(1, 0).flatten(1) for data in regions], 1
     )
@@ -79,7 +80,7 @@ def strong_slope(regions: Sequence[PaddedData]) -> Tensor:
 
 
 def shrunk(y: Tensor, space: list[int]) -> Tensor:
-    """Resampled to `space`. A sample is missing if most of those that it averages are."""
+    """The pictures resampled to `space`. A sample is missing if most that it averages are."""
     known = ~y.isnan()
     y = y if known.all() else torch.cat([y.nan_to_num(), known.to(y.dtype)], 1)
     for axis, length in reversed(list(enumerate(space, 2))):

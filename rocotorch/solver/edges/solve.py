@@ -34,7 +34,7 @@ _MOST_CLIPPED = 0.2  # of the picture: beyond this it is white paper, whose edge
 
 
 class Blur(NamedTuple):
-    """All that is decided about a picture without a gradient."""
+    """What the search decides about a picture. No gradient flows through any of it."""
 
     kernel: np.ndarray
     trust: float  # the share of the way from the input to the restoration
@@ -92,7 +92,7 @@ def find_blur(
     known: np.ndarray | None,
     initial: np.ndarray | None,
 ) -> Blur:
-    """Steps 1 to 4, on `(C, *space)` data."""
+    """Find the kernel of `(C, *space)` data, and how far to trust it. These are steps 1 to 4."""
     # 1. Set aside what no blur made.
     roles = _roles(y, options)
     if known is not None:
@@ -141,7 +141,7 @@ def find_blur(
 def _from_streaks(
     picture: Tensor, y: np.ndarray, roles: np.ndarray, options: Options
 ) -> Blur | None:
-    """In a night scene, light streaks mislead the edges, but show the kernel themselves."""
+    """The blur read from a night scene's light streaks, which would mislead the edges."""
     if options.geometry.ndim != 2 or not verdict.is_night(picture):
         return None
     streak = streaks.find(np.where(roles > CLIPPED, np.nan, y), options.kernel_size)

@@ -23,7 +23,7 @@ _RIM_STEP = 8  # times the usual step between lines
 
 
 def level_and_contrast(y: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean, and five standard deviations: about a photograph's range from black to white."""
+    """Each picture's mean, and its contrast: five deviations, or about black to white."""
     values = subsample(y.flatten(1), _ENOUGH)
     seen = ~values.isnan()
     count, top = seen.sum(1).clamp_min(1), nonzero(values.detach().nan_to_num().abs().amax(1))
@@ -46,10 +46,11 @@ def skewness(y: Tensor) -> Tensor:
 
 
 def sharpness(regions: Sequence[PaddedData], noise: Tensor) -> Tensor:
-    """`(B,)`: second differences over first ones, in the direction in which that is least.
+    """`(B,)`: how sharp each picture is, in the direction in which it is most blurred.
 
-    Sharp photographs give 0.5 to 1, and shaken ones less. It averages two ratios from which the
-    noise is taken out: that of the energies, and that of the fourth cumulants, which edges rule.
+    It is the ratio of second differences to first ones. Sharp photographs give 0.5 to 1, and shaken
+    ones less. Two such ratios are averaged, each with the noise taken out: that of the energies,
+    and that of the fourth cumulants, in which edges count the most.
     """
     y, axes = torch.cat([data.y for data in regions], 1), regions[0].axes
     weight = torch.cat([data.eroded(data.slopes_seen, [5] * len(axes)) for data in regions], 1)
@@ -68,7 +69,7 @@ def sharpness(regions: Sequence[PaddedData], noise: Tensor) -> Tensor:
 
 
 def channel_mismatch(y: Tensor, kernel_size: tuple[int, ...]) -> float:
-    """How far the ripples in the spectra of one picture's channels differ, in nats."""
+    """How differently one picture's channels are blurred, from their spectra, in nats."""
     if y.shape[1] == 1:
         return 0.0
     channels = standardized(middle(y[0, :4, None], 384, y.ndim - 2))
@@ -77,7 +78,7 @@ def channel_mismatch(y: Tensor, kernel_size: tuple[int, ...]) -> float:
 
 
 def sharp_rim(y: np.ndarray) -> np.ndarray:
-    """Where `(C, *space)` data has a thin, sharp border. No blur made it, so it would ring."""
+    """A mask of any thin, sharp border of `(C, *space)` data. No blur made it, so it would ring."""
     rim = np.zeros(y.shape, bool)
     for axis in range(1, y.ndim):
         for direction in (1, -1) if y.shape[axis] > 4 * _LINES_COMPARED else ():

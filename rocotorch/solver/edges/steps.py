@@ -15,7 +15,7 @@ from rocotorch.solver.workers import WorkerPool
 def blind(
     y: np.ndarray, precision: float, options: Options, pool: WorkerPool, initial: np.ndarray | None
 ) -> Solution:
-    """The sparse solver's answer for the differences of `(C, N)` data."""
+    """Find the kernel of `(C, N)` steps, by running the sparse solver on their differences."""
     return screened.solve(
         sparse.solve,
         Task(_slopes(y, options), precision, _for_slopes(options), pool, None, initial),
@@ -25,7 +25,7 @@ def blind(
 def exact(
     y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
 ) -> Solution | None:
-    """Add up the steps, if they explain the data's differences exactly."""
+    """The answer for noise-free steps under this kernel; None if they do not fit exactly."""
     steps = sparse.solve(Task(_slopes(y, options), precision, _for_slopes(options), pool, kernel))
     fit = steps.reconstruction.cumsum(1)
     fit += np.nanmean(y - fit, axis=1, keepdims=True)

@@ -25,6 +25,8 @@ _CONTRAST = 2  # a power: tone curves, clipping and the lights' own size all fla
 
 
 class Streak(NamedTuple):
+    """A kernel that was read from light streaks, with the evidence that the verdict needs."""
+
     kernel: np.ndarray
     cut_off: float  # the share of it that lay outside the window
     symmetry: float  # its cosine with its mirror image
@@ -54,7 +56,7 @@ def _is_path(streak: np.ndarray) -> bool:
 
 
 def _explains(streak: np.ndarray, stamps: np.ndarray, lit_share: float) -> bool:
-    """A lamp's own shape may repeat too, but the other lights are then not sums of its copies."""
+    """Whether copies of the streak explain the other lights, as a lamp's own shape would not."""
     data, kernel = torch.from_numpy(stamps)[:, None], torch.from_numpy(streak / streak.sum())[None]
     fit = lights.richardson_lucy(data, None, kernel, Geometry(streak.shape))[1]
     typical, poor = np.quantile((data - fit).flatten(1).square().sum(1), [0.5, 0.75])

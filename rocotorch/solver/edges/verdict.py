@@ -108,6 +108,7 @@ def judge_known(y: np.ndarray, known: np.ndarray, noise: float | str) -> Status:
 
 
 def is_night(picture: Tensor) -> bool:
+    """Whether the picture is mostly dark, with a few bright lights."""
     return bool(skewness(picture) > _NIGHT_SKEW)
 
 

@@ -22,6 +22,7 @@ _WORK_PER_CALL = 2**28  # lifted entries between reports of progress
 
 
 def run_bytes(shape: tuple[int, ...], options: Options) -> int:
+    """The memory of one run's two lifted matrices."""
     padded = math.prod(n + k - 1 for n, k in zip(shape[1:], options.kernel_size, strict=True))
     return 2 * 8 * shape[0] * padded * options.geometry.taps
 
@@ -58,6 +59,7 @@ def solve(task: Task) -> Solution:
 def run_fused(
     y: Tensor, options: Options, settings: fused.Settings, tol: float, pool: WorkerPool
 ) -> tuple[Factors, int, bool]:
+    """Run the compiled iteration. Returns the factors, the iterations, and whether it converged."""
     layout = layout_for(options.geometry, tuple(y.shape))
     flat = layout.flatten(y.numpy())
     state = fused.start(flat, impulse(options.geometry).ravel())
@@ -80,6 +82,7 @@ def run_fused(
 def run_torch(
     y: Tensor, options: Options, settings: fused.Settings, tol: float, pool: WorkerPool
 ) -> tuple[Factors, int, bool]:
+    """Do the same as `run_fused` in PyTorch, on y's device."""
     geometry = options.geometry
     form = Formulation(geometry, settings.nonnegative, settings.nonnegative_kernel, True)
     seen = (~y.isnan()).to(y.dtype)

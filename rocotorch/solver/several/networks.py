@@ -23,7 +23,7 @@ _SMOOTH = 0.7  # the cosine of neighbouring atoms; random taps stay under 0.6, p
 
 
 class Networks:
-    """Finds smooth pulses by `PursuitStep`, and other kernels by `SparseStep`."""
+    """Builds and runs the networks: `PursuitStep` for smooth pulses, and else `SparseStep`."""
 
     def __init__(self, options: Options, pool: WorkerPool) -> None:
         self.options, self.pool = options, pool
@@ -53,7 +53,7 @@ class Networks:
         return state
 
     def search(self, y: np.ndarray, count: int, guess: Tensor | None = None) -> Iterate:
-        """The best run for `count` kernels. A `guess` gives one start its first few."""
+        """Find `count` kernels and their signals. A `guess` gives one start its first kernels."""
         geometry, network = self.options.geometry, self._network(count, 1, False)
         state = network.start(torch.from_numpy(y).float()[None])
         smooth = is_smooth(state.kernel)
@@ -68,7 +68,7 @@ class Networks:
         return _pruned(starts.cropped(state, geometry))
 
     def signals(self, y: np.ndarray, kernels: Tensor) -> Iterate:
-        """The run that holds these `(K, S, *kernel_size)` kernels, which have unit norm."""
+        """Find the signals under these held `(K, S, *kernel_size)` kernels of unit norm."""
         network = self._network(len(kernels), 1, False)
         state = starts.selected(network.start(torch.from_numpy(y).float()[None]), torch.tensor([0]))
         state = starts.cropped(state, self.options.geometry)
@@ -96,7 +96,7 @@ def is_smooth(kernels: Tensor) -> bool:
 
 
 def description_length(state: Iterate) -> Tensor:
-    """`(B,)`: twice the nats that encode the atoms, the kernels and the coloured residual."""
+    """`(B,)`: the length of y's description by its atoms, kernels and residual."""
     residual, seen = state.residual(), state.data.seen
     floor, signal = (1e-3 * state.scale).square(), bank.normalized(*state.as_bank())[0].flatten(1)
     return (

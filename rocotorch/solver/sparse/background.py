@@ -18,7 +18,7 @@ _DEGREE = 2  # the least with no corners
 
 
 def knot_spacing(taps: int) -> int:
-    """Far enough apart that the spline cannot imitate the kernel."""
+    """The samples between two knots: far enough that the spline cannot imitate the kernel."""
     return max(_KERNELS_PER_KNOT * taps, _LEAST_SPACING)
 
 
@@ -41,6 +41,7 @@ def functions(kind: str, shape: tuple[int, ...], kernel_size: tuple[int, ...]) -
 
 
 def for_polish(rows: sparse.csr_array, layout: Layout, y: np.ndarray) -> Basis:
+    """Convert a basis from `functions` to the form that the compiled polish takes."""
     cells = layout.data_cells.ravel()[rows.indices].astype(np.uint32)
     # The constant keeps a function that lies in a gap of the data near its first value.
     energy = rows.power(2) @ np.isfinite(y).ravel() + 1

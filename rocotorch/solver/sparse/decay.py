@@ -28,13 +28,14 @@ _LEAST_SKEW, _LEAST_PEAK = 4, 5.5  # deviations, for either sign that there are 
 
 
 def applies(options: Options) -> bool:
+    """Whether these options ask for this route, and suit it."""
     signs = options.nonnegative and options.nonnegative_kernel
     noisy_trace = options.geometry.ndim == 1 and options.noise != 0
     return bool(options.kernel_prior == "decay" and signs and noisy_trace)
 
 
 def solve(task: Task) -> Solution:
-    """The tail beyond the kernel's window is counted with the baseline."""
+    """Solve one trace. Any tail beyond the kernel's window is counted with the baseline."""
     y, options, known, initial = task.y, task.options, task.known, task.initial
     (taps,), length, trace = options.kernel_size, y.shape[1], trends.filled(y)
     baseline = np.zeros_like(trace)
@@ -87,7 +88,7 @@ def _in_wide_gap(y: np.ndarray, decay: float) -> np.ndarray:
 
 
 def time_constants(events: np.ndarray, taps: int) -> tuple[float, float]:
-    """The decay and the rise, in samples, whose spectrum over white noise is likeliest."""
+    """The decay and the rise of the events, in samples, that best explain their spectrum."""
     length = events.shape[1]
     taper = np.minimum(
         np.minimum(np.arange(length), np.arange(length)[::-1]) / min(taps, length / 8), 1
@@ -174,7 +175,7 @@ class _Fit:
         return [fft.irfft(part, self.length) for part in (within, whole, slow)]
 
     def has_events(self, kernel: np.ndarray) -> bool:
-        """Events skew a linear estimate of x. Noise does not, whatever its colour."""
+        """Whether a linear estimate of x is skewed, as events make it and noise does not."""
         response = self._response(kernel)
         wiener = self.passed * response.conj() / (np.abs(response) ** 2 + self.ridge)
         linear = fft.irfft(wiener * fft.rfft(self._padded(kernel)), self.length)

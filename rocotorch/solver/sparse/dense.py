@@ -24,6 +24,7 @@ def is_dense(y: np.ndarray, reach: int = _REACH) -> bool:
 
 
 def applies(task: Task) -> bool:
+    """Whether this problem is a large photograph, which no sparse search could solve."""
     options = task.options
     plain = not options.baseline and options.noise != 0 and options.starts is None
     large = options.geometry.ndim == 2 and min(task.y.shape[1:]) >= LEAST_SIDE
@@ -32,6 +33,6 @@ def applies(task: Task) -> bool:
 
 
 def solve(task: Task) -> Solution:
-    """The data as it came, with the verdict that names the preset."""
+    """Return the data unchanged, with a verdict whose cure is `preset="photo"`."""
     y, kernel = np.nan_to_num(task.y), impulse(task.options.geometry)
     return Solution(y, kernel, y, np.zeros(()), 0.0, 0, True, Status.NOT_SPARSE, held_kernel=True)

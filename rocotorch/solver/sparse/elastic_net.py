@@ -1,4 +1,4 @@
-"""When noise hides an event's exact position, spread it over the positions that it may have.
+"""A non-negative elastic net, which spreads an event over the positions that it may have.
 
 Under a smooth kernel, neighbouring atoms are nearly alike, and the sparsest fit picks one of them
 almost by chance. A non-negative elastic net hedges, which puts it nearer the truth on average.

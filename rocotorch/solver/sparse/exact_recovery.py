@@ -22,7 +22,7 @@ _ROUNDS = 30  # with the right kernel, the polish needs about ten
 
 
 def applies(y: np.ndarray, precision: float, options: Options) -> bool:
-    """Whether `(B, C, *space)` data is worth the try. Asking about the iteration turns it off."""
+    """Whether to try this exit on `(B, C, *space)` data. `rho`, `max_iter` or `tol=0` skips it."""
     plain = options.method == "roco" and options.prior == "sparse" and not options.baseline
     untuned = options.tol > 0 and options.max_iter is None and options.rho is None
     short = y.ndim == 3 and y.shape[1] == 1 and y.shape[2] <= _LONGEST and not options.has_bank

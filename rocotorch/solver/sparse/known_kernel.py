@@ -20,7 +20,7 @@ _LEAST_SIDE = 6  # margins
 def solve(
     y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
 ) -> Solution:
-    """The answer for `(C, *space)` data. The kernel comes back as it was given."""
+    """Find the signal of `(C, *space)` data under a known kernel, which comes back unchanged."""
     if y.size <= 2 * _TILE:
         return _whole(y, precision, options, pool, kernel)
     if options.baseline != "constant":
@@ -33,7 +33,7 @@ def solve(
 
 
 def first_fit(problem: Problem, kernel: np.ndarray, iterations: int = 0) -> Candidate:
-    """The atoms for a held kernel, found from none."""
+    """Find the atoms under a held kernel, starting from none."""
     first = problem.polished(problem.blank(kernel), math.inf, iterations, held=True)
     return problem.overfit_and_prune(first, held=True)
 

@@ -85,7 +85,7 @@ class _Linearised:
 
 
 def refitted(y: np.ndarray, solution: Solution, options: Options) -> Solution:
-    """The answer at the least-squares values on its support, by Gauss-Newton."""
+    """The answer with its values refitted by least squares. Its atoms stay where they are."""
     baseline, data = np.zeros(y.size), np.nan_to_num(y).ravel()
     for _ in range(_NEWTON_STEPS):
         model = _Linearised(y, solution, options)

@@ -38,6 +38,8 @@ _FINAL_TOL = 1e-7  # of the cost in a round: near enough to stationary for the g
 
 
 class Candidate(NamedTuple):
+    """One possible answer, with its score."""
+
     estimate: Estimate
     outcome: Outcome
     score: float  # its description length; lower is better
@@ -45,7 +47,10 @@ class Candidate(NamedTuple):
 
 
 class Problem:
-    """`(C, *space)` data, with NaN where missing, whose values are good to `precision`."""
+    """`(C, *space)` data, scaled and laid out for the compiled kernels.
+
+    NaN marks a missing sample, and `precision` is the relative error of the others.
+    """
 
     def __init__(self, y: np.ndarray, precision: float, options: Options, pool: WorkerPool) -> None:
         self.options, self.pool, self.geometry = options, pool, options.geometry
@@ -81,7 +86,7 @@ class Problem:
 
     @functools.cached_property
     def single_flat(self) -> FlatData:
-        """For ROCO: in single precision, and without weights."""
+        """The data for the ROCO iteration: in single precision, and without weights."""
         flat = self.flat if self.weight is None else self.layout.flatten(self.data)
         return FlatData(*[part.astype(np.float32) for part in flat[:4]], *flat[4:])  # type: ignore[call-arg, arg-type]
 
@@ -99,11 +104,11 @@ class Problem:
         return weighted
 
     def attempt(self, kernel: np.ndarray, trusted: bool = False) -> Candidate:
-        """ROCO from `kernel`, then the polish."""
+        """Run ROCO from `kernel`, and polish what it finds."""
         return self.polished(*self.roco(kernel, trusted))
 
     def roco(self, kernel: np.ndarray, trusted: bool = False) -> tuple[Estimate, float, int]:
-        """One fused run, in which a trusted kernel is held.
+        """Run the ROCO iteration from `kernel`, which is held if it is `trusted`.
 
         Returns the estimate, the level below which its atoms were dropped, and the iterations.
         """
@@ -187,18 +192,18 @@ class Problem:
         return candidate
 
     def _is_star_field(self, estimate: Estimate) -> bool:
-        """There a fit creeps on for hundreds of rounds, trading atoms among neighbouring pixels."""
+        """Whether the data is stars, whose fit would trade neighbouring atoms for ever."""
         if not (self.of_photons and self.geometry.ndim > 1 and self.options.noise != 0):
             return False
         return is_blob(estimate.kernel.reshape(self.geometry.kernel_size))
 
     @property
     def margin(self) -> float:
-        """Scores this close may be one kernel with a few faint atoms placed differently."""
+        """The difference in score below which two candidates count as equally good."""
         return 5 + 0.01 * self.samples
 
     def description_length(self, squared_error: float, atoms: int) -> float:
-        """Twice the nats that encode the residual, the atoms' places and their heights."""
+        """The scalar form of `rocotorch.noise.description`, which every polish calls."""
         samples = max(self.samples, 1)
         variance = max(squared_error / samples, self.resolution**2) + self.least_noise**2
         place = 2 * math.log(math.e * self.layout.positions / max(atoms, 1))
@@ -206,6 +211,7 @@ class Problem:
         return samples * math.log(variance) + atoms * (place + height)
 
     def is_exact(self, candidate: Candidate) -> bool:
+        """Whether the candidate fits the data to its precision."""
         return candidate.outcome.noise <= self.resolution
 
     def noise(self, candidate: Candidate) -> float:
@@ -214,6 +220,7 @@ class Problem:
         return candidate.outcome.noise if given == "auto" else given / self.scale
 
     def residual(self, estimate: Estimate) -> np.ndarray:
+        """The data less the estimate's fit, in flat cells."""
         return residual(self.flat, self.basis, estimate)
 
     def light(self, estimate: Estimate) -> np.ndarray:
@@ -225,6 +232,7 @@ class Problem:
         return -residual(self.flat._replace(y=nothing, seen=nothing + 1), self.basis, estimate)
 
     def solution(self, candidate: Candidate) -> Solution:
+        """The candidate as a `Solution`, in the data's own shape and units."""
         layout, (signal, kernel, levels) = self.layout, candidate.estimate
         cells = self._fit(Estimate(0 * signal, kernel, levels))
         baseline = self.rough_baseline + self.scale * layout.data(cells)

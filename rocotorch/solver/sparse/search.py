@@ -24,7 +24,10 @@ _AGREEING_IF_EXACT = 24  # where an exact fit should exist, an inexact one is sl
 
 
 def search(problem: Problem, initial: np.ndarray | None) -> tuple[Candidate, Status]:
-    """The best candidate, and the verdict. Starts are judged in order, whatever the threads."""
+    """Try starts until they agree. Returns the best candidate, and the verdict on it.
+
+    Starts are judged in order, so the number of threads does not change the answer.
+    """
     lifted = problem.layout.positions * problem.geometry.taps
     budget = problem.options.starts or min(max(_WORK // lifted, _FEWEST_STARTS), _MOST_STARTS)
     tried: list[Candidate] = []

@@ -1,4 +1,4 @@
-"""Where the kernel lies in its window. Most wrong answers are the right kernel, shifted and cut."""
+"""Trying other shifts of a kernel. Most wrong answers are the right kernel, shifted and cut off."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def _middle(geometry: Geometry) -> tuple[slice, ...]:
 
 
 def strong_part(estimate: Estimate) -> Estimate:
-    """Without the faint atoms, which may be standing in for taps outside the window."""
+    """The estimate without its faint atoms, which may stand in for taps outside the window."""
     signal = estimate.signal
     strong = signal * (np.abs(signal) > _FAINT * typical_peak(signal))
     return estimate.copy()._replace(signal=strong)
@@ -39,7 +39,7 @@ def window_energies(wide: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
 
 
 def best_shifted(problem: Problem, estimate: Estimate) -> Estimate | None:
-    """The estimate, seen through the other window that holds the most of the kernel's energy."""
+    """The estimate at its most promising other shift; None if there is no other."""
     estimate = strong_part(estimate)
     sizes, wide = problem.geometry.kernel_size, surroundings(problem, estimate)
     energy = window_energies(wide, sizes)
@@ -62,7 +62,7 @@ def with_kernel(
 
 
 def moved_to_origin(problem: Problem, candidate: Candidate) -> Estimate | None:
-    """The shift nearest to `origin` among those that fit equally well; None if it is there."""
+    """The estimate moved as near to `origin` as fits equally well; None if it is there."""
     geometry, (signal, taps, _) = problem.geometry, candidate.estimate
     kernel = taps.reshape(geometry.kernel_size)
     # Taps may go if they explain no more than noise would, or only a sliver of the misfit.
@@ -88,7 +88,10 @@ def is_truncated(problem: Problem, candidate: Candidate) -> bool:
 
 
 def ends_are_high(kernel: np.ndarray, geometry: Geometry) -> bool:
-    """Whether a smooth kernel is cut. Extra atoms hide its lost tail from the residual."""
+    """Whether a smooth kernel is still high where its window ends, and so is cut off.
+
+    The residual cannot show this, because extra atoms stand in for the lost tail.
+    """
     kernel = kernel / np.linalg.norm(kernel)
     ends = [-1] if geometry.origin == "start" else [0, -1]
     return any(

@@ -32,12 +32,18 @@ _LONGEST_STRETCH = 120  # beyond this degree, finding roots is slow and inexact
 
 
 class Start(NamedTuple):
+    """A kernel for the search to start from."""
+
     kernel: np.ndarray
     trusted: bool  # ROCO then holds it
 
 
 def in_order(problem: Problem, factors: bool, windows: int) -> Iterator[Start]:
-    """One window of the data, often enough; then any common `factors`; then more `windows`."""
+    """Yield the starts in the order in which to try them.
+
+    One window of the data is often enough, so it comes first. Then come any common factors, and
+    then the rest of the `windows`.
+    """
     yield Start(drawn(problem, 0), False)
     if factors:
         yield from (Start(kernel, True) for kernel in approximate_factors(problem))
@@ -45,7 +51,7 @@ def in_order(problem: Problem, factors: bool, windows: int) -> Iterator[Start]:
 
 
 def allowed(kernel: np.ndarray, problem: Problem) -> np.ndarray:
-    """The kernel within the sign constraint, and never all zero."""
+    """The kernel clipped to the sign constraint; or an impulse, if nothing is left of it."""
     if problem.options.nonnegative_kernel:
         flip = not problem.options.nonnegative and np.sum(kernel * np.abs(kernel)) < 0
         kernel = np.maximum(-kernel if flip else kernel, 0)
@@ -71,7 +77,7 @@ def drawn(problem: Problem, number: int) -> np.ndarray:
 
 
 def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
-    """The trimmed mean of the bright sources in `(C, *space)` data, if they are alike."""
+    """The trimmed mean of the bright sources in `(C, *space)` data; None unless they are alike."""
     sizes = options.kernel_size
     if (
         not (options.nonnegative and options.nonnegative_kernel and len(sizes) > 1)
@@ -118,7 +124,7 @@ def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
 
 
 def approximate_factors(problem: Problem) -> Iterator[np.ndarray]:
-    """Kernels from the stretches that rise above the noise, if they lie along the last axis."""
+    """Yield common factors of the stretches between quiet gaps, for a kernel along one axis."""
     taps, rows = problem.geometry.taps, problem.data.reshape(-1, problem.data.shape[-1])
     if not 1 < taps == problem.geometry.kernel_size[-1] <= _MOST_FACTORED_TAPS:
         return

@@ -1,4 +1,4 @@
-"""Whether to trust a sparse answer, from evidence that needs no truth."""
+"""Whether to trust the search's answer, from evidence that needs no truth."""
 
 import math
 
@@ -33,7 +33,10 @@ def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
 
 
 def judge_stack(problem: Problem, refined: Candidate) -> Status:
-    """Sources that stack agree already, so they need only be sparse and fit their window."""
+    """The verdict on a kernel that was stacked from stars.
+
+    The stars agree already, so they need only be sparse and fit the window.
+    """
     light = problem.layout.data(problem.light(refined.estimate))
     if np.median(light) > _MOST_CARPET * light.std():
         return Status.NOT_SPARSE
@@ -48,7 +51,7 @@ def agree(problem: Problem, best: Candidate, other: Candidate) -> bool:
 
 
 def is_sure(problem: Problem, candidate: Candidate) -> bool:
-    """Whether to stop: it shows no trace of a wrong kernel, and it saves plenty."""
+    """Whether the search can stop at this candidate, which shows no sign of a wrong kernel."""
     enough = candidate.outcome.atoms >= _FEWEST_ATOMS and problem.samples >= _FEWEST_SAMPLES
     if problem.is_exact(candidate) or not (enough and atoms_are_independent(problem, candidate)):
         return False
@@ -67,7 +70,10 @@ def is_sure(problem: Problem, candidate: Candidate) -> bool:
 
 
 def atoms_are_independent(problem: Problem, candidate: Candidate) -> bool:
-    """A wrong kernel is patched by the same few atoms around every true one."""
+    """Whether the atoms lie at random, with no distance between them commoner than chance.
+
+    A wrong kernel is patched by the same few atoms around every true one.
+    """
     signs, layout = np.sign(candidate.estimate.signal), problem.layout
     lags, atoms = layout.wide_offsets[layout.wide_offsets > 0], candidate.outcome.atoms
     pairs = lagged_products(signs, signs, lags) - signs.sum() ** 2 / layout.positions
@@ -81,7 +87,10 @@ def _cosine(problem: Problem, one: Candidate, other: Candidate) -> float:
 
 
 def _savings(problem: Problem, candidate: Candidate) -> tuple[float, float]:
-    """What the candidate saves over filtered noise, per tap; and that over white, per sample."""
+    """How much shorter the candidate's description is than filtered noise's, for each tap.
+
+    The second value is how much shorter that is than white noise's, for each sample.
+    """
     flat, estimate = problem.flat, candidate.estimate
     residual, root = problem.residual(estimate), np.sqrt(flat.variance)
     events, residual = root * (problem.light(estimate) * flat.seen + residual), root * residual
