@@ -9,13 +9,14 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build", "jupyter_execute", "**/.ipynb_checkpoints"]
 html_theme = "furo"
 default_role = "literal"
-myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks are stored with their output
 autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # they would bury the long signatures, and the text gives each type
 autodoc_inherit_docstrings = False
 napoleon_custom_sections = ["Shape"]
 napoleon_use_ivar = True
+html_title = "rocotorch"
 
 
 def write_thumbnails(folder: Path) -> None:

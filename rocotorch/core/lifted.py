@@ -88,7 +88,7 @@ class MatrixFree(NamedTuple):
     """U₁ and U₂ as sums over the same kernels hⱼ and the same data vectors gⱼ.
 
     An iteration only scales columns, and adds one rank-one term and one spread vector, so this
-    form is exact. Iteration J takes about 8J FFTs.
+    form is exact. Iteration J takes about 9J FFTs.
     """
 
     first: _Terms

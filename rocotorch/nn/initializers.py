@@ -18,7 +18,7 @@ class KernelNet(nn.Module):
         kernel_size: Taps per axis.
         width: Feature channels.
         nonnegative_kernel: Give positive taps that sum to one.
-        seed: For the initial weights.
+        seed: The seed of the initial weights.
 
     Example:
         >>> KernelNet((5, 5))(torch.rand(2, 1, 28, 28)).shape

@@ -130,9 +130,9 @@ class UnrolledROCO(Stack):
         initializer: A module from `(B, C, *space)` data to a first kernel `(B, *kernel_size)`,
             such as `KernelNet`.
         prior: As for `ROCO`. A module is copied for each layer; or give a list with one for each.
-        shrinkage: Likewise.
-        step: Likewise.
-        kernel_prior: Likewise.
+        shrinkage: As for `ROCO`, and copied or listed as `prior` is.
+        step: As for `ROCO`, and copied or listed as `prior` is.
+        kernel_prior: As for `ROCO`, and copied or listed as `prior` is.
         peak_range: In eager mode on the CPU, warn if a batch's largest magnitude lies outside
             this range. It is for a network that was trained at one scale.
         caution: In evaluation mode, go only n / (n + `caution`) of the way from the input to the

@@ -19,13 +19,15 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
     """A trained network that ships in the package, in evaluation mode.
 
     Args:
-        name: `"spikes"` finds a sparse signal and its kernel, and `"spikes-rho"` does so with the
-            paper's iteration; both at any scale, offset and length. `"photo"` takes grey or
-            colour photographs under shake of up to 15×15, and `"photo-fast"` does so in plain
-            PyTorch at a fraction of the cost. `"mnist"` takes digits under shake
-            of up to 9×9; both at any scale, offset and size. `"mnist-motion"`, `"mnist-paper"`
-            and `"mnist-rho"` take digits in [0, 1], under the one family of circular blurs that
-            each was trained on.
+        name: Which network.
+
+            - `"spikes"` finds a sparse signal and its kernel, at any scale, offset and length.
+              `"spikes-rho"` does the same with the paper's iteration.
+            - `"photo"` deblurs grey or colour photographs under shake of up to 15×15.
+              `"photo-fast"` does the same in plain PyTorch, at a fraction of the cost.
+            - `"mnist"` deblurs digits under shake of up to 9×9, at any scale, offset and size.
+            - `"mnist-motion"`, `"mnist-paper"` and `"mnist-rho"` take digits in [0, 1], under the
+              one family of circular blurs that each was trained on.
         **options: For the two spike networks, options of `UnrolledROCO` such as `kernel_size`
             (10 by default), `boundary` (`"open"`), `starts` (3) and the sign constraints.
 

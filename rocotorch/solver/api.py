@@ -42,7 +42,7 @@ def deconvolve(
         preset: `"spikes"`, `"calcium"`, `"points"` or `"photo"`: a bundle of the options below.
             An explicit option wins.
         channel_axis: A leading axis, or the last, whose slices share one kernel.
-        sensor_axis: Likewise an axis whose slices share one signal, and each have their own kernel.
+        sensor_axis: An axis whose slices share one signal, and each have their own kernel.
         kernel: A known kernel. Only x is solved for, and the kernel comes back unchanged.
         initial_kernel: A guess at the kernel, such as a network's, to try before any other.
         progress: Show a progress bar on long work.
@@ -65,11 +65,11 @@ def deconvolve(
         n_kernels: How many kernels to find, each with its own signal; or `"auto"`. `kernel` is
             then `(*problems, K, S, *size)` and `signal` `(*problems, K, *space)`, with the
             strongest first. The S axis is there only with `sensor_axis`.
-        rho: The ADMM penalty ρ.
+        rho: The ADMM penalty ρ. A smaller one gives a higher threshold.
         max_iter: The most iterations in one run.
         tol: A run ends once an iteration changes it by less; 0 runs all `max_iter` iterations.
         starts: The most starts that the search may try.
-        seed: For the starts.
+        seed: The seed of the random starts.
 
     Returns:
         A `Result`. Look at its `reliable` before you use it.

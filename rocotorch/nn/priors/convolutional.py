@@ -33,7 +33,7 @@ class ConvPrior(nn.Module):
     Args:
         ndim: Axes of the kernel: 1, 2 or 3.
         width: Feature channels. All layers of a network need the same width.
-        seed: For the initial weights.
+        seed: The seed of the initial weights.
 
     Example:
         >>> from rocotorch import UnrolledROCO

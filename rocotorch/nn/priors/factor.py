@@ -47,7 +47,7 @@ class FactorPrior(nn.Module):
         kernel_width: Feature channels for the kernel.
         guess_kernel: In the first layer, guess the kernel afresh. Set it to False behind an
             initializer.
-        seed: For the initial weights.
+        seed: The seed of the initial weights.
 
     Example:
         >>> from rocotorch import UnrolledROCO

@@ -41,7 +41,7 @@ class EdgeStep(nn.Module):
         zoom: The scale to work at, up to 1.
         rounds: How often the edges and the kernel alternate.
         width: Feature channels of the CNNs.
-        seed: For the initial weights.
+        seed: The seed of the initial weights.
 
     Example:
         >>> import rocotorch as rt
