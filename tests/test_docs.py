@@ -42,7 +42,8 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         exec(code, names)
     for command in re.findall(r"^rocotorch (run .*)$", text, re.MULTILINE):
         assert main(shlex.split(command, comments=True)) == 0, command
-    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+    # The manual's build writes the thumbnails, and fails if one is missing.
+    for link in re.findall(r"\]\((?!https?:|#|thumbnails/)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 
 

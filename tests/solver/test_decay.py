@@ -54,3 +54,10 @@ def test_the_reconstruction_is_the_blurred_signal_plus_the_baseline(origin):
     result = rt.deconvolve(y, 40, preset="calcium", **options)
     blurred = rt.convolve(result.signal, result.kernel, **options)
     np.testing.assert_allclose(blurred + result.baseline, result.reconstruction, atol=1e-5)
+
+
+def test_a_slow_rise_does_not_trail_each_event_with_small_ones():
+    y = calcium(ONSETS, 3000, np.random.default_rng(0), rise=2, decay=15, noise=0.05)
+    signal = rt.deconvolve(y, 60, preset="calcium").signal
+    near = np.abs(np.arange(3000)[:, None] - ONSETS).min(1) <= 2
+    assert signal[near].sum() > 0.85 * signal.sum()

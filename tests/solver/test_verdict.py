@@ -76,3 +76,12 @@ def test_a_kernel_in_hazy_pieces_is_doubted_but_a_path_or_a_double_image_is_not(
         for h in (rt.data.motion_kernel((15, 15), 0), double, hazy)
     ]
     assert statuses == [rt.Status.OK, rt.Status.OK, rt.Status.AMBIGUOUS]
+
+
+def test_an_exact_fit_with_no_equation_to_spare_is_ambiguous():
+    """Eleven samples factor into ten taps and two adjacent events in several ways."""
+    x, h = np.zeros(100), np.random.default_rng(0).standard_normal(10)
+    x[40:42] = 1, 0.6
+    with pytest.warns(rt.FitWarning):
+        result = rt.deconvolve(rt.convolve(x, h), 10, noise=0)
+    assert result.status is rt.Status.AMBIGUOUS

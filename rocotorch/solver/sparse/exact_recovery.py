@@ -103,7 +103,7 @@ def _kernel_by_euclid(
 ) -> bool:
     """Set `kernel` to the greatest common divisor of the two shortest stretches between zeros.
 
-    Each is a multiple of h as a polynomial; see `starts.exact_factor`, which is slower and surer.
+    Each is a multiple of h as a polynomial. `starts.common_factors` is slower, but takes noise.
     """
     taps, last_zero, short, long = len(kernel), -1, row, row
     for i in range(len(row)):

@@ -23,14 +23,12 @@ from rocotorch.solver.workers import WorkerPool
 
 _RHO = 2.0  # the paper's
 _ITERATIONS = 100  # by then ROCO has chosen its basin, and the polish is quicker from there
-_GREEDY_ROUNDS = 12  # enough to overfit; more only fit the noise
 _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
 # These four are shares of a typical atom's height.
 _INVERSE_DATA_WEIGHT = 0.15  # even on exact data, a soft constraint finds the right basin oftener
 FIRST_LEVEL = 0.15  # ROCO's atoms below this are left for the polish to find
 _TRUSTED_SHARE = 0.1  # of the usual threshold: with the right kernel, faint atoms are real
 _EVENT_VARIATION = 0.03  # real events differ by this much; fitting that away would bend the kernel
-_MOST_OVERFITS = 4  # a fifth has not been seen to help
 _STAR_FIELD_TOL = 1e-2  # of the cost in a round; later rounds move no star
 _ENOUGH = 2**14  # samples, to see whether the data was rounded
 _RESOLUTION = 2e-7  # single precision's: the search counts a smaller misfit as none
@@ -172,24 +170,20 @@ class Problem:
             settings = settings._replace(tol=_STAR_FIELD_TOL, cooling=0.25)
         if greedy:
             settings = settings._replace(significance=1.0, coloured_share=0.0)
-        rounds = min(options.max_iter or _ITERATIONS, _GREEDY_ROUNDS if greedy else _ITERATIONS)
+        rounds = min(options.max_iter or _ITERATIONS, _ITERATIONS)
         outcome = polish(self.flat, self.basis, estimate, settings, level, rounds, self.pool.stop)
         self.pool.check()
         score = self.description_length(outcome.innovation, max(outcome.atoms, 1))
         return Candidate(estimate, outcome, score, iterations)
 
     def overfit_and_prune(self, candidate: Candidate, held: bool = False) -> Candidate:
-        """Overfit and prune back, while that helps. It finds atoms that only pay in company."""
-        for _ in range(0 if self._is_star_field(candidate.estimate) else _MOST_OVERFITS):
-            if self.is_exact(candidate):
-                break
-            estimate = candidate.estimate.copy()
-            self.polished(estimate, 0.0, 0, greedy=True, held=held)
-            again = self.polished(estimate, 0.0, candidate.iterations, held=held)
-            if again.score > candidate.score - self.margin:
-                break
-            candidate = again
-        return candidate
+        """Overfit and prune back, if that helps. It finds atoms that only pay in company."""
+        if self.is_exact(candidate) or self._is_star_field(candidate.estimate):
+            return candidate
+        estimate = candidate.estimate.copy()
+        self.polished(estimate, 0.0, 0, greedy=True, held=held)
+        again = self.polished(estimate, 0.0, candidate.iterations, held=held)
+        return candidate if again.score > candidate.score - self.margin else again
 
     def _is_star_field(self, estimate: Estimate) -> bool:
         """Whether the data is stars, whose fit would trade neighbouring atoms for ever."""

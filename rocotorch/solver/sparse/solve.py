@@ -12,7 +12,7 @@ from rocotorch.solver.kernels import impulse
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import known_kernel, shifts, starts, verdict
-from rocotorch.solver.sparse.problem import Candidate, Problem
+from rocotorch.solver.sparse.problem import Problem
 from rocotorch.solver.sparse.search import search
 from rocotorch.solver.workers import WorkerPool
 
@@ -20,7 +20,6 @@ _SEARCHED_SAMPLES, _SAMPLES_PER_TAP = 8192, 40  # enough to tell kernels apart
 _REFINED_SAMPLES = 2**18  # to refine a kernel on; more leave the cache, and change nothing
 _STACK_SAMPLES = 20_000  # to refine a stack on: dozens of bright stars
 _WIDENING = 0.25  # a variance: 1/12 from the stacking, and 1/6 from fitting with two atoms an axis
-_SAME_KERNEL = 0.995  # a cosine; a last polish that turns the kernel more has fitted model error
 
 
 def _search_samples(options: Options) -> int:
@@ -84,10 +83,12 @@ def _blind(
         best = problem.polished(estimate, 0.0, best.iterations)
     if status in (Status.OK, Status.AMBIGUOUS) and shifts.is_truncated(problem, best):
         status = Status.TRUNCATED
-    solution = _finished(problem, best)
+    if best.outcome.noise > problem.rounding:
+        best = problem.polished(best.estimate, 0.0, best.iterations, final=True)
+    solution = problem.solution(best)
     if tiled:
         whole = known_kernel.solve(y, precision, options, pool.part(0.8), solution.kernel)
-        solution = whole._replace(iterations=solution.iterations, held_kernel=solution.held_kernel)
+        solution = whole._replace(iterations=solution.iterations, held_kernel=False)
     return solution._replace(status=status)
 
 
@@ -103,15 +104,3 @@ def _refined_stack(problem: Problem, stacked: np.ndarray) -> tuple[np.ndarray, i
     rough = min(both, key=lambda candidate: candidate.score)
     kernel = (shifts.moved_to_origin(problem, rough) or rough.estimate).kernel
     return kernel.reshape(stacked.shape), rough.outcome.rounds, verdict.judge_stack(problem, rough)
-
-
-def _finished(problem: Problem, candidate: Candidate) -> Solution:
-    """Fit down to the noise. If that bends a recording's kernel, do it with the kernel held."""
-    if candidate.outcome.noise <= problem.rounding:
-        return problem.solution(candidate)
-    fine = problem.polished(candidate.estimate.copy(), 0.0, candidate.iterations, final=True)
-    bent = fine.estimate.kernel @ candidate.estimate.kernel < _SAME_KERNEL
-    if not (problem.options.baseline and bent):
-        return problem.solution(fine)
-    held = problem.polished(candidate.estimate, 0.0, candidate.iterations, final=True, held=True)
-    return problem.solution(held)._replace(held_kernel=True)

@@ -1,6 +1,5 @@
 """First guesses at the kernel."""
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,12 +22,8 @@ _BRIGHT = 3  # times the usual height above the local minimum, which noise sets
 _ALIKE = 0.75  # the usual cosine of a source with the stack; crowding and noise lower it to this
 _SYMMETRIC = 0.9  # a cosine; a shake is lopsided, and the stack would cut off one end of it
 _MOST_FACTORED_TAPS = 32  # under a longer kernel, the factor drowns in any noise
-_STRETCH_LENGTHS = (2.4, 1.7)  # in kernels; longer ones admit false gaps
+_STRETCH = 2.4  # kernels, at most, between two gaps; longer stretches admit false gaps
 _FAINT_ENDS = 2  # taps that the noise may hide; a factor that is too long gains a false root
-_LEAST_FACTORED = 0.5  # of y's energy, counting each shift of a stretch; on less it is a guess
-_ZERO = 8  # roundings
-_MOST_STRETCHES = 16  # more do not sharpen the roots
-_LONGEST_STRETCH = 120  # beyond this degree, finding roots is slow and inexact
 
 
 class Start(NamedTuple):
@@ -38,15 +33,14 @@ class Start(NamedTuple):
     trusted: bool  # ROCO then holds it
 
 
-def in_order(problem: Problem, factors: bool, windows: int) -> Iterator[Start]:
+def in_order(problem: Problem, windows: int) -> Iterator[Start]:
     """Yield the starts in the order in which to try them.
 
     One window of the data is often enough, so it comes first. Then come any common factors, and
     then the rest of the `windows`.
     """
     yield Start(drawn(problem, 0), False)
-    if factors:
-        yield from (Start(kernel, True) for kernel in approximate_factors(problem))
+    yield from (Start(kernel, True) for kernel in common_factors(problem))
     yield from (Start(drawn(problem, number), False) for number in range(1, windows))
 
 
@@ -123,74 +117,21 @@ def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
     return kernel if alike and symmetric and is_blob(kernel) else None
 
 
-def approximate_factors(problem: Problem) -> Iterator[np.ndarray]:
-    """Yield common factors of the stretches between quiet gaps, for a kernel along one axis."""
+def common_factors(problem: Problem) -> Iterator[np.ndarray]:
+    """Yield common factors of the stretches between quiet gaps, for a kernel along one axis.
+
+    Such a stretch is a whole convolution, so as a polynomial it is a multiple of h.
+    """
     taps, rows = problem.geometry.taps, problem.data.reshape(-1, problem.data.shape[-1])
     if not 1 < taps == problem.geometry.kernel_size[-1] <= _MOST_FACTORED_TAPS:
         return
-    data = torch.from_numpy(rows / (peak := np.abs(problem.y).max() or 1))[None]
+    data = torch.from_numpy(rows / (np.abs(problem.y).max() or 1))[None]
     noise = quiet_level(data)
-    for kernels, dropped in itertools.product(
-        _STRETCH_LENGTHS, range(min(_FAINT_ENDS + 1, taps - 1))
-    ):
-        kernel, energy = common_factor(data, taps - dropped, noise, round(kernels * taps))
-        if not energy > _LEAST_FACTORED * problem.power / peak**2:
+    for dropped in range(min(_FAINT_ENDS + 1, taps - 1)):
+        kernel, energy = common_factor(data, taps - dropped, noise, round(_STRETCH * taps))
+        if not energy > 0:
             return
         found = kernel[0].numpy()
         found = -found if found.sum() * problem.y.sum() < 0 else found
         for before in range(dropped + 1):
             yield allowed(np.pad(found, (before, dropped - before)), problem)
-
-
-def exact_factor(problem: Problem) -> np.ndarray | None:
-    """The kernel by algebra, if it lies along the last axis and y has stretches between zeros.
-
-    Such a stretch is a whole convolution, so as a polynomial it is a multiple of h. The roots
-    that all stretches share are h's.
-    """
-    taps = problem.geometry.taps
-    stretches = _stretches(problem) if taps == problem.geometry.kernel_size[-1] else []
-    if not stretches:
-        return None
-    factor, others = stretches[0], stretches[1:]
-    if len(factor) > taps or others:
-        roots = np.roots(factor)
-        if others:
-            misses = np.mean([_miss(stretch, roots) for stretch in others], axis=0)
-        else:
-            misses = _of_two_atoms(roots, len(factor) - taps)
-        shared = np.argsort(misses)[: taps - 1]
-        shared = shared[misses[shared] < np.sqrt(_ZERO * problem.rounding)]
-        factor = factor[0] * np.atleast_1d(np.poly(roots[shared])).real
-    return allowed(np.pad(factor, (0, taps - len(factor))), problem)
-
-
-def _miss(polynomial: np.ndarray, roots: np.ndarray) -> np.ndarray:
-    """How far each is from being a root, as the share of the terms that does not cancel."""
-    exponents = np.arange(len(polynomial))[::-1] - (len(polynomial) - 1) * (abs(roots) > 1)[:, None]
-    terms = polynomial * roots[:, None] ** exponents
-    return np.abs(terms.sum(1)) / np.abs(terms).sum(1)
-
-
-def _of_two_atoms(roots: np.ndarray, gap: int) -> np.ndarray:
-    """Mark the roots that would be x's if it were two atoms: they solve z^gap = c, for one c."""
-    logs = np.log(roots.astype(complex)) * gap
-    distances = np.abs(logs.real - logs.real[:, None]) + 1 - np.cos(logs.imag - logs.imag[:, None])
-    tightest = np.sort(distances)[:, gap - 1].argmin()
-    return np.isin(np.arange(len(roots)), np.argsort(distances[tightest])[:gap]).astype(float)
-
-
-def _stretches(problem: Problem) -> list[np.ndarray]:
-    """The shortest runs of known, non-zero samples that have a zero on each side, in order."""
-    if not (np.abs(problem.data) <= _ZERO * problem.rounding).any():
-        return []
-    rows = np.where(problem.layout.data(problem.flat.seen) > 0, problem.y, np.nan)
-    rows = rows.reshape(-1, length := rows.shape[-1])
-    ends = np.full((len(rows), 1), np.nan)
-    rows = np.hstack([rows, rows, ends] if problem.geometry.circular else [rows, ends])
-    zeros = np.flatnonzero(np.abs(rows) <= _ZERO * problem.rounding)
-    sizes = np.diff(zeros) - 1
-    runs = np.flatnonzero((sizes > 0) & (sizes <= _LONGEST_STRETCH))
-    runs = runs[zeros[runs] % rows.shape[1] < length]
-    found = (rows.flat[zeros[i] + 1 : zeros[i + 1]] for i in runs[np.argsort(sizes[runs])])
-    return list(itertools.islice((run for run in found if np.isfinite(run).all()), _MOST_STRETCHES))

@@ -10,6 +10,7 @@ from rocotorch.metrics import kernel_cosine
 from rocotorch.noise.colour import innovation
 from rocotorch.noise.description import taps_in_use
 from rocotorch.results.status import Status, by_saving
+from rocotorch.solver.kernels import profiles
 from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.sparse.shifts import ends_are_high
 
@@ -26,7 +27,9 @@ def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
     """The verdict on the `best` of the candidates that were `tried`."""
     if (status := by_saving(*_savings(problem, best))) is not Status.OK:
         return status
-    if problem.is_exact(best) or len(tried) == 1 or atoms_are_independent(problem, best):
+    if problem.is_exact(best):
+        return Status.OK if _has_equations_to_spare(problem, best) else Status.AMBIGUOUS
+    if len(tried) == 1 or atoms_are_independent(problem, best):
         return Status.OK
     confirmed = sum(_cosine(problem, best, other) > _SAME_KERNEL for other in tried) > 1
     return Status.OK if confirmed else Status.AMBIGUOUS
@@ -48,6 +51,25 @@ def agree(problem: Problem, best: Candidate, other: Candidate) -> bool:
     """Whether two starts ended alike."""
     same_kernel = abs(best.estimate.kernel @ other.estimate.kernel) > 1 - 1e-6
     return bool(same_kernel or other.score <= best.score + problem.margin)
+
+
+def is_certain(problem: Problem, candidate: Candidate) -> bool:
+    """Whether it is exact with equations to spare, by a kernel that has no room to grow."""
+    if not (problem.is_exact(candidate) and _has_equations_to_spare(problem, candidate)):
+        return False
+    used = _taps_above_rounding(problem, candidate).reshape(problem.geometry.kernel_size)
+    return candidate.outcome.atoms <= 1 or all(each[0] and each[-1] for each in profiles(used))
+
+
+def _has_equations_to_spare(problem: Problem, candidate: Candidate) -> bool:
+    """With as many unknowns as samples, many kernels fit exactly. A lone event is its own proof."""
+    unknowns = candidate.outcome.atoms + _taps_above_rounding(problem, candidate).sum()
+    equations = np.count_nonzero(np.abs(problem.y) > problem.rounding)
+    return bool(candidate.outcome.atoms <= 1 or equations > unknowns)
+
+
+def _taps_above_rounding(problem: Problem, candidate: Candidate) -> np.ndarray:
+    return np.abs(candidate.estimate.kernel) > 100 * problem.resolution
 
 
 def is_sure(problem: Problem, candidate: Candidate) -> bool:
