@@ -57,7 +57,7 @@ def test_the_reconstruction_is_the_blurred_signal_plus_the_baseline(origin):
 
 
 def test_a_slow_rise_does_not_trail_each_event_with_small_ones():
-    y = calcium(ONSETS, 3000, np.random.default_rng(0), rise=2, decay=15, noise=0.05)
+    y = np.stack([calcium(ONSETS, 3000, np.random.default_rng(seed), rise=2) for seed in range(4)])
     signal = rt.deconvolve(y, 60, preset="calcium").signal
     near = np.abs(np.arange(3000)[:, None] - ONSETS).min(1) <= 2
-    assert signal[near].sum() > 0.85 * signal.sum()
+    assert signal[:, near].sum() > 0.75 * signal.sum()  # with a quick rise alone, 0.65
