@@ -23,7 +23,7 @@ from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
 from threadpoolctl import threadpool_limits
 
 import rocotorch as rt
-from rocotorch.common.choices import METHODS
+from rocotorch.common.choices import BASELINE_METHODS
 from rocotorch.metrics import FAILURE, kernel_error, photo_psnr
 
 
@@ -72,7 +72,7 @@ def synthetic(seed: int, count: int) -> None:
     def ours(method: str, ys: np.ndarray) -> np.ndarray:
         return rt.deconvolve(ys, TAPS, method=method, **EXACT).kernel
 
-    solvers = {method: partial(ours, method) for method in METHODS}
+    solvers = {method: partial(ours, method) for method in ("roco", "paper", *BASELINE_METHODS)}
     tuning = [trials(n, theta, 1, seed + 1) for n in (200, 600) for theta in (0.05, 0.1, 0.15)]
     for solve in solvers.values():  # load every compiled kernel before the clock starts
         solve(trials(100, 0.2, 1, seed + 1, snr=40).y)

@@ -157,9 +157,8 @@ def _images(
 ) -> Figure:
     residual, colour, is_sparse = y - fit, y.ndim > kernel.ndim, "events" in marks
     if kernel.ndim == 3:
-        residual = np.take_along_axis(residual, np.abs(np.nan_to_num(residual)).argmax(0)[None], 0)[
-            0
-        ]
+        worst = np.abs(np.nan_to_num(residual)).argmax(0, keepdims=True)
+        residual = np.take_along_axis(residual, worst, 0)[0]
         volumes = kernel, y, fit, np.abs(signal) if is_sparse else signal
         kernel, y, fit, signal = map(np.fmax.reduce, volumes)
     step = max(y.shape[:2]) // _MOST_PIXELS_ACROSS + 1

@@ -38,7 +38,7 @@ _CLEANEST = 0.35  # real pictures depart from the model by at least this much no
 _EDGE_PRICE = 0.28  # of one edge pixel, in squared strong slopes, at a noisiness of one
 # Starting each scale from fewer, dearer edges gets away from an impulse, if enough are left.
 _FIRST_PRICE, _NOISY_FIRST_PRICE, _LARGE = 4, 2.2, 20_000  # times the price; and samples
-_RIDGE, _LEAST_RIDGE, _MOST_RIDGE = 0.013, 0.01, 0.4  # less lets a kernel collapse; more thickens
+_RIDGE, _LEAST_RIDGE = 0.013, 0.01  # less lets a kernel collapse; more thickens
 _FAINT, _SPECK, _LEAST_PRUNING = 0.04, 0.14, 0.55  # see taps.pruned; more cuts off a faint arm
 _EDGE_GAIN = 0.2  # by which the ℓ0 fit underestimates edges in noise
 _THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3  # the weight is that of a clean restoration
@@ -108,7 +108,7 @@ def estimate(
         regions = regions_at(scale, grey, clipped, reach, geometry.boundary)
         fit = KernelFit(regions, deviation * scale)
         # A long shake has many faint taps. They need more ridge, and must be pruned less.
-        ridge = min(_LEAST_RIDGE * length**2 / (scale if length > 1 else 1), _MOST_RIDGE)
+        ridge = _LEAST_RIDGE * length**2 / (scale if length > 1 else 1)
         rounds = _ROUNDS * (2 if length > 2 and scale < _CHEAP else 1)
         faintness = 1 / max(length * scale, 1)
         return _Level(fit, strong_slope(regions), deviation * scale, ridge, faintness, rounds)

@@ -56,14 +56,10 @@ def _have_agreed(problem: Problem, tried: list[Candidate], windows: list[Candida
     if sum(verdict.agree(problem, best, other) for other in tried) < _AGREEING_STARTS:
         return False
     seconded = sum(verdict.agree(problem, best, other) for other in windows)
-    lone_atoms = best.outcome.atoms < _LONE * problem.samples and verdict.atoms_are_independent(
-        problem, best
-    )
-    return (
-        seconded >= _AGREEING_STARTS
-        or len(windows) >= _FEWEST_WINDOWS
-        or (lone_atoms and seconded > 0)
-    )
+    if seconded >= _AGREEING_STARTS or len(windows) >= _FEWEST_WINDOWS:
+        return True
+    few_atoms = best.outcome.atoms < _LONE * problem.samples
+    return seconded > 0 and few_atoms and verdict.atoms_are_independent(problem, best)
 
 
 def _best(candidates: list[Candidate]) -> Candidate:
