@@ -205,3 +205,12 @@ def test_one_start_from_a_good_guess_is_enough():
     guess = h + 0.05 * np.random.default_rng(0).standard_normal(10)
     result = rt.deconvolve(y, initial_kernel=guess, starts=1, boundary="circular")
     assert kernel_error(result.kernel, h) < 0.01
+
+
+def test_on_exact_digits_one_start_is_enough():
+    rng = np.random.default_rng(0)
+    y, x, _ = map(
+        np.stack, zip(*[rt.data.paper_blur(d, rng) for d in rt.data.digits()[:8]], strict=True)
+    )
+    result = rt.deconvolve(y, 9, boundary="circular", nonnegative=True, starts=1)
+    assert (rt.metrics.psnr(result.signal, x, 1) > 100).all()

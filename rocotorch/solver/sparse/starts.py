@@ -1,5 +1,6 @@
 """First guesses at the kernel."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ _BRIGHT = 3  # times the usual height above the local minimum, which noise sets
 _ALIKE = 0.75  # the usual cosine of a source with the stack; crowding and noise lower it to this
 _SYMMETRIC = 0.9  # a cosine; a shake is lopsided, and the stack would cut off one end of it
 _MOST_FACTORED_TAPS = 32  # under a longer kernel, the factor drowns in any noise
-_STRETCH = 2.4  # kernels, at most, between two gaps; longer stretches admit false gaps
+_STRETCHES = (2.4, 3)  # kernels between gaps; in noise, the longer admits false gaps
 _FAINT_ENDS = 2  # taps that the noise may hide; a factor that is too long gains a false root
 
 
@@ -36,11 +37,14 @@ class Start(NamedTuple):
 def in_order(problem: Problem, windows: int) -> Iterator[Start]:
     """Yield the starts in the order in which to try them.
 
-    One window of the data is often enough, so it comes first. Then come any common factors, and
-    then the rest of the `windows`.
+    In noise, one window of the data is often enough, and on data with exact zeros one common factor
+    is. Then come the other factors, and the rest of the `windows`.
     """
+    factors = (Start(kernel, True) for kernel in common_factors(problem))
+    if (np.abs(problem.data) <= problem.resolution).any():
+        yield from itertools.islice(factors, 1)
     yield Start(drawn(problem, 0), False)
-    yield from (Start(kernel, True) for kernel in common_factors(problem))
+    yield from factors
     yield from (Start(drawn(problem, number), False) for number in range(1, windows))
 
 
@@ -127,10 +131,11 @@ def common_factors(problem: Problem) -> Iterator[np.ndarray]:
         return
     data = torch.from_numpy(rows / (np.abs(problem.y).max() or 1))[None]
     noise = quiet_level(data)
-    for dropped in range(min(_FAINT_ENDS + 1, taps - 1)):
-        kernel, energy = common_factor(data, taps - dropped, noise, round(_STRETCH * taps))
+    shortfalls = range(min(_FAINT_ENDS + 1, taps - 1))
+    for dropped, kernels in itertools.product(shortfalls, _STRETCHES):
+        kernel, energy = common_factor(data, taps - dropped, noise, round(kernels * taps))
         if not energy > 0:
-            return
+            continue
         found = kernel[0].numpy()
         found = -found if found.sum() * problem.y.sum() < 0 else found
         for before in range(dropped + 1):
