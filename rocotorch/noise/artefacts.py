@@ -7,11 +7,10 @@ solver settles that by fitting the data both ways.
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from rocotorch.core.operators import Geometry
 from rocotorch.noise import defects, trends
-from rocotorch.noise.level import typical_peak
+from rocotorch.noise.level import typical_height
 from rocotorch.noise.sampling import subsample
 
 # By the number of axes. Real events seldom reach these, and lower or blunter glitches do little.
@@ -64,5 +63,5 @@ def _glitches(y: np.ndarray) -> np.ndarray:
     sample = sample[sample == sample]
     heights = np.sort(np.abs(sample - sample[len(sample) // 2])) if len(sample) else sample
     heights = heights[: -(len(heights) // 100 + 1)]  # without the glitches themselves
-    usual = float(typical_peak(torch.from_numpy(heights)[None])) if heights.any() else 0.0
+    usual = typical_height(heights)
     return defects.glitches(y, _HEIGHT[y.ndim - 1] * usual, _SHARPNESS[y.ndim - 1])

@@ -11,7 +11,7 @@ _ENOUGH = 2**13  # windows to fit the prediction on
 
 
 def innovation(
-    values: Tensor, seen: Tensor, reach: tuple[int, ...], floor: Tensor | None = None
+    values: Tensor, seen: Tensor, reach: tuple[int, ...], floor: Tensor | float = 0.0
 ) -> Tensor:
     """`(B,)`: the share of `(B, C, *space)` values' energy that their neighbours cannot predict.
 
@@ -28,12 +28,11 @@ def innovation(
     whole = masks.amin(2, keepdim=True) > 0
     rows = (rows * whole).cpu().double()  # smooth data makes the equations nearly singular
     gram, count, size = rows.mT @ rows, whole.flatten(1).sum(1).cpu(), rows.shape[2]
-    floor = values.new_zeros(len(values)) if floor is None else floor
-    ridge = 1e-13 + floor.to(gram).view(-1, 1, 1)
+    ridge = 1e-13 + (floor.to(gram).view(-1, 1, 1) if isinstance(floor, Tensor) else floor)
     gram = gram / gram[:, :1, :1].clamp_min(1e-300) + ridge * torch.eye(size, dtype=gram.dtype)
     left = count / (count - size).clamp_min(1) / torch.linalg.inv_ex(gram)[0][:, 0, 0]
     left = left.where(count >= 2 * size, torch.inf).nan_to_num(torch.inf).to(values)
-    return left.clamp_min(1e-12).minimum(1 + floor)
+    return left.clamp_min(1e-12).clamp_max(1 + floor)
 
 
 def whitening(misfit: Tensor, fourier: Fourier) -> Tensor:

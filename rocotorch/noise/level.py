@@ -38,6 +38,13 @@ def typical_peak(y: Tensor) -> Tensor:
     return top * (nonzero(power.square().sum(1)) / nonzero(power.sum(1))).sqrt()
 
 
+def typical_height(heights: np.ndarray) -> float:
+    """`typical_peak` of an array of magnitudes. PyTorch's calls would slow a small solve."""
+    top = heights.max(initial=0)
+    power = np.square(heights / (top or 1))
+    return float(top * np.sqrt(power @ power / (power.sum() or 1)))
+
+
 def from_neighbours(y: Tensor) -> Tensor:
     """`(B,)`: the noise's level, from the lower quartile of the steps between samples."""
     return quantile(y.diff().flatten(1).abs(), 4) / _QUARTILE_OF_STEP

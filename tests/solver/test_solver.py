@@ -209,8 +209,7 @@ def test_one_start_from_a_good_guess_is_enough():
 
 def test_on_exact_digits_one_start_is_enough():
     rng = np.random.default_rng(0)
-    y, x, _ = map(
-        np.stack, zip(*[rt.data.paper_blur(d, rng) for d in rt.data.digits()[:8]], strict=True)
-    )
+    blurred = [rt.data.paper_blur(digit, rng) for digit in rt.data.digits()[:8]]
+    y, x, _ = map(np.stack, zip(*blurred, strict=True))
     result = rt.deconvolve(y, 9, boundary="circular", nonnegative=True, starts=1)
     assert (rt.metrics.psnr(result.signal, x, 1) > 100).all()

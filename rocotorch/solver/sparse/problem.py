@@ -23,6 +23,7 @@ from rocotorch.solver.workers import WorkerPool
 
 _RHO = 2.0  # the paper's
 _ITERATIONS = 100  # by then ROCO has chosen its basin, and the polish is quicker from there
+_GREEDY_ROUNDS = 12  # enough to overfit; more only fit the noise, and slow a long solve
 _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
 # These four are shares of a typical atom's height.
 _INVERSE_DATA_WEIGHT = 0.15  # even on exact data, a soft constraint finds the right basin oftener
@@ -170,7 +171,7 @@ class Problem:
             settings = settings._replace(tol=_STAR_FIELD_TOL, cooling=0.25)
         if greedy:
             settings = settings._replace(significance=1.0, coloured_share=0.0)
-        rounds = min(options.max_iter or _ITERATIONS, _ITERATIONS)
+        rounds = min(options.max_iter or _ITERATIONS, _GREEDY_ROUNDS if greedy else _ITERATIONS)
         outcome = polish(self.flat, self.basis, estimate, settings, level, rounds, self.pool.stop)
         self.pool.check()
         score = self.description_length(outcome.innovation, max(outcome.atoms, 1))
