@@ -38,8 +38,9 @@ def shift_to_origin(
     A share `spare` of its energy may be lost, and `for_each_tap` more for every tap that leaves the
     window. A `positive` kernel is centred by its light, and any other by its energy.
     """
-    ends = [min(each[0], each[-1]) / each.sum() for each in profiles(np.square(kernel) + 1e-300)]
-    if min(ends) > spare + for_each_tap * kernel.size:
+    energy = np.square(kernel)
+    faintest_end = min(min(each[0], each[-1]) for each in profiles(energy))
+    if faintest_end > (spare + for_each_tap * kernel.size) * energy.sum():
         return [0] * kernel.ndim  # it fills its window, as most do
     wide = window.padded(torch.from_numpy(kernel)[None], [3 * size for size in kernel.shape])
     shift = []
