@@ -213,3 +213,15 @@ def test_on_exact_digits_one_start_is_enough():
     y, x, _ = map(np.stack, zip(*blurred, strict=True))
     result = rt.deconvolve(y, 9, boundary="circular", nonnegative=True, starts=1)
     assert (rt.metrics.psnr(result.signal, x, 1) > 100).all()
+
+
+@pytest.mark.parametrize("seed", [552, 1015, 1147])
+def test_a_stretch_that_wraps_around_the_end_gives_the_kernel(seed):
+    y, _, h = synthetic(100, 10, 0.025, seed=seed)
+    assert y[0] and y[-1]
+    assert kernel_error(rt.deconvolve(y, 10, **EXACT).kernel, h) < 1e-6
+
+
+def test_the_search_goes_past_a_wrong_kernel_that_fits_by_trails_of_faint_atoms():
+    y, _, h = synthetic(100, 10, 0.1, seed=7250)
+    assert kernel_error(rt.deconvolve(y, 10, **EXACT).kernel, h) < 1e-6

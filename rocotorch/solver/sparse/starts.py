@@ -131,6 +131,8 @@ def common_factors(problem: Problem) -> Iterator[np.ndarray]:
         return
     data = torch.from_numpy(rows / (np.abs(problem.y).max() or 1))[None]
     noise = quiet_level(data)
+    if problem.geometry.circular:  # a stretch may wrap around the end
+        data = torch.cat([data, data[..., : round(max(_STRETCHES) + 1) * taps]], 2)
     shortfalls = range(min(_FAINT_ENDS + 1, taps - 1))
     for dropped, kernels in itertools.product(shortfalls, _STRETCHES):
         kernel, energy = common_factor(data, taps - dropped, noise, round(kernels * taps))
