@@ -222,6 +222,12 @@ def test_a_stretch_that_wraps_around_the_end_gives_the_kernel(seed):
     assert kernel_error(rt.deconvolve(y, 10, **EXACT).kernel, h) < 1e-6
 
 
+@pytest.mark.parametrize("seed", [438, 634, 644])
+def test_a_trail_from_an_open_edge_does_not_count_against_the_right_kernel(seed):
+    y, _, h = synthetic(200, 10, 0.05, boundary="open", seed=seed)
+    assert kernel_error(rt.deconvolve(y, 10, noise=0).kernel, h) < 1e-6
+
+
 def test_the_search_goes_past_a_wrong_kernel_that_fits_by_trails_of_faint_atoms():
     y, _, h = synthetic(100, 10, 0.1, seed=7250)
     assert kernel_error(rt.deconvolve(y, 10, **EXACT).kernel, h) < 1e-6

@@ -10,7 +10,7 @@ import numpy as np
 
 from rocotorch.cpu.atoms import Estimate, typical_peak
 from rocotorch.results.status import Status
-from rocotorch.solver.sparse import shifts, starts, verdict
+from rocotorch.solver.sparse import shifts, starts, trails, verdict
 from rocotorch.solver.sparse.problem import FIRST_LEVEL, Candidate, Problem
 
 _SMALL = 50_000  # lifted entries; up to here, a fresh ROCO run costs no more than a polish
@@ -77,7 +77,7 @@ def _chains(
 
 def _chain(problem: Problem, start: starts.Start) -> tuple[Candidate, bool, starts.Start]:
     """One start, and then its best shift for as long as that helps; and whether it is sure."""
-    best = problem.attempt(*start)
+    best = _without_edge_trails(problem, problem.attempt(*start))
     to_beat = math.inf
     while best.score <= to_beat:
         if _is_final(problem, best):
@@ -92,6 +92,14 @@ def _chain(problem: Problem, start: starts.Start) -> tuple[Candidate, bool, star
         best = _best([best, _polished_again(problem, shifts.strong_part(best.estimate), best)])
         best = problem.overfit_and_prune(best) if _is_small(problem) else best
     return best, _is_final(problem, best), start
+
+
+def _without_edge_trails(problem: Problem, candidate: Candidate) -> Candidate:
+    if verdict.is_certain(problem, candidate) or not _is_small(problem):
+        return candidate
+    if (mended := trails.replaced_by_edge_atoms(problem, candidate)) is None:
+        return candidate
+    return _best([candidate, problem.polished(mended, 0.0, candidate.iterations)])
 
 
 def _is_final(problem: Problem, candidate: Candidate) -> bool:

@@ -11,6 +11,7 @@ from rocotorch.noise.colour import innovation
 from rocotorch.noise.description import taps_in_use
 from rocotorch.results.status import Status, by_saving
 from rocotorch.solver.kernels import profiles
+from rocotorch.solver.sparse import trails
 from rocotorch.solver.sparse.problem import Candidate, Problem
 from rocotorch.solver.sparse.shifts import ends_are_high
 
@@ -18,7 +19,6 @@ _SURE = 20  # a saving for each tap that wrong kernels with no pattern in their 
 _CHANCE = 3.7  # deviations: over a window's lags, chance reaches this once in a hundred times
 _FAINT, _CLEAR_SHARE = 0.03, 0.92  # 96% of Gaussian atoms are above this share of the typical one
 _FEWEST_ATOMS, _FEWEST_SAMPLES = 24, 300  # with fewer, a fixed pattern can pass for chance
-_TRAIL, _MOST_TRAIL = 1e-3, 0.1  # under 1% of Gaussian atoms are below this share of the highest
 _MOST_KURTOSIS = 4.2  # of the residual; Gaussian noise has 3, and seldom more than this
 _SAME_KERNEL = 0.98  # a cosine, at the best shift
 _MOST_CARPET = 0.25  # the median light over its deviation; a crowded field reaches 0.18
@@ -31,7 +31,9 @@ def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
     exact = problem.is_exact(best)
     if exact and not _has_equations_to_spare(problem, best):
         return Status.AMBIGUOUS
-    if (exact and not _has_trails(best)) or len(tried) == 1 or atoms_are_independent(problem, best):
+    if exact and not trails.are_present(best):
+        return Status.OK
+    if len(tried) == 1 or atoms_are_independent(problem, best):
         return Status.OK
     confirmed = sum(_cosine(problem, best, other) > _SAME_KERNEL for other in tried) > 1
     return Status.OK if confirmed else Status.AMBIGUOUS
@@ -59,7 +61,7 @@ def is_certain(problem: Problem, candidate: Candidate) -> bool:
     """Whether it is exact with equations to spare, by a kernel that has no room to grow."""
     if not (problem.is_exact(candidate) and _has_equations_to_spare(problem, candidate)):
         return False
-    if _has_trails(candidate):
+    if trails.are_present(candidate):
         return False
     used = _taps_above_rounding(problem, candidate).reshape(problem.geometry.kernel_size)
     return candidate.outcome.atoms <= 1 or all(each[0] and each[-1] for each in profiles(used))
@@ -70,13 +72,6 @@ def _has_equations_to_spare(problem: Problem, candidate: Candidate) -> bool:
     unknowns = candidate.outcome.atoms + _taps_above_rounding(problem, candidate).sum()
     equations = np.count_nonzero(np.abs(problem.y) > problem.rounding)
     return bool(candidate.outcome.atoms <= 1 or equations > unknowns)
-
-
-def _has_trails(candidate: Candidate) -> bool:
-    """Whether many atoms are faint. A wrong kernel can fit exactly by trails of such atoms."""
-    heights = np.abs(candidate.estimate.signal)
-    faint = np.count_nonzero((heights > 0) & (heights <= _TRAIL * heights.max()))
-    return bool(faint > 1 + _MOST_TRAIL * candidate.outcome.atoms)
 
 
 def _taps_above_rounding(problem: Problem, candidate: Candidate) -> np.ndarray:
