@@ -44,7 +44,7 @@ def shipped(data: Path, seed: int) -> None:
         network, (y, sharp, _) = rt.pretrained(name), digits(data, "test", blur, seed)
         out, few = through(network, y), slice(2000)
         limits = [score(through(network, sharp[few]), sharp[few])]
-        for noise in (0.001, 0.03, 0.1):
+        for noise in (0.001, 0.01, 0.03, 0.1):
             noisy = digits(data, "test", blur, seed, 2000, noise=noise)[0]
             limits.append(score(through(network, noisy[few]), sharp[few]))
         size = sum(p.numel() for p in network.parameters())
@@ -59,10 +59,11 @@ def shipped(data: Path, seed: int) -> None:
         "no shift",
         "sharp in",
         "σ 0.001",
+        "σ 0.01",
         "σ 0.03",
         "σ 0.1",
     )
-    table("Mean PSNR, dB (the last four on 2,000 digits)", headings, rows)
+    table("Mean PSNR, dB (the last five on 2,000 digits)", headings, rows)
 
 
 def any_input(data: Path, seed: int) -> None:
