@@ -11,6 +11,7 @@ from rocotorch.solver.sparse.problem import Candidate, Problem
 
 _FAINT, _MOST_FAINT = 1e-3, 0.1  # under 1% of Gaussian atoms are below this share of the highest
 _NEARLY_EXACT = 3e-5  # of the typical peak; a polish may leave this much of a trail unfitted
+_MOST_ENTRIES = 250_000  # of the dense system; in longer data, one trail hardly changes the score
 
 
 def _strong(estimate: Estimate) -> np.ndarray:
@@ -28,16 +29,16 @@ def replaced_by_edge_atoms(problem: Problem, candidate: Candidate) -> Estimate |
     """The least-squares fit without the faint atoms, and with all that are only partly in view.
 
     The polish moves one atom at a time, and cannot make this exchange. Returns None if there is no
-    edge, or if the fit is too noisy for a trail to matter.
+    edge, or if the data is too noisy or too long for a trail to matter.
     """
     flat, estimate = problem.flat, candidate.estimate.copy()
     if candidate.outcome.noise > _NEARLY_EXACT or problem.geometry.circular:
         return None
     in_view = matches(np.sign(flat.seen), np.ones_like(estimate.kernel), flat)
     edge = (in_view > 0) & (in_view < len(estimate.kernel))
-    if not edge.any():
-        return None
     support = np.flatnonzero(edge | _strong(estimate))
+    if not edge.any() or len(flat.y) * len(support) > _MOST_ENTRIES:
+        return None
     atoms = np.zeros((len(flat.y), len(support)))
     atoms[support + flat.offsets[:, None], np.arange(len(support))] = estimate.kernel[:, None]
     estimate.signal[:] = 0
