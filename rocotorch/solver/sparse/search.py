@@ -95,6 +95,7 @@ def _chain(problem: Problem, start: starts.Start) -> tuple[Candidate, bool, star
 
 
 def _without_edge_trails(problem: Problem, candidate: Candidate) -> Candidate:
+    """The better of the candidate and its refit with atoms at the edge in place of trails."""
     if problem.is_exact(candidate) and not trails.are_present(candidate):
         return candidate
     if (mended := trails.replaced_by_edge_atoms(problem, candidate)) is None:

@@ -31,9 +31,9 @@ def replaced_by_edge_atoms(problem: Problem, candidate: Candidate) -> Estimate |
     The polish moves one atom at a time, and cannot make this exchange. Returns None if there is no
     edge, or if the data is too noisy or too long for a trail to matter.
     """
-    flat, estimate = problem.flat, candidate.estimate.copy()
     if candidate.outcome.noise > _NEARLY_EXACT or problem.geometry.circular:
         return None
+    flat, estimate = problem.flat, candidate.estimate.copy()
     in_view = matches(np.sign(flat.seen), np.ones_like(estimate.kernel), flat)
     edge = (in_view > 0) & (in_view < len(estimate.kernel))
     support = np.flatnonzero(edge | _strong(estimate))
