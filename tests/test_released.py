@@ -19,9 +19,10 @@ import rocotorch as rt
 from rocotorch.cli import main
 from rocotorch.train.command import recipe
 
-RELEASES = [Path(__file__).parent / "released" / commit for commit in ("a08c29d", "2b03e16")]
-LATEST = RELEASES[-1]
-each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+COMMITS = "a08c29d", "2b03e16", "d2a0c7f"
+RELEASES = [Path(__file__).parent / "released" / commit for commit in COMMITS]
+each_release = pytest.mark.parametrize("release", RELEASES, ids=COMMITS)
+each_later_release = pytest.mark.parametrize("release", RELEASES[1:], ids=COMMITS[1:])
 
 
 def promised(kind):
@@ -39,9 +40,10 @@ def test_stored_networks_give_their_stored_outputs(release):
             assert_close(rt.load(release / name)(y), expected, atol=1e-3, rtol=0, msg=name)
 
 
+@each_later_release
 @pytest.mark.parametrize("name", ["blind", "known"])
-def test_stored_solvers_keep_their_options_and_kernel(name):
-    path = LATEST / f"deconvolve-{name}.safetensors"
+def test_stored_solvers_keep_their_options_and_kernel(name, release):
+    path = release / f"deconvolve-{name}.safetensors"
     with safetensors.safe_open(path, "pt") as file:
         stored = json.loads(file.metadata()["rocotorch"])["network"]["arguments"]
     layer = rt.load(path)
@@ -76,15 +78,18 @@ def test_statuses_and_recipes_keep_their_names():
     assert all(recipe(name).is_file() for name in names["recipes"])
 
 
-def test_a_report_keeps_its_keys_and_the_events_their_columns(tmp_path):
+@each_release
+def test_a_report_keeps_its_keys_and_the_events_their_columns(release, tmp_path):
     np.save(tmp_path / "y.npy", rt.data.synthetic(300, 6, snr=30, seed=0).y)
-    for release, data in zip(RELEASES, (tmp_path / "y.npy", LATEST / "y.csv"), strict=True):
-        assert main(["run", str(data), "-k", "6", "-o", str(tmp_path), "--force"]) == 0
-        old, new = (json.loads((f / "y.report.json").read_text()) for f in (release, tmp_path))
-        assert all(type(new[key]) is type(value) for key, value in old.items())
-        assert all(old[key].items() <= new[key].items() for key in ("options", "files"))
-    old, new = (pd.read_csv(folder / "y.events.csv") for folder in (LATEST, tmp_path))
-    pd.testing.assert_frame_equal(old, new, rtol=0.02)
+    has_table = (release / "y.csv").exists()  # the first release wrote no events
+    data = release / "y.csv" if has_table else tmp_path / "y.npy"
+    assert main(["run", str(data), "-k", "6", "-o", str(tmp_path)]) == 0
+    old, new = (json.loads((f / "y.report.json").read_text()) for f in (release, tmp_path))
+    assert all(type(new[key]) is type(value) for key, value in old.items())
+    assert all(old[key].items() <= new[key].items() for key in ("options", "files"))
+    if has_table:
+        old, new = (pd.read_csv(folder / "y.events.csv") for folder in (release, tmp_path))
+        pd.testing.assert_frame_equal(old, new, rtol=0.02)
 
 
 @each_release
