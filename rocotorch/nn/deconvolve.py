@@ -12,13 +12,16 @@ from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
 from rocotorch.common.choices import ROUTE_NAMES
 from rocotorch.core.operators import crop
-from rocotorch.core.proximal import nonzero, per_sample
-from rocotorch.nn import inputs, ops
-from rocotorch.nn.blocks import full_precision
+from rocotorch.core.proximal import Factors, nonzero, rescaled
+from rocotorch.nn import ops
 from rocotorch.results.result import Result
 from rocotorch.results.status import Status
-from rocotorch.solver.edges import restore as edges
+from rocotorch.solver.edges.finish import finish
+from rocotorch.solver.edges.restore import iterations
 from rocotorch.solver.options import resolve
+from rocotorch.unrolled import inputs
+from rocotorch.unrolled.blocks import full_precision
+from rocotorch.unrolled.scalings import safe_unit
 
 _PRESET: Any = type("Preset", (), {"__repr__": lambda self: "<the preset's>"})()
 
@@ -140,7 +143,7 @@ class Deconvolve(nn.Module):
             status[~converged.cpu().numpy()] = Status.NOT_CONVERGED
         data = y.to(answer.signal.dtype).where(fitted, 0)
         parts = torch.stack([data, fitted * (data - answer.reconstruction)])
-        size, error = (parts / inputs.safe_unit(data)).flatten(2).norm(dim=2)
+        size, error = (parts / safe_unit(data)).flatten(2).norm(dim=2)
         floats = *answer[:4], answer.noise, error / nonzero(size)
         return Result(
             *(part.to(_output_type(y)) for part in floats),  # type: ignore[arg-type]
@@ -184,7 +187,9 @@ class Deconvolve(nn.Module):
                 "that after the batch's axis"
             )
         return (
-            kernel.to(y.device, ops.working_type(y)).reshape(-1, *sizes).expand(y.shape[0], *sizes)
+            kernel.to(y.device, inputs.working_type(y))
+            .reshape(-1, *sizes)
+            .expand(y.shape[0], *sizes)
         )
 
     def _by_solver(self, y: Tensor, known: Tensor | None, initial: Tensor | None) -> _Answer:
@@ -200,7 +205,7 @@ class Deconvolve(nn.Module):
         return _Answer(signal, kernel, fit, baseline, weight > 0, outliers, *summary.unbind(1)[:5])
 
     def _by_restoration(self, y: Tensor, known: Tensor | None, initial: Tensor | None) -> _Answer:
-        options, data = self.options, y.to(ops.working_type(y))
+        options, data = self.options, y.to(inputs.working_type(y))
         detached = [None if part is None else part.detach() for part in (y, known, initial)]
         if options.geometry.ndim == 1:
             # Steps may be found exactly. The restoration then lends that answer its gradient.
@@ -208,24 +213,21 @@ class Deconvolve(nn.Module):
             kernel = solved.kernel if known is None else known
             trust = torch.ones_like(solved.noise) if known is None else None
             roles = torch.zeros_like(y, dtype=torch.uint8)
-            signal = edges.restored(data, kernel, roles, trust, options, None)[0]
+            signal = finish(data, kernel, roles, trust, options, None, ops.night_lights).signal
             return solved._replace(signal=solved.signal + (signal - signal.detach()), kernel=kernel)
 
         kernel, trust, roles, status = ops.blur(*detached, self.options_text)
         kernel, trust = (kernel, trust) if known is None else (known, None)
-        signal, fit, noise, converged = edges.restored(data, kernel, roles, trust, options, None)
-        if known is None and edges.may_hold(lit := roles == edges.LIGHT):
-            held = [part.detach() for part in (data, lit, signal, fit, kernel)]
-            sharp, blurred = ops.night_lights(*held, options.origin)
-            signal, fit = signal + sharp, fit + blurred
+        signal, fit, fitted, outliers, noise, converged, night = finish(
+            data, kernel, roles, trust, options, None, ops.night_lights
+        )
         if known is None and not options.nonnegative_kernel:
-            size = kernel.flatten(1).norm(dim=1)
-            signal, kernel = signal * per_sample(size, signal), kernel / per_sample(size, kernel)
-        steps = torch.full_like(status, edges.iterations(options))
-        samples = torch.zeros_like(fit), roles == edges.FITTED, roles == edges.OUTLIER
-        night = roles.flatten(1).amax(1) == edges.LIGHT
+            signal, kernel = rescaled(Factors(signal, kernel), sum_to_one=False)
+        steps = torch.full_like(status, iterations(options))
         route = torch.where(night, ROUTE_NAMES.index("streaks"), ROUTE_NAMES.index("edges"))
-        return _Answer(signal, kernel, fit, *samples, noise, steps, converged, status, route)
+        return _Answer(
+            signal, kernel, fit, 0 * fit, fitted, outliers, noise, steps, converged, status, route
+        )
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v!r}" for k, v in self.config.items() if v is not None)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from rocotorch.common import checks
 from rocotorch.core.common_factor import common_factor, quiet_level
 from rocotorch.nn import ops
-from rocotorch.nn.blocks import CONVOLUTIONS, Seeded, one_channel_each
+from rocotorch.unrolled.blocks import CONVOLUTIONS, Seeded, one_channel_each
 
 
 class KernelNet(nn.Module):

@@ -1,18 +1,100 @@
-"""Stacks of `ADMMLayer`s: `ROCO` repeats one, and `UnrolledROCO` trains each."""
+"""The unrolled layers: `ADMMLayer` is one iteration, `ROCO` repeats it, `UnrolledROCO` trains each.
+
+They read their arguments once, and `rocotorch.unrolled` does the work.
+"""
 
 import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict, fields
 from typing import Any
 
 from torch import Tensor, nn
 
 from rocotorch.common import checks
-from rocotorch.nn.admm_layer import ADMMLayer
-from rocotorch.nn.blocks import checked, in_own_type
-from rocotorch.nn.stack import Stack, shared_options
+from rocotorch.unrolled import assembly
+from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.layer import Layer
+from rocotorch.unrolled.network import Network
+from rocotorch.unrolled.settings import Settings
+
+_SETTINGS = [field.name for field in fields(Settings) if field.name != "edges"]
+_PARTS = "prior", "shrinkage", "step", "kernel_prior"
+_NETWORK_METHODS = "solve", "start", "finish", "estimates", "description_lengths", "rho_by_layer"
 
 
-class ROCO(Stack):
+class ADMMLayer(Layer):
+    """One ROCO iteration: the step, then the prior, and then the kernel's prior.
+
+    It maps an `Iterate` to the next, so a forward hook sees `.signal` and `.kernel`. Called on a
+    tensor, it runs as a network of one layer, and so do `solve` and the other methods of `ROCO`.
+    One iteration does not deblur: for pictures, use `ROCO` with `preset="text"`, or `pretrained`.
+
+    The arguments are those of `ROCO`, without `iterations`.
+
+    Shape:
+        `(B, C, *space)` in and out.
+
+    Example:
+        >>> import torch
+        >>> ADMMLayer((5, 5), learn_rho=True)(torch.rand(2, 1, 28, 28)).shape
+        torch.Size([2, 1, 28, 28])
+    """
+
+    def __init__(
+        self,
+        kernel_size: checks.Size,
+        *,
+        preset: str | None = None,
+        rho: float | Tensor | None = None,
+        learn_rho: bool = False,
+        prior: nn.Module | str | None = None,
+        shrinkage: nn.Module | None = None,
+        method: str | None = None,
+        boundary: str = "open",
+        origin: str = "center",
+        nonnegative: bool | None = None,
+        nonnegative_kernel: bool | None = None,
+        noise: float | str | None = None,
+        inverse_data_weight: float | None = None,
+        learn_data_weight: bool = False,
+        standardize: bool = False,
+        checkpoint: bool = False,
+        starts: int | None = None,
+        n_kernels: int | None = None,
+        step: nn.Module | None = None,
+        kernel_prior: nn.Module | None = None,
+        rho_growth: float | None = None,
+        grey: bool = False,
+    ) -> None:
+        settings, config = _read(locals())
+        own: Any = {"learn_rho": learn_rho, "rho_growth": rho_growth}
+        modules: Any = {"shrinkage": shrinkage, "step": step, "kernel_prior": kernel_prior}
+        modules["prior"] = None if isinstance(prior, str) else prior
+        super().__init__(assembly.parts(settings, rho=rho, checkpoint=checkpoint, **own, **modules))
+        self.plan, self.config = assembly.plan(settings), config | {"rho": self.first_rho, **own}
+
+    def forward(self, y: Any, kernel: Any = None, *, initial_kernel: Any = None) -> Any:
+        """Advance an `Iterate`, or deconvolve `(B, C, *space)` data."""
+        if isinstance(y, Iterate):
+            return super().forward(y)
+        return self.plan.finish(super().forward(self.plan.start(y, 1, kernel, initial_kernel)))[0]
+
+    def as_network(self) -> Network:
+        """A network of this layer alone."""
+        network = Network(self.plan)
+        network.layers = [self]
+        return network
+
+    def __getattr__(self, name: str) -> Any:
+        if name in (*_NETWORK_METHODS, "layers", "form", "n_kernels"):
+            return getattr(self.as_network(), name)
+        return super().__getattr__(name)
+
+    def extra_repr(self) -> str:
+        return _shown(self.config)
+
+
+class ROCO(Network):
     """A fixed number of ROCO iterations as a differentiable layer.
 
     With `starts` it solves for spikes as it is, untrained. Without, it is one plain run of the
@@ -73,8 +155,9 @@ class ROCO(Stack):
     def __init__(
         self,
         kernel_size: checks.Size,
-        iterations: int = 20,
+        iterations: int | None = None,
         *,
+        preset: str | None = None,
         rho: float | Tensor | None = None,
         learn_rho: bool = False,
         prior: nn.Module | str | None = None,
@@ -82,9 +165,9 @@ class ROCO(Stack):
         method: str | None = None,
         boundary: str = "open",
         origin: str = "center",
-        nonnegative: bool = False,
-        nonnegative_kernel: bool = False,
-        noise: float | str = 0.0,
+        nonnegative: bool | None = None,
+        nonnegative_kernel: bool | None = None,
+        noise: float | str | None = None,
         inverse_data_weight: float | None = None,
         learn_data_weight: bool = False,
         standardize: bool = False,
@@ -96,14 +179,14 @@ class ROCO(Stack):
         rho_growth: float | None = None,
         grey: bool = False,
     ) -> None:
-        options = shared_options(locals())
-        super().__init__(kernel_size, prior, **options)
-        checks.count("iterations", iterations)
-        self.iterations = iterations
-        parts = {"prior": prior, "shrinkage": shrinkage, "step": step, "kernel_prior": kernel_prior}
-        settings = {"learn_rho": learn_rho, "rho_growth": rho_growth}
-        self.layer = ADMMLayer(kernel_size, rho=rho, **settings, **parts, **options)  # type: ignore[arg-type]
-        self.config |= {"iterations": iterations, "rho": self.layer.first_rho, **settings}
+        arguments = dict(locals())
+        settings, config = _read(arguments)
+        super().__init__(assembly.plan(settings))
+        self.iterations = _depth("iterations", iterations, settings, 20)
+        own: Any = {"learn_rho": learn_rho, "rho_growth": rho_growth}
+        shared = {name: arguments[name] for name in (*_SETTINGS, *_PARTS, "rho", "checkpoint")}
+        self.layer = ADMMLayer(**shared, **own)
+        self.config = config | {"iterations": self.iterations, "rho": self.layer.first_rho, **own}
 
     @property
     def rho(self) -> Tensor:
@@ -115,8 +198,11 @@ class ROCO(Stack):
         """The one layer, once for each iteration."""
         return [self.layer] * self.iterations
 
+    def extra_repr(self) -> str:
+        return _shown(self.config)
 
-class UnrolledROCO(Stack):
+
+class UnrolledROCO(Network):
     """ROCO's iterations, trained: a stack in which each `ADMMLayer` has its own parameters.
 
     Arguments that are not listed here are those of `ROCO`.
@@ -152,8 +238,9 @@ class UnrolledROCO(Stack):
     def __init__(
         self,
         kernel_size: checks.Size,
-        layers: int = 10,
+        layers: int | None = None,
         *,
+        preset: str | None = None,
         rho: float | Sequence[float] | None = None,
         learn_rho: bool = True,
         tied: bool = False,
@@ -163,9 +250,9 @@ class UnrolledROCO(Stack):
         method: str | None = None,
         boundary: str = "open",
         origin: str = "center",
-        nonnegative: bool = False,
-        nonnegative_kernel: bool = False,
-        noise: float | str = 0.0,
+        nonnegative: bool | None = None,
+        nonnegative_kernel: bool | None = None,
+        noise: float | str | None = None,
         inverse_data_weight: float | None = None,
         learn_data_weight: bool = False,
         standardize: bool = False,
@@ -179,39 +266,35 @@ class UnrolledROCO(Stack):
         grey: bool = False,
         caution: float = 0,
     ) -> None:
-        options = shared_options(locals())
-        super().__init__(kernel_size, prior, **options)
-        checks.count("layers", layers)
-        checks.number("caution", caution, allow_zero=True)
-        if caution and not (standardize and nonnegative_kernel):
-            raise ValueError("caution is for pictures; set standardize and nonnegative_kernel too")
-        self.caution = caution
+        arguments = dict(locals())
+        settings, config = _read(arguments)
         if not (initializer is None or isinstance(initializer, nn.Module)):
             raise TypeError(f"initializer must be an nn.Module, got {initializer!r}")
-        rho, distinct = checks.plain(rho), 1 if tied else layers
-        given = {"rho": rho, "prior": prior, "shrinkage": shrinkage}
-        given |= {"step": step, "kernel_prior": kernel_prior}
-        growth = 1.0 if rho_growth is None and isinstance(rho, list) else rho_growth
-        parts = {name: _one_each(name, value, distinct) for name, value in given.items()}
-        self.depth, self.initializer, self.peak_range = layers, initializer, peak_range
-        each = [{name: values[i] for name, values in parts.items()} for i in range(distinct)]
-        settings = {"learn_rho": learn_rho, "rho_growth": growth, **options}
-        built = [ADMMLayer(kernel_size, **own, **settings) for own in each]
-        self.layers = _Repeated(built[0], layers) if tied else nn.ModuleList(built)
-        self.config |= {"layers": layers, "rho": rho, "learn_rho": learn_rho, "tied": tied}
-        self.config |= {"peak_range": peak_range, "rho_growth": rho_growth, "caution": caution}
+        super().__init__(assembly.plan(settings), initializer)
+        checks.number("caution", caution, allow_zero=True)
+        if caution and not (settings.standardize and settings.nonnegative_kernel):
+            raise ValueError("caution is for pictures; set standardize and nonnegative_kernel too")
+        self.caution, self.peak_range = caution, peak_range
+        self.depth = _depth("layers", layers, settings, 10)
+
+        arguments["rho"], distinct = checks.plain(rho), 1 if tied else self.depth
+        listed = {name: _one_each(name, arguments[name], distinct) for name in ("rho", *_PARTS)}
+        shared = {name: arguments[name] for name in (*_SETTINGS, "learn_rho", "checkpoint")}
+        is_listed = isinstance(arguments["rho"], list)
+        shared["rho_growth"] = 1.0 if rho_growth is None and is_listed else rho_growth
+        each = [{name: values[i] for name, values in listed.items()} for i in range(distinct)]
+        built = [ADMMLayer(**shared, **own) for own in each]
+        self.layers = _Repeated(built[0], self.depth) if tied else nn.ModuleList(built)
+        stored = "rho", "learn_rho", "tied", "peak_range", "rho_growth", "caution"
+        self.config = config | {"layers": self.depth} | {name: arguments[name] for name in stored}
 
     @property
     def rho(self) -> Tensor:
         """The present ρ of each layer, with `rho_growth`."""
         return self.rho_by_layer()
 
-    def _first_kernel(self, y: Tensor) -> Tensor | None:
-        if self.initializer is None:
-            return None
-        bank = () if self.n_kernels is None else (self.n_kernels, y.shape[1])
-        like = y.new_empty(y.shape[0], *bank, *self.form.geometry.kernel_size)
-        return checked("initializer", in_own_type(self.initializer, y), like)
+    def extra_repr(self) -> str:
+        return _shown(self.config)
 
 
 class _Repeated(nn.Module):
@@ -241,3 +324,29 @@ def _one_each(name: str, value: Any, count: int) -> list[Any]:
             f"{name} takes one value or a list of {count}, one per distinct layer; got {len(value)}"
         )
     return list(value)
+
+
+def _read(arguments: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
+    """The settings among a constructor's arguments; and the same as a stored file holds them."""
+    prior = arguments["prior"]
+    if named := isinstance(prior, str):
+        checks.choice("prior", prior, ("sparse", "edges"))
+    edges = named and prior == "edges"
+    settings = Settings.of(**{name: arguments[name] for name in _SETTINGS}, edges=edges)
+    config = {name: value for name, value in asdict(settings).items() if name in _SETTINGS}
+    return settings, config | ({"prior": prior} if edges else {})
+
+
+def _depth(name: str, given: int | None, settings: Settings, plain: int) -> int:
+    """The number of layers: as given, or else the preset's, or else the `plain` default."""
+    if given is None:
+        return (settings.preset and assembly.usual(settings).depth) or plain
+    checks.count(name, given)
+    return given
+
+
+def _shown(config: dict[str, Any]) -> str:
+    shown = {
+        name: value for name, value in config.items() if value is not False and value is not None
+    }
+    return ", ".join(f"{name}={value!r}" for name, value in shown.items())

@@ -18,12 +18,15 @@ from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
 from rocotorch.core.taps import resampled
 from rocotorch.core.window import impulse
-from rocotorch.nn.blocks import full_precision
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import lights, pyramid, verdict
+from rocotorch.solver.edges.finish import Blur
+from rocotorch.solver.edges.solve import find_blur
 from rocotorch.solver.options import Options
-from rocotorch.solver.solution import Solution
+from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.workers import WorkerPool
+from rocotorch.unrolled.blocks import full_precision
+from rocotorch.unrolled.inputs import working_type
 
 Solved = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
 SUMMARY = ("noise", "iterations", "converged", "status", "route", "ridge", "held_kernel")
@@ -34,11 +37,6 @@ _FULL_TRUST = 0.75  # lower harms more small crops, and higher loses gain on all
 def _options(text: str) -> Options:
     given = json.loads(text)
     return Options(**given | {"kernel_size": tuple(given["kernel_size"])})
-
-
-def working_type(y: Tensor) -> torch.dtype:
-    """The type to compute in: y's own, but at least single precision."""
-    return torch.promote_types(y.dtype, torch.float32)
 
 
 @torch.library.custom_op("rocotorch::solve", mutates_args=())
@@ -165,8 +163,6 @@ def blur(
     y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Find each picture's `Blur`, and return its fields as tensors. The status is its number."""
-    from rocotorch.solver.edges.solve import Blur, find_blur
-
     settings = _options(options)
     batch = Batch(y, settings.geometry, 1, known=kernel is not None)
     known = batch.kernels(kernel, "kernel", settings)
@@ -174,7 +170,9 @@ def blur(
     found: dict[int, Blur] = {}
 
     def find(i: int, pool: WorkerPool) -> None:
-        found[i] = find_blur(batch.host[i], batch.precision, settings, pool, known[i], guesses[i])
+        found[i] = find_blur(
+            Task(batch.host[i], batch.precision, settings, pool, known[i], guesses[i])
+        )
 
     WorkerPool(torch.get_num_threads(), uses_torch=True).solve_all(find, range(len(y)))
     kernels, trusts, roles, statuses = zip(*[found[i] for i in range(len(y))], strict=True)
@@ -202,13 +200,7 @@ def night_lights(
     y: Tensor, lit: Tensor, signal: Tensor, fit: Tensor, kernel: Tensor, origin: str
 ) -> tuple[Tensor, Tensor]:
     """What the lights of each night scene add to its signal and its fit."""
-    sharp, blurred = y.new_zeros(y.shape), y.new_zeros(y.shape)
-    for i in lit.flatten(1).any(1).nonzero().flatten().tolist():
-        data, where, x, again, taps = (p[i].cpu().numpy() for p in (y, lit, signal, fit, kernel))
-        sharp[i], blurred[i] = map(
-            y.new_tensor, lights.restore(data, where, x, again, taps, origin)
-        )
-    return sharp, blurred
+    return lights.restore_batch(y, lit, signal, fit, kernel, origin)
 
 
 @night_lights.register_fake

@@ -41,7 +41,10 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
         trained = weights.load(path)
     if name in _FOR_SPIKES:
         network = weights.build(weights.describe(trained), **{"starts": _STARTS} | options)
-        if network.state_dict().keys() != trained.state_dict().keys() or not network.starts:
+        if (
+            network.state_dict().keys() != trained.state_dict().keys()
+            or not network.config["starts"]
+        ):
             raise ValueError(
                 f"{name!r} was not trained for {options}; change only the problem's description, "
                 "such as kernel_size, boundary and the number of starts"

@@ -15,18 +15,17 @@ from torch import Tensor, nn
 
 from rocotorch.common import checks
 from rocotorch.common.files import PathLike, atomic
-from rocotorch.nn.admm_layer import ADMMLayer
 from rocotorch.nn.deconvolve import Deconvolve
 from rocotorch.nn.initializers import CommonFactor, EdgeKernel, KernelNet
-from rocotorch.nn.layers import ROCO, UnrolledROCO
-from rocotorch.nn.priors.convolutional import ConvPrior
-from rocotorch.nn.priors.factor import FactorPrior
-from rocotorch.nn.priors.threshold import FirmThreshold
-from rocotorch.nn.steps.edges import EdgeStep
-from rocotorch.nn.steps.lifted import LiftedStep
-from rocotorch.nn.steps.pursuit import PursuitStep
-from rocotorch.nn.steps.sparse import SparseStep
-from rocotorch.nn.steps.tangent import TangentStep
+from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
+from rocotorch.unrolled.priors.convolutional import ConvPrior
+from rocotorch.unrolled.priors.factor import FactorPrior
+from rocotorch.unrolled.priors.threshold import FirmThreshold
+from rocotorch.unrolled.steps.edges import EdgeStep
+from rocotorch.unrolled.steps.lifted import LiftedStep
+from rocotorch.unrolled.steps.pursuit import PursuitStep
+from rocotorch.unrolled.steps.sparse import SparseStep
+from rocotorch.unrolled.steps.tangent import TangentStep
 
 FORMAT_VERSION = 3  # each format adds classes and arguments, so older files read as they are
 _PARTS = ("prior", "shrinkage", "step", "kernel_prior")

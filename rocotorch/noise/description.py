@@ -1,11 +1,14 @@
 """Description length: how many nats it takes to write the data down, given an answer.
 
 A better answer explains more of the data with fewer atoms, so it has a shorter description. That
-ranks answers without the truth. Every length here is `(B,)`, in twice the nats, up to a constant.
+ranks answers without the truth. Lengths are in twice the nats, up to a constant. They are `(B,)`
+for tensors, and plain numbers for the compiled solver, which scores thousands of candidates.
 """
 
 import math
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from rocotorch.noise.colour import innovation
@@ -13,28 +16,69 @@ from rocotorch.noise.colour import innovation
 _LEAST_TAP = 0.03  # of the highest; the empty part of a roomy window costs nothing to find
 
 
+def length(samples: Any, variance: Any, atoms: Any, positions: Any, heights: Any) -> Any:
+    """The length of a residual of this `variance`, and of the places and the heights of the atoms.
+
+    The `atoms`, of which there must be some, lie among the `positions`. `heights` is the length of
+    their values, from `of_heights` or `of_equal_heights`.
+    """
+    log: Any = torch.log if isinstance(variance, Tensor) else math.log
+    return samples * log(variance) + 2 * atoms * log(math.e * positions / atoms) + heights
+
+
+def of_heights(signal: Tensor, variance: Tensor) -> Tensor:
+    """The length of a signal's values under unit kernels, to the precision of the noise."""
+    return (signal.flatten(1).square() / variance[:, None]).log1p().sum(1)
+
+
+def of_equal_heights(atoms: Any, energy: Any, variance: Any) -> Any:
+    """`of_heights` for atoms that share this `energy` equally."""
+    log1p: Any = torch.log1p if isinstance(variance, Tensor) else math.log1p
+    return atoms * log1p(energy / atoms / variance)
+
+
 def variance(values: Tensor, seen: Tensor) -> Tensor:
     """`(B,)`: the mean square of `(B, C, *space)` values, which are zero where not `seen`."""
     return values.flatten(1).square().sum(1) / seen.flatten(1).sum(1).clamp_min(1)
 
 
-def of_noise(values: Tensor, seen: Tensor, reach: tuple[int, ...], floor: Tensor | float) -> Tensor:
-    """The length of the `seen` values as filtered Gaussian noise, of variance `floor` or more.
+def unpredictable(
+    values: Tensor, seen: Tensor, reach: tuple[int, ...], floor: Tensor | float
+) -> Tensor:
+    """`(B,)`: the variance, above a `floor`, that is left after each value is predicted.
 
-    Each sample is predicted from up to `reach` others, so colour in a residual earns no atoms.
+    Each is predicted from up to `reach` others, so colour in a residual earns no atoms.
     """
-    left = (variance(values, seen) + floor) * innovation(values, seen, reach)
-    return seen.flatten(1).sum(1) * left.log()
+    return (variance(values, seen) + floor) * innovation(values, seen, reach)
 
 
-def of_places(atoms: Tensor, positions: int) -> Tensor:
-    """The length of saying which of the `positions` hold the `atoms`."""
-    return 2 * atoms * (math.e * positions / atoms.clamp_min(1)).log()
+def savings(
+    events: Tensor,
+    residual: Tensor,
+    seen: Tensor,
+    atoms: Tensor,
+    positions: int,
+    kernels: Tensor,
+    *,
+    ndim: int,
+    least_variance: float,
+    rough_fit: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """How much shorter a sparse answer describes the `events` than filtered noise does, per tap.
 
-
-def of_heights(signal: Tensor, noise_variance: Tensor) -> Tensor:
-    """The length of a signal's values under unit kernels, to the precision of the noise."""
-    return (signal.flatten(1).square() / noise_variance[:, None]).log1p().sum(1)
+    The second value is how much shorter filtered noise is than white noise, per sample. The colour
+    in the residual of a `rough_fit` is model error, and finer detail counts for neither.
+    """
+    reach, samples = tuple(kernels.shape[-ndim:]), seen.flatten(1).sum(1).clamp_min(1)
+    energy, error = (variance(part, seen) + 1e-30 for part in (events, residual))
+    floor = error * (1 - innovation(residual, seen, reach)) if rough_fit else 0 * error
+    colour = innovation(events, seen, reach, floor / energy)
+    left = error * innovation(residual, seen, reach, floor / error) + least_variance
+    filtered, atoms = energy * colour + least_variance, atoms.clamp_min(1)
+    heights = of_equal_heights(atoms, samples * energy, left)
+    saving = samples * filtered.log() - length(samples, left, atoms, positions, heights)
+    white = energy + floor + least_variance
+    return saving / taps_in_use(kernels), (white / filtered).log()
 
 
 def taps_in_use(kernels: Tensor) -> Tensor:

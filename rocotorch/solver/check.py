@@ -69,23 +69,25 @@ def verdict(
 
 def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options) -> bool:
     """Whether the `rival` describes y more briefly than the `best` answer so far."""
-    return description_length(y, rival, options) < description_length(y, best, options)
+    return _score(y, rival, options) < _score(y, best, options)
 
 
-def description_length(y: np.ndarray, solution: Solution, options: Options) -> float:
-    """The length of y's description by this answer: its atoms, residual and outliers."""
+def _score(y: np.ndarray, solution: Solution, options: Options) -> float:
+    """The `description.length` of an answer. A patch of outliers is a place and loud noise."""
     unit = float(np.nanmax(y)) - float(np.nanmin(y)) or 1.0  # the same for all rivals
     apart = np.broadcast_to(solution.outliers, y.shape)
     parts = np.nan_to_num((y - solution.reconstruction) / unit), ~apart & ~np.isnan(y), apart
-    misfit, *masks = (torch.from_numpy(part.astype(np.float64))[None] for part in parts)
-    heights = solution.signal[solution.signal != 0] * np.linalg.norm(solution.kernel) / unit
-    places = misfit.new_tensor([len(heights) + ndimage.label(apart)[1]])
-    variance = description.variance(misfit * masks[0], masks[0]) + _EXACT
-    return float(
-        description.of_places(places, y.size)
-        + description.of_heights(torch.from_numpy(heights)[None], variance)
-        + sum(description.of_noise(misfit * m, m, options.kernel_size, _EXACT) for m in masks)
+    misfit, fitted, aside = (torch.from_numpy(part.astype(np.float64))[None] for part in parts)
+    atoms = solution.signal[solution.signal != 0] * np.linalg.norm(solution.kernel) / unit
+    places = misfit.new_tensor([max(len(atoms) + ndimage.label(apart)[1], 1)])
+    variance = description.variance(misfit * fitted, fitted) + _EXACT
+    left, wild = (
+        description.unpredictable(misfit * mask, mask, options.kernel_size, _EXACT)
+        for mask in (fitted, aside)
     )
+    heights = description.of_heights(torch.from_numpy(atoms)[None], variance)
+    heights = heights + aside.sum() * wild.log()
+    return float(description.length(fitted.sum(), left, places, y.size, heights))
 
 
 def _blocks(values: np.ndarray, options: Options) -> np.ndarray:
@@ -187,8 +189,8 @@ def _known_kernel_fault(task: Task, solver: Callable[[Task], Solution]) -> Statu
         return None  # too little data to say
     guesses = [known, np.flip(known)][: 1 + (kernel_cosine(known, np.flip(known)) < _SAME_KERNEL)]
     rivals = [solver(task._replace(known=None, initial=h, options=options)) for h in guesses]
-    lengths = [description_length(task.y, each, options) for each in rivals]
-    saving = description_length(task.y, solver(task), options) - min(lengths)
+    lengths = [_score(task.y, each, options) for each in rivals]
+    saving = _score(task.y, solver(task), options) - min(lengths)
     better = rivals[int(np.argmin(lengths))]
     if saving < known.size * math.log(task.y.size) or better.status is Status.NO_SIGNAL:
         return None

@@ -12,11 +12,9 @@ from rocotorch.solver import routes, sizing
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solutions, Task
-from rocotorch.solver.sparse import exact_recovery
 from rocotorch.solver.workers import WorkerPool, affordable_threads, progress_bar
 
 _WAY_OUT = "use a smaller kernel_size; crop or downsample y; or use method='roco', which tiles it"
-_BRIEF = 50_000  # lifted entries: a kernel then returns within milliseconds
 
 
 def solve_batch(
@@ -32,33 +30,26 @@ def solve_batch(
     size = route.run_bytes(batch.host.shape[1:], options) if kernel is None else 0
     threads = affordable_threads(size, torch.get_num_threads(), _WAY_OUT)
     interactive = hasattr(sys, "ps1") or sys.flags.interactive or "ipykernel" in sys.modules
-    if (progress or interactive) and route.name not in ("several", "edges", "decay", "dense"):
+    if (progress or interactive) and route.compiles:
         announce_compilation()
     answers = Solutions.empty(batch.host, options)
 
     def solve(i: int, pool: WorkerPool) -> None:
         answers.put(i, routes.solve(problems[i]._replace(pool=pool)), options)
 
-    unguided = kernel is None and initial_kernel is None
     with progress_bar(progress) as advance:
         pool = WorkerPool(threads, advance)
         todo = list(range(len(batch.y)))
-        if unguided and exact_recovery.applies(batch.host, batch.precision, options):
-            todo = exact_recovery.solve(batch.host, batch.precision, options, pool, answers)
+        if initial_kernel is None:
+            todo = route.shortcut(batch, options, pool, answers)
         pool = replace(pool, uses_torch=options.method in ("roco", "convex"))
-        if len(todo) == 1 and _is_brief(batch.host[0].size, options):
+        if len(todo) == 1 and route.is_brief(problems[todo[0]]):
             solve(todo[0], replace(pool, threads=1))
         else:
             pool.solve_all(solve, todo)
     if kernel is None and not options.has_bank:
         answers.fix_scale_and_sign(options)
     return answers
-
-
-def _is_brief(samples: int, options: Options) -> bool:
-    """Whether a thread would only slow the problem down, and Ctrl-C can wait for its kernels."""
-    plain = options.prior == "sparse" and not options.has_bank and options.max_iter is None
-    return plain and samples * options.geometry.taps <= _BRIEF
 
 
 def tasks(batch: Batch, options: Options, kernel: Any = None, initial: Any = None) -> list[Task]:
@@ -77,11 +68,11 @@ def sized(batch: Batch, options: Options) -> tuple[Options, np.ndarray | None]:
 
     Returns the options with that size, and kernels to start from if reliable ones were found.
     """
-    found: dict[int, tuple[sizing.Sizes, np.ndarray | None]] = {}
+    found: dict[int, sizing.Found] = {}
     todo = tasks(batch, options)
 
     def find(i: int, pool: WorkerPool) -> None:
-        found[i] = sizing.find(todo[i]._replace(pool=pool))
+        found[i] = routes.find_size(todo[i]._replace(pool=pool))
 
     WorkerPool(torch.get_num_threads(), uses_torch=True).solve_all(find, range(len(todo)))
     sizes, kernels = zip(*[found[i] for i in range(len(todo))], strict=True)

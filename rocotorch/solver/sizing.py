@@ -1,6 +1,7 @@
-"""Finding `kernel_size`: solve in a generous window, and trim it to the kernel that was found."""
+"""The rules by which the routes find `kernel_size`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,14 @@ from scipy import fft, ndimage
 from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.noise import trends
 from rocotorch.results.status import Status
-from rocotorch.solver import routes, tiling
+from rocotorch.solver import tiling
 from rocotorch.solver.edges import pyramid, scales
 from rocotorch.solver.kernels import profiles
-from rocotorch.solver.solution import Task
-from rocotorch.solver.sparse import decay, dense
+from rocotorch.solver.solution import Solution, Task
+from rocotorch.solver.sparse import decay
 
 Sizes = tuple[int, ...]
+Found = tuple[Sizes, np.ndarray | None]  # and a kernel to start from, if a reliable one turned up
 _SAMPLES = 2**14  # to find a size on
 # The data's correlation has ended where a run of lags is down to what chance gives, or is faint.
 _RUN, _CHANCE, _FAINT = 10, 2.5, 0.02
@@ -31,21 +33,22 @@ _PROBE, _LONGEST_SHAKE = 41, 0.19  # taps of a trial window; and its share of a 
 _CLEAR, _LOST_LIGHT = 12, 0.015  # taps that a shake must span to be measured; and its faint ends
 
 
-def find(task: Task) -> tuple[Sizes, np.ndarray | None]:
-    """The kernel size for one problem, and a kernel to start from if a reliable one turned up."""
-    options = task.options
-    if options.prior == "edges" and options.geometry.ndim > 1:
-        return _of_shake(task), None
-    if decay.applies(options):
-        return _of_decay(task.y), None
-    space = task.y.shape[1:]
-    if dense.applies(task._replace(options=replace(options, kernel_size=(3,) * len(space)))):
-        return (3,) * len(space), None  # any size will do, as nothing is searched
+def smallest(task: Task) -> Found:
+    """Three taps on each axis, for a route that searches for nothing."""
+    return (3,) * task.options.geometry.ndim, None
+
+
+def by_trial(solve: Callable[[Task], Solution], task: Task, slopes: bool = False) -> Found:
+    """The span of the kernel that `solve` finds in a window that is grown until it has room.
+
+    The first window is as wide as the correlation of the data, or of its `slopes`.
+    """
+    options, space = task.options, task.y.shape[1:]
     most = [max(n // _WIDEST, 1) for n in space]
-    values = np.diff(task.y) if options.prior == "edges" else task.y
+    values = np.diff(task.y) if slopes else task.y
     sizes = np.minimum(_correlated(values, bool(options.baseline)), most)
     for _ in range(_MOST_GROWTHS + 1):
-        trial = routes.solve(_trial(task, tuple(sizes.tolist())))
+        trial = solve(_trial(task, tuple(sizes.tolist())))
         grown = np.minimum(np.ceil(_GROWTH * sizes).astype(int) | 1, most)
         energy = np.square(trial.kernel).reshape(-1, *sizes).sum(0)
         fills = (energy[_spans(energy, _AT_RIM)].shape > sizes - 3).any()
@@ -94,18 +97,19 @@ def _correlated(y: np.ndarray, has_baseline: bool) -> np.ndarray:
     return np.array(sizes) | 1
 
 
-def _of_decay(y: np.ndarray) -> Sizes:
-    """The window sets which frequencies count as drift, so the two are found in turns."""
+def of_decay(task: Task) -> Found:
+    """A few time constants. The window sets what counts as drift, so both are found in turns."""
+    y = task.y
     trace, most = trends.filled(y), max(y.shape[1] // (2 * _WIDEST), 2)
     taps = min(64, most)
     for _ in range(_MOST_GROWTHS):
         events = trace - trends.drift(trace, taps, constant=False)
         time = decay.time_constants(events / (np.abs(events).max() or 1), taps)[0]
         taps = min(max(math.ceil(_DECAYS * time), 8), most)
-    return (taps,)
+    return (taps,), None
 
 
-def _of_shake(task: Task) -> Sizes:
+def of_shake(task: Task) -> Found:
     """Search a small copy of the picture, and a larger one for as long as the shake looks tiny."""
     picture, space = torch.from_numpy(task.y)[None].mean(1, keepdim=True), task.y.shape[1:]
     longest = max(_LONGEST_SHAKE * min(space), 5)
@@ -118,4 +122,4 @@ def _of_shake(task: Task) -> Sizes:
         reach = max(max(middle - s.start, s.stop - 1 - middle) for s in _spans(kernel, _LOST_LIGHT))
         longest = min((2 * reach + 5) / scale, longest)
         if scale == 1 or 2 * reach >= _CLEAR:
-            return tuple(min(int(longest) | 1, n) for n in space)
+            return tuple(min(int(longest) | 1, n) for n in space), None

@@ -16,9 +16,10 @@ from torchvision.utils import make_grid, save_image
 from rocotorch import metrics
 from rocotorch.common import checks
 from rocotorch.nn import weights
-from rocotorch.nn.stack import Stack
+from rocotorch.nn.layers import ADMMLayer
 from rocotorch.train import losses
 from rocotorch.train.datamodules import SplitDataModule
+from rocotorch.unrolled.network import Network
 
 Batch = Tensor | tuple[Tensor, ...] | list[Tensor]
 _LEARNING_RATE = 2e-3
@@ -79,10 +80,11 @@ class DeblurModule(LightningModule):
         self._settings: list[dict[str, Any]] = []
 
     @property
-    def _stack(self) -> Stack | None:
+    def _stack(self) -> Network | None:
         """The network, if it is one of ours; also from inside `torch.compile`."""
         network = getattr(self.network, weights.COMPILED, self.network)
-        return network if isinstance(network, Stack) else None
+        network = network.as_network() if isinstance(network, ADMMLayer) else network
+        return network if isinstance(network, Network) else None
 
     def forward(self, blurred: Tensor) -> Tensor:
         return self.network(self._input(blurred))
@@ -114,7 +116,7 @@ class DeblurModule(LightningModule):
         loss = _over_layers(torch.stack([self.loss(each(x), each(sharp)) for x, _ in path[1:]]))
         if kernel is None:
             return loss
-        if stack.starts:  # which crop the kernel wherever it lies, so a shift is no error
+        if stack.plan.judge.moves_kernel:  # so a shift is no error
             errors = [losses.shifted_kernel_loss(h, kernel, blurred.ndim - 2) for _, h in path[1:]]
             return loss + self.kernel_weight * _over_layers(torch.stack(errors))
         errors = [losses.kernel_loss(h, kernel) for _, h in path]

@@ -12,7 +12,7 @@ def test_noise_that_can_be_predicted_costs_only_what_is_new_in_it():
     for i in range(1, 4000):
         coloured[..., i] += 0.9 * coloured[..., i - 1]
     plain, louder, predicted = (
-        description.of_noise(each, seen, (8,), 0).item() / 4000
+        description.unpredictable(each, seen, (8,), 0).log().item()
         for each in (white, 3 * white, coloured)
     )
     assert louder - plain == pytest.approx(math.log(9))
@@ -20,8 +20,11 @@ def test_noise_that_can_be_predicted_costs_only_what_is_new_in_it():
 
 
 def test_places_cost_about_the_log_of_the_ways_to_choose_them():
-    lengths = description.of_places(torch.tensor([0.0, 50]), 5000)
-    assert lengths.tolist() == pytest.approx([0, 2 * math.log(math.comb(5000, 50))], rel=0.02)
+    length = description.length(5000, 1.0, 50, 5000, 0)
+    assert length == pytest.approx(2 * math.log(math.comb(5000, 50)), rel=0.02)
+    assert description.length(
+        5000, torch.ones(1), torch.tensor([50]), 5000, 0
+    ).item() == pytest.approx(length)
 
 
 def test_zeros_and_empty_taps_cost_nothing():

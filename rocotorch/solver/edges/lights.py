@@ -32,6 +32,17 @@ def covered(glare: np.ndarray) -> np.ndarray:
     return ndimage.binary_dilation(glare > FAINTEST, iterations=_FRINGE)
 
 
+def restore_batch(
+    y: Tensor, lit: Tensor, signal: Tensor, fit: Tensor, kernel: Tensor, origin: str
+) -> tuple[Tensor, Tensor]:
+    """`restore` for each picture of a batch that has any lights."""
+    sharp, blurred = y.new_zeros(y.shape), y.new_zeros(y.shape)
+    for i in lit.flatten(1).any(1).nonzero().flatten().tolist():
+        data, where, x, again, taps = (p[i].cpu().numpy() for p in (y, lit, signal, fit, kernel))
+        sharp[i], blurred[i] = map(y.new_tensor, restore(data, where, x, again, taps, origin))
+    return sharp, blurred
+
+
 def restore(
     y: np.ndarray,
     lit: np.ndarray,

@@ -65,24 +65,6 @@ def iterations(options: Options) -> int:
     return options.max_iter or _ITERATIONS * (1 if options.geometry.ndim > 1 else 25)
 
 
-def restored(
-    y: Tensor,
-    kernel: Tensor,
-    roles: Tensor,
-    trust: Tensor | None,
-    options: Options,
-    pool: WorkerPool | None,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Call `restore` with each sample treated as its role says. Margins come back as they were."""
-    usable = y.masked_fill(unusable, torch.nan) if may_hold(unusable := roles > CLIPPED) else y
-    night = roles.flatten(1).amax(1) == LIGHT
-    signal, *rest = restore(usable, kernel, options, trust, roles == CLIPPED, night, pool)
-    if may_hold(margin := roles == MARGIN):
-        gain = per_sample(kernel.flatten(1).sum(1), y)
-        signal = torch.where(margin, y.nan_to_num() / gain, signal)
-    return signal, *rest  # type: ignore[return-value]
-
-
 def restore(
     y: Tensor,
     kernel: Tensor,

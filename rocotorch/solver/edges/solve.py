@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +9,8 @@ from torch import Tensor
 
 from rocotorch.noise import defects
 from rocotorch.results.status import Status
-from rocotorch.solver.edges import lights, pyramid, scales, steps, streaks, verdict
+from rocotorch.solver.edges import finish, pyramid, scales, streaks, verdict
+from rocotorch.solver.edges.finish import Blur
 from rocotorch.solver.edges.restore import (
     CLIPPED,
     FITTED,
@@ -18,99 +18,51 @@ from rocotorch.solver.edges.restore import (
     MARGIN,
     OUTLIER,
     RIM,
-    iterations,
-    restored,
 )
 from rocotorch.solver.edges.statistics import level_and_contrast, sharp_rim
 from rocotorch.solver.kernels import impulse, moved, shift_to_origin
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
-from rocotorch.solver.sparse import solve as sparse
-from rocotorch.solver.workers import WorkerPool
 
 _GLITCH_HEIGHT = 0.3  # of the contrast; lower ones do not ring
 _GLITCH_SHARPNESS = 8  # no blurred detail is this much above its surroundings
 _MOST_CLIPPED = 0.2  # of the picture: beyond this it is white paper, whose edges are needed
 
 
-class Blur(NamedTuple):
-    """What the search decides about a picture. No gradient flows through any of it."""
-
-    kernel: np.ndarray
-    trust: float  # the share of the way from the input to the restoration
-    roles: np.ndarray  # of the samples
-    status: Status
-
-
 def run_bytes(shape: tuple[int, ...], options: Options) -> int:
     """The memory that one problem's FFTs need."""
-    if options.geometry.ndim == 1:
-        return sparse.run_bytes(shape, options)
     return 300 * scales.REGIONS * math.prod(scales.region_shape(shape[1:], options.kernel_size))
 
 
 def solve(task: Task) -> Solution:
     """Deblur `(C, *space)` data, by a known kernel or by one that is found."""
-    y, precision, options, pool, known, initial, _ = task
-    blur = find_blur(y, precision, options, pool.part(0.4), known, initial)
-    if options.geometry.ndim == 1 and (
-        exact := steps.exact(y, precision, options, pool, blur.kernel)
-    ):
-        return exact._replace(status=blur.status)
-
     # 5. Restore the picture, and go as far toward it as the kernel deserves.
-    data, roles = torch.from_numpy(y)[None], torch.from_numpy(blur.roles)[None]
-    kernel, trust = data.new_tensor(blur.kernel)[None], data.new_tensor([blur.trust])
-    with torch.no_grad():
-        signal, fit, noise, converged = restored(
-            data, kernel, roles, trust if known is None else None, options, pool.part(0.6)
+    return finish.solution(task, find_blur(task._replace(pool=task.pool.part(0.4))))
+
+
+def known_blur(y: np.ndarray, known: np.ndarray, options: Options) -> Blur:
+    """The `Blur` of a known kernel, with a verdict on whether that kernel suits the data."""
+    if abs(known.sum()) < 1e-6 * np.abs(known).sum():
+        raise ValueError(
+            "the kernel sums to zero, so y says nothing of x's levels; use prior='sparse'"
         )
-    x, again = signal[0].numpy(), fit[0].numpy()
-    if (lit := blur.roles == LIGHT).any():
-        sharp, blurred = lights.restore(y, lit, x, again, blur.kernel, options.origin)
-        x, again = x + sharp, again + blurred
-    return Solution(
-        signal=x,
-        kernel=blur.kernel,
-        reconstruction=again,
-        baseline=np.zeros(()),
-        noise=float(noise),
-        iterations=iterations(options),
-        converged=bool(converged),
-        status=blur.status,
-        outliers=blur.roles == OUTLIER,
-        weight=blur.roles == FITTED if blur.roles.any() else None,
-        route="streaks" if lit.any() else "",
-    )
+    roles = _roles(y, options)
+    if np.count_nonzero(known) == 1:
+        return Blur(known, 1.0, roles * (roles == MARGIN), Status.OK)
+    usable = np.where(roles > FITTED, np.nan, y) if roles.any() else y
+    return Blur(known, 1.0, roles, verdict.judge_known(usable, known, options.noise))
 
 
-def find_blur(
-    y: np.ndarray,
-    precision: float,
-    options: Options,
-    pool: WorkerPool,
-    known: np.ndarray | None,
-    initial: np.ndarray | None,
-) -> Blur:
+def find_blur(task: Task) -> Blur:
     """Find the kernel of `(C, *space)` data, and how far to trust it. These are steps 1 to 4."""
+    y, _, options, pool, known, initial, _ = task
+    if known is not None:
+        return known_blur(y, known, options)
+
     # 1. Set aside what no blur made.
     roles = _roles(y, options)
-    if known is not None:
-        if abs(known.sum()) < 1e-6 * np.abs(known).sum():
-            raise ValueError(
-                "the kernel sums to zero, so y says nothing of x's levels; use prior='sparse'"
-            )
-        sharp = np.count_nonzero(known) == 1
-        if sharp:
-            return Blur(known, 1.0, roles * (roles == MARGIN), Status.OK)
-        usable = np.where(roles > FITTED, np.nan, y) if roles.any() else y
-        return Blur(known, 1.0, roles, verdict.judge_known(usable, known, options.noise))
     paper = np.count_nonzero(roles == CLIPPED) > _MOST_CLIPPED * y.size
     usable = np.where(roles > (CLIPPED if paper else FITTED), np.nan, y) if roles.any() else y
-    if options.geometry.ndim == 1:
-        found = steps.blind(usable, precision, options, pool, initial)
-        return Blur(found.kernel, 1.0, roles, found.status)
-
     if not np.fmax.reduce(usable, None) > np.fmin.reduce(usable, None):
         return Blur(impulse(options.geometry), 0.0, np.zeros_like(roles), Status.NO_SIGNAL)
 

@@ -6,27 +6,28 @@ import numpy as np
 
 from rocotorch.core.operators import crop
 from rocotorch.solver import screened
-from rocotorch.solver.options import Options
+from rocotorch.solver.edges import finish
+from rocotorch.solver.edges.solve import known_blur
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import solve as sparse
-from rocotorch.solver.workers import WorkerPool
 
 
-def blind(
-    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, initial: np.ndarray | None
-) -> Solution:
-    """Find the kernel of `(C, N)` steps, by running the sparse solver on their differences."""
-    return screened.solve(
-        sparse.solve,
-        Task(_slopes(y, options), precision, _for_slopes(options), pool, None, initial),
-    )
+def solve(task: Task) -> Solution:
+    """Deblur `(C, N)` steps. Their kernel is what the sparse solver finds in their differences."""
+    y, options = task.y, task.options
+    if task.known is None:
+        found = screened.solve(sparse.solve, _on_slopes(task)._replace(pool=task.pool.part(0.4)))
+        blur = finish.Blur(found.kernel, 1.0, np.zeros(y.shape, np.uint8), found.status)
+    else:
+        blur = known_blur(y, task.known, options)
+    exact = _exact(task, blur.kernel)
+    return finish.solution(task, blur) if exact is None else exact._replace(status=blur.status)
 
 
-def exact(
-    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
-) -> Solution | None:
+def _exact(task: Task, kernel: np.ndarray) -> Solution | None:
     """The answer for noise-free steps under this kernel; None if they do not fit exactly."""
-    steps = sparse.solve(Task(_slopes(y, options), precision, _for_slopes(options), pool, kernel))
+    y, precision, options = task[:3]
+    steps = sparse.solve_known(_on_slopes(task)._replace(known=kernel))
     fit = steps.reconstruction.cumsum(1)
     fit += np.nanmean(y - fit, axis=1, keepdims=True)
     if np.nanmax(np.abs(y - fit)) > max(30 * precision, 1e-6) * np.nanmax(np.abs(y)):
@@ -40,11 +41,10 @@ def exact(
     return steps._replace(signal=signal, reconstruction=fit, route="steps")
 
 
-def _slopes(y: np.ndarray, options: Options) -> np.ndarray:
+def _on_slopes(task: Task) -> Task:
+    """The sparse problem that the differences pose."""
+    y, options = task.y.astype(np.float64), task.options
     before = y[:, -1:] if options.geometry.circular else np.nan
-    return np.diff(y.astype(np.float64), prepend=before)
-
-
-def _for_slopes(options: Options) -> Options:
     noise = options.noise if options.noise == "auto" else options.noise * 2**0.5
-    return replace(options, prior="sparse", nonnegative=False, noise=noise)
+    options = replace(options, prior="sparse", nonnegative=False, noise=noise)
+    return task._replace(y=np.diff(y, prepend=before), options=options)

@@ -1,24 +1,22 @@
 """The untrained networks that find several kernels, and their signals, in `(S, *space)` data."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch.core import bank, window
-from rocotorch.nn import starts
-from rocotorch.nn.layers import ROCO
-from rocotorch.nn.state import Iterate
-from rocotorch.nn.steps.pursuit import PursuitStep
-from rocotorch.noise import description
+from rocotorch.core import window
 from rocotorch.solver.options import Options
 from rocotorch.solver.workers import WorkerPool
+from rocotorch.unrolled import assembly, description, judges, windows
+from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.layer import Layer
+from rocotorch.unrolled.settings import Settings
+from rocotorch.unrolled.steps.pursuit import PursuitStep
 
 _SPARSE_LAYERS = 30  # for each four kernels; twice as many change few answers
 _PURSUIT_LAYERS = 2  # by then the best start leads, and it alone goes on
-_STARTS = 4
 _SMOOTH = 0.7  # the cosine of neighbouring atoms; random taps stay under 0.6, pulses over 0.8
 
 
@@ -28,51 +26,42 @@ class Networks:
     def __init__(self, options: Options, pool: WorkerPool) -> None:
         self.options, self.pool = options, pool
 
-    def _network(self, count: int, layers: int, pursuit: bool) -> ROCO:
-        options = self.options
-        return ROCO(
-            options.kernel_size,
-            options.max_iter or layers,
-            n_kernels=count,
-            starts=options.starts or _STARTS,
-            step=PursuitStep() if pursuit else None,
-            rho=options.rho,
-            noise=options.noise,
-            boundary=options.boundary,
-            origin=options.origin,
-            nonnegative=options.nonnegative,
-            nonnegative_kernel=options.nonnegative_kernel,
+    def _settings(self, count: int) -> Settings:
+        names = "starts", "noise", "boundary", "origin", "nonnegative", "nonnegative_kernel"
+        shared = {name: getattr(self.options, name) for name in names}
+        return Settings.of(self.options.kernel_size, n_kernels=count, **shared)
+
+    def _start(self, y: np.ndarray, count: int, kernels: Tensor | None = None) -> Iterate:
+        return assembly.plan(self._settings(count)).start(
+            torch.from_numpy(y).float()[None], 1, kernels
         )
 
     def _run(self, state: Iterate, layers: int, pursuit: bool) -> Iterate:
-        network = self._network(state.kernel.shape[1], layers, pursuit)
-        state = state._replace(admm=None, layer=0, depth=network.iterations)
-        for layer in network.layers:
+        settings, step = self._settings(state.kernel.shape[1]), PursuitStep() if pursuit else None
+        layer = Layer(assembly.parts(settings, rho=self.options.rho, step=step))
+        state = state._replace(admm=None, layer=0, depth=self.options.max_iter or layers)
+        for _ in range(state.depth):
             self.pool.check()
             state = layer(state)
         return state
 
     def search(self, y: np.ndarray, count: int, guess: Tensor | None = None) -> Iterate:
         """Find `count` kernels and their signals. A `guess` gives one start its first kernels."""
-        geometry, network = self.options.geometry, self._network(count, 1, False)
-        state = network.start(torch.from_numpy(y).float()[None])
+        geometry, state = self.options.geometry, self._start(y, count)
         smooth = is_smooth(state.kernel)
         if guess is not None:
             state.kernel[0, : len(guess)] = window.padded(guess, state.form.geometry.kernel_size)
         if smooth:
-            state = self._run(starts.cropped(state, geometry), _PURSUIT_LAYERS, pursuit=True)
-            best = starts.selected(state, description_length(state).argmin()[None])
+            state = self._run(windows.cropped(state, geometry), _PURSUIT_LAYERS, pursuit=True)
+            best = state.selected(description.length(state, smooth=False).argmin()[None])
             return self._run(best, 2 * _PURSUIT_LAYERS, pursuit=True)
         layers = _SPARSE_LAYERS * math.ceil(count / 4)
-        state = starts.best_start(self._run(state, layers, pursuit=False), network.starts or 1)
-        return _pruned(starts.cropped(state, geometry))
+        state = judges.best_run(self._run(state, layers, pursuit=False))
+        return _pruned(windows.cropped(state, geometry))
 
     def signals(self, y: np.ndarray, kernels: Tensor) -> Iterate:
         """Find the signals under these held `(K, S, *kernel_size)` kernels of unit norm."""
-        network = self._network(len(kernels), 1, False)
-        state = starts.selected(network.start(torch.from_numpy(y).float()[None]), torch.tensor([0]))
-        state = starts.cropped(state, self.options.geometry)
-        state = state._replace(kernel=kernels[None], form=replace(state.form, held_kernel=True))
+        state = self._start(y, len(kernels), kernels)
         if is_smooth(state.kernel):
             return self._run(state, 2 * _PURSUIT_LAYERS, pursuit=True)
         return _pruned(self._run(state, _SPARSE_LAYERS, pursuit=False))
@@ -93,15 +82,3 @@ def is_smooth(kernels: Tensor) -> bool:
         if kernels.shape[axis] > 4 * lag
     ]
     return bool(cosines) and bool(torch.stack(cosines).amax(0).median() > _SMOOTH)
-
-
-def description_length(state: Iterate) -> Tensor:
-    """`(B,)`: the length of y's description by its atoms, kernels and residual."""
-    residual, seen = state.residual(), state.data.seen
-    floor, signal = (1e-3 * state.scale).square(), bank.normalized(*state.as_bank())[0].flatten(1)
-    return (
-        description.of_noise(residual, seen, state.form.geometry.kernel_size, floor)
-        + description.of_heights(signal, description.variance(residual, seen) + floor)
-        + description.of_places(signal.count_nonzero(1), signal.shape[1])
-        + state.kernel[0].numel() * seen.flatten(1).sum(1).clamp_min(1).log()
-    )

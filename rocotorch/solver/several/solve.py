@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from rocotorch.core import bank
-from rocotorch.nn import verdict
-from rocotorch.nn.state import Iterate
 from rocotorch.results.status import Status
 from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
-from rocotorch.solver.several.networks import Networks, description_length
+from rocotorch.solver.several.networks import Networks
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import background, least_squares
+from rocotorch.unrolled import description, verdict
+from rocotorch.unrolled.iterate import Iterate
 
 _PIECE = 2**16  # samples of each sensor: hundreds of events, and little memory
 _LEAST_GAIN = 0.02  # for each sample under an event; events vary, so more kernels always save some
@@ -107,7 +107,8 @@ def _kernels(networks: Networks, y: np.ndarray, guess: Tensor | None) -> Iterate
 def _is_better(more: Iterate, fewer: Iterate) -> bool:
     """Whether a run with one more kernel shortens the description, and needs all of its kernels."""
     covered = more.data.seen.sum().minimum(fewer.signal.count_nonzero() * more.kernel[0, 0].numel())
-    gain = (description_length(fewer) - description_length(more)) / covered.clamp_min(1)
+    before, after = (description.length(state, smooth=False) for state in (fewer, more))
+    gain = (before - after) / covered.clamp_min(1)
     return bool(gain > _LEAST_GAIN) and verdict.redundancy(more)[0] is None
 
 

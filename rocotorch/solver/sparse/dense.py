@@ -28,7 +28,8 @@ def applies(task: Task) -> bool:
     options = task.options
     plain = not options.baseline and options.noise != 0 and options.starts is None
     large = options.geometry.ndim == 2 and min(task.y.shape[1:]) >= LEAST_SIDE
-    large = large and min(options.kernel_size) > 1 and not np.isnan(task.y[0]).all()
+    flat = min(options.kernel_size) == 1  # a blur along one axis
+    large = large and not flat and not np.isnan(task.y[0]).all()
     return plain and large and is_dense(task.y, options.kernel_size[-1])
 
 

@@ -11,6 +11,7 @@ from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import FlatData, layout_for
 from rocotorch.cpu.polish import polish
 from rocotorch.cpu.refit import PolishSettings
+from rocotorch.solver.batch import Batch
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solutions
 from rocotorch.solver.sparse.background import NO_BASIS
@@ -21,21 +22,21 @@ _LONGEST_STRETCH = 6  # kernels; beyond this, Euclid's algorithm loses every dig
 _ROUNDS = 30  # with the right kernel, the polish needs about ten
 
 
-def applies(y: np.ndarray, precision: float, options: Options) -> bool:
+def _applies(y: np.ndarray, precision: float, options: Options) -> bool:
     """Whether to try this exit on `(B, C, *space)` data. `rho`, `max_iter` or `tol=0` skips it."""
-    plain = options.method == "roco" and options.prior == "sparse" and not options.baseline
     untuned = options.tol > 0 and options.max_iter is None and options.rho is None
-    short = y.ndim == 3 and y.shape[1] == 1 and y.shape[2] <= _LONGEST and not options.has_bank
-    if not (plain and untuned and short and options.noise in (0, "auto")):
+    short = y.ndim == 3 and y.shape[1] == 1 and y.shape[2] <= _LONGEST
+    if options.baseline or not (untuned and short and options.noise in (0, "auto")):
         return False
     heights = np.abs(y)  # noisy data has no zeros, and need not wait for this to compile
     return bool((heights <= 8 * precision * heights.max(2, keepdims=True)).sum(2).max() > 1)
 
 
-def solve(
-    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, answers: Solutions
-) -> list[int]:
+def solve(batch: Batch, options: Options, pool: WorkerPool, answers: Solutions) -> list[int]:
     """Fill in the answers that are clearly exact, and return the indices of the others."""
+    y, precision = batch.host, batch.precision
+    if not _applies(y, precision, options):
+        return list(range(len(y)))
     layout = layout_for(options.geometry, y.shape[1:])
     flat = layout.flatten(np.zeros(y.shape[1:]))
     samples = layout.flat_data(np.arange(y.shape[2])[None])  # the sample that each cell holds

@@ -14,7 +14,7 @@ from rocotorch.cpu.atoms import Estimate, matches, residual, typical_peak
 from rocotorch.cpu.layout import FlatData, layout_for
 from rocotorch.cpu.polish import Outcome, polish
 from rocotorch.cpu.refit import PolishSettings
-from rocotorch.noise import photons
+from rocotorch.noise import description, photons
 from rocotorch.results.events import is_blob
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
@@ -174,8 +174,7 @@ class Problem:
         rounds = min(options.max_iter or _ITERATIONS, _GREEDY_ROUNDS if greedy else _ITERATIONS)
         outcome = polish(self.flat, self.basis, estimate, settings, level, rounds, self.pool.stop)
         self.pool.check()
-        score = self.description_length(outcome.innovation, max(outcome.atoms, 1))
-        return Candidate(estimate, outcome, score, iterations)
+        return Candidate(estimate, outcome, self._score(outcome), iterations)
 
     def overfit_and_prune(self, candidate: Candidate, held: bool = False) -> Candidate:
         """Overfit and prune back, if that helps. It finds atoms that only pay in company."""
@@ -197,13 +196,12 @@ class Problem:
         """The difference in score below which two candidates count as equally good."""
         return 5 + 0.01 * self.samples
 
-    def description_length(self, squared_error: float, atoms: int) -> float:
-        """The scalar form of `rocotorch.noise.description`, which every polish calls."""
-        samples = max(self.samples, 1)
-        variance = max(squared_error / samples, self.resolution**2) + self.least_noise**2
-        place = 2 * math.log(math.e * self.layout.positions / max(atoms, 1))
-        height = math.log1p(self.power / max(atoms, 1) / variance)
-        return samples * math.log(variance) + atoms * (place + height)
+    def _score(self, outcome: Outcome) -> float:
+        """The `description.length` of what a polish has found."""
+        samples, atoms = max(self.samples, 1), max(outcome.atoms, 1)
+        variance = max(outcome.innovation / samples, self.resolution**2) + self.least_noise**2
+        heights = description.of_equal_heights(atoms, self.power, variance)
+        return description.length(samples, variance, atoms, self.layout.positions, heights)
 
     def is_exact(self, candidate: Candidate) -> bool:
         """Whether the candidate fits the data to its precision."""

@@ -14,7 +14,6 @@ from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import known_kernel, shifts, starts, verdict
 from rocotorch.solver.sparse.problem import Problem
 from rocotorch.solver.sparse.search import search
-from rocotorch.solver.workers import WorkerPool
 
 _SEARCHED_SAMPLES, _SAMPLES_PER_TAP = 8192, 40  # enough to tell kernels apart
 _REFINED_SAMPLES = 2**18  # to refine a kernel on; more leave the cache, and change nothing
@@ -34,46 +33,53 @@ def run_bytes(shape: tuple[int, ...], options: Options) -> int:
     return int(2 * 4 * searched * padding * options.geometry.taps)
 
 
+def solve_known(task: Task) -> Solution:
+    """Solve for the signal alone, under the task's known kernel."""
+    return known_kernel.solve(
+        task.y, task.precision, task.options, task.pool, np.asarray(task.known)
+    )
+
+
+def from_stack(task: Task) -> Solution | None:
+    """The answer for stars that look alike, which show the kernel; None for any other data."""
+    if task.initial is not None or not task.has_signal:
+        return None
+    stacked = starts.stacked_sources(task.y, task.options)
+    if stacked is None:
+        return None
+    kernel, rounds, status = _refined_stack(_at_most(_STACK_SAMPLES, task), stacked)
+    return solve_known(task._replace(known=kernel))._replace(
+        iterations=rounds, status=status, held_kernel=task.y.size > _STACK_SAMPLES, route="stack"
+    )
+
+
+def _at_most(samples: int, task: Task) -> Problem:
+    """The problem on all of the data, or on an excerpt of this many samples."""
+    y, precision, options, pool = task[:4]
+    if y.size <= samples:
+        return Problem(y, precision, options, pool)
+    excerpt = tiling.excerpt(y, tiling.block_shape(y.shape[1:], options.kernel_size), samples)
+    return Problem(excerpt, precision, replace(options, boundary="open"), pool)
+
+
 def solve(task: Task) -> Solution:
-    """Solve with the known kernel if there is one, and otherwise blindly."""
-    y, precision, options, pool, known, initial, _ = task
-    if known is not None:
-        return known_kernel.solve(y, precision, options, pool, known)
-    if task.has_signal:
-        return _blind(y, precision, options, pool, initial)
-    empty = known_kernel.solve(y, precision, options, pool, impulse(options.geometry))
-    return empty._replace(status=Status.NO_SIGNAL)
-
-
-def _blind(
-    y: np.ndarray, precision: float, options: Options, pool: WorkerPool, initial: np.ndarray | None
-) -> Solution:
     """Find the kernel on as little of the data as will do, and refine it on more."""
-
-    def at_most(samples: int, pool: WorkerPool) -> Problem:
-        if y.size <= samples:
-            return Problem(y, precision, options, pool)
-        excerpt = tiling.excerpt(y, tiling.block_shape(y.shape[1:], options.kernel_size), samples)
-        return Problem(excerpt, precision, replace(options, boundary="open"), pool)
-
-    # Stars that look alike show the kernel, and need no search.
-    stacked = starts.stacked_sources(y, options) if initial is None else None
-    if stacked is not None:
-        kernel, rounds, status = _refined_stack(at_most(_STACK_SAMPLES, pool), stacked)
-        solution = known_kernel.solve(y, precision, options, pool, kernel)
-        return solution._replace(
-            iterations=rounds, status=status, held_kernel=y.size > _STACK_SAMPLES, route="stack"
-        )
+    y, precision, options, pool, _, initial, _ = task
+    if not task.has_signal:
+        empty = solve_known(task._replace(known=impulse(options.geometry)))
+        return empty._replace(status=Status.NO_SIGNAL)
 
     # 2 to 5. From each start run ROCO, polish and shift. Judge the shortest description.
     tiled = y.size > _REFINED_SAMPLES
-    problem = at_most(_search_samples(options), pool.part(0.1 if tiled else 0.5))
+    problem = _at_most(
+        _search_samples(options), task._replace(pool=pool.part(0.1 if tiled else 0.5))
+    )
     best, status = search(problem, initial)
 
     # 6. Refine it on more data, with weights if the noise calls for them, and down to the noise.
     if y.size > _search_samples(options):
         kernel = (shifts.moved_to_origin(problem, best) or best.estimate).kernel
-        problem = at_most(_REFINED_SAMPLES, pool)
+        problem = _at_most(_REFINED_SAMPLES, task)
         best = known_kernel.first_fit(problem, kernel, best.iterations)
         problem = problem.reweighted(best)
         best = problem.polished(best.estimate, 0.0, best.iterations)

@@ -7,8 +7,7 @@ import torch
 
 from rocotorch.cpu.atoms import lagged_products, typical_peak
 from rocotorch.metrics import kernel_cosine
-from rocotorch.noise.colour import innovation
-from rocotorch.noise.description import taps_in_use
+from rocotorch.noise import description
 from rocotorch.results.status import Status, by_saving
 from rocotorch.solver.kernels import profiles
 from rocotorch.solver.sparse import trails
@@ -26,7 +25,7 @@ _MOST_CARPET = 0.25  # the median light over its deviation; a crowded field reac
 
 def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
     """The verdict on the `best` of the candidates that were `tried`."""
-    if (status := by_saving(*_savings(problem, best))) is not Status.OK:
+    if (status := by_saving(*_evidence(problem, best))) is not Status.OK:
         return status
     exact = problem.is_exact(best)
     if exact and not _has_equations_to_spare(problem, best):
@@ -94,7 +93,7 @@ def is_sure(problem: Problem, candidate: Candidate) -> bool:
         return False  # a misfit in a few places is misplaced atoms, and not noise
     missed = lagged_products(signal, residual, problem.layout.wide_offsets)
     chance = _CHANCE * outcome.noise * math.sqrt(signal @ signal)
-    return bool(np.abs(missed).max() < chance and _savings(problem, candidate)[0] > _SURE)
+    return bool(np.abs(missed).max() < chance and _evidence(problem, candidate)[0] > _SURE)
 
 
 def atoms_are_independent(problem: Problem, candidate: Candidate) -> bool:
@@ -114,19 +113,17 @@ def _cosine(problem: Problem, one: Candidate, other: Candidate) -> float:
     return kernel_cosine(one.estimate.kernel.reshape(sizes), other.estimate.kernel.reshape(sizes))
 
 
-def _savings(problem: Problem, candidate: Candidate) -> tuple[float, float]:
-    """How much shorter the candidate's description is than filtered noise's, for each tap.
-
-    The second value is how much shorter that is than white noise's, for each sample.
-    """
-    flat, estimate = problem.flat, candidate.estimate
+def _evidence(problem: Problem, candidate: Candidate) -> tuple[float, float]:
+    """The candidate's `description.savings`."""
+    flat, estimate, geometry = problem.flat, candidate.estimate, problem.geometry
     residual, root = problem.residual(estimate), np.sqrt(flat.variance)
-    events, residual = root * (problem.light(estimate) * flat.seen + residual), root * residual
-    both = torch.from_numpy(np.stack([problem.layout.data(part) for part in (events, residual)]))
-    seen = torch.from_numpy(problem.layout.data(flat.seen)).expand_as(both)
-    of_events, of_residual = innovation(both, seen, problem.geometry.kernel_size).tolist()
-    white = problem.description_length(events @ events, 0)
-    filtered = problem.description_length(events @ events * of_events, 0)
-    sparse = problem.description_length(residual @ residual * of_residual, candidate.outcome.atoms)
-    taps = int(taps_in_use(torch.from_numpy(estimate.kernel)[None]))
-    return (filtered - sparse) / taps, (white - filtered) / max(problem.samples, 1)
+    cells = root * (problem.light(estimate) * flat.seen + residual), root * residual, flat.seen
+    events, misfit, seen = (torch.from_numpy(problem.layout.data(part))[None] for part in cells)
+    for_each_tap, colour = description.savings(
+        *(events, misfit, seen.sign(), events.new_tensor([candidate.outcome.atoms])),
+        problem.layout.positions,
+        torch.from_numpy(estimate.kernel).view(1, *geometry.kernel_size),
+        ndim=geometry.ndim,
+        least_variance=problem.resolution**2 + problem.least_noise**2,
+    )
+    return float(for_each_tap), float(colour)

@@ -11,16 +11,16 @@ from rocotorch.core.fourier import Fourier
 from rocotorch.core.operators import Geometry, extend, last_axes, spread
 from rocotorch.core.proximal import Factors, rescaled
 from rocotorch.core.tangent import signal_step, wiener_filter
-from rocotorch.nn.blocks import (
+from rocotorch.unrolled.blocks import (
     CONVOLUTIONS,
     TRANSPOSED,
     Seeded,
-    check_prior,
+    check_one_kernel,
     full_precision,
     in_own_type,
     one_channel_each,
 )
-from rocotorch.nn.state import Iterate
+from rocotorch.unrolled.iterate import Iterate
 
 
 class ConvPrior(nn.Module):
@@ -62,8 +62,8 @@ class ConvPrior(nn.Module):
         self.knobs = nn.Parameter(torch.tensor([-2.0, -3.0, -3.0, -2.0]) / 10)
 
     def check_suits(self, network: dict[str, Any]) -> None:
-        """Raise an error if the network with this `config` cannot use this prior."""
-        check_prior(self, self.ndim, network, ("roco", "paper"))
+        """Raise an error if a network with these settings cannot use this prior."""
+        check_one_kernel(self, network, self.ndim)
 
     def forward(self, state: Iterate) -> Iterate:
         """The iterate with a cleaned signal and a refitted kernel."""
@@ -83,7 +83,7 @@ class ConvPrior(nn.Module):
 
         inputs = signal, 4 * correction, projected.signal - signal, extend(data.y, geometry)
         features = in_own_type(self.encode, one_channel_each(*inputs))
-        if memory is not None:
+        if isinstance(memory, Tensor):  # and not what another kind of prior kept
             features = features + memory
         features = features + self.block(features)
         decoded = self.decode(features)[last_axes([slice(n) for n in signal.shape[2:]])]
@@ -91,6 +91,8 @@ class ConvPrior(nn.Module):
         signal = signal + change
         if form.nonnegative:
             signal = signal.relu()
+        if form.held_kernel:
+            return state._replace(signal=signal, kernel=kernel, memory=features)
 
         with full_precision(signal):
             error = signal_step(signal, response, data, kernel_damping, fourier)

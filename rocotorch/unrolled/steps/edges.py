@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -13,9 +14,9 @@ from rocotorch.core.fourier import Fourier, fast_length, power
 from rocotorch.core.iteration import Observation
 from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import per_sample
-from rocotorch.nn.blocks import Gains, Seeded, in_own_type
-from rocotorch.nn.state import Iterate
 from rocotorch.noise.level import typical_peak
+from rocotorch.unrolled.blocks import Gains, Seeded, check_one_kernel, in_own_type
+from rocotorch.unrolled.iterate import Iterate
 
 # In training, the share of the gradient that goes back through each round. The whole of it can grow
 # a thousandfold, where a small change tips the search toward another kernel.
@@ -77,11 +78,19 @@ class EdgeStep(nn.Module):
             make(nn.Linear, 8, width), nn.Tanh(), make(nn.Linear, width, 3, gain=0.01)
         )
 
-    def forward(self, state: Iterate) -> Iterate:
-        """The iterate with a better kernel."""
-        geometry = state.form.geometry
-        if geometry.ndim != 2 or not state.form.nonnegative_kernel:
+    def check_suits(self, network: dict[str, Any]) -> None:
+        """Raise an error if a network with these settings cannot use this step."""
+        check_one_kernel(self, network)
+        if len(network["kernel_size"]) != 2 or not network["nonnegative_kernel"]:
             raise ValueError("EdgeStep needs a kernel of two axes, and nonnegative_kernel=True")
+
+    def forward(self, state: Iterate) -> Iterate:
+        """The iterate with a better kernel, unless that is held."""
+        if state.form.held_kernel:
+            return state
+        if state.admm is not None and state.kept(Tensor) is None:  # not the tangent step's dual
+            state = state.rescaled()._replace(admm=None)
+        geometry = state.form.geometry
         sizes = tuple(math.ceil(k * self.zoom) | 1 for k in geometry.kernel_size)
         picture = _Slopes(state.data, self.zoom, sizes)
         kernel = taps.resampled(state.kernel, sizes, self.zoom)

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 
 from rocotorch.core import bank
 from rocotorch.core.proximal import per_sample
-from rocotorch.nn.blocks import Gains, full_precision
-from rocotorch.nn.state import Iterate
+from rocotorch.unrolled.blocks import Gains, full_precision
+from rocotorch.unrolled.iterate import Iterate
 
 # Each pair holds a value in the first layer and in the last, near those that training finds.
 _DAMPING = 0.02, 0.5  # of the inverse filter; late layers must not magnify the noise
@@ -55,13 +55,16 @@ class SparseStep(nn.Module):
             usual, state.signal
         )
         (signal, kernels), fourier = state.as_bank(), state.fourier
+        if state.form.held_kernel:  # it comes at the user's scale, and the threshold needs norm one
+            signal, kernels = bank.normalized(signal, kernels)
         filters = bank.Bank.of(kernels, fourier)
-        if state.admm is None:
+        kept = state.kept(_Carried)
+        if kept is None:
             state, residual = state.with_residual(state.residual())
             fit = filters.blur(fourier.forward(signal))
             carried = _Carried(0 * signal, fit + fourier.of_data(state.by_sensor(residual)))
         else:
-            carried = state.admm
+            carried = kept
 
         target = signal - carried.dual
         misfit = carried.spectra - filters.blur(fourier.forward(target))
@@ -69,7 +72,7 @@ class SparseStep(nn.Module):
         moved = target + fourier.inverse(filters.deblur(misfit, damping))
 
         # At first the residual is the whole of y, and says nothing of the noise.
-        floor = significance * state.noise * (0.3 if state.admm is None else 1)
+        floor = significance * state.noise * (0.3 if kept is None else 1)
         threshold = per_sample((state.threshold.square() + floor.square()).sqrt(), moved)
         # Kernels that share a sensor also share each event's misfit, so their responses are lower.
         threshold = threshold / max(kernels.shape[1] / kernels.shape[2], 1) ** 0.5

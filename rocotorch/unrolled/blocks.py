@@ -73,22 +73,18 @@ def checked(name: str, output: Tensor, like: Tensor) -> Tensor:
     return output.to(like.dtype)
 
 
-def check_prior(
-    prior: nn.Module, ndim: int, network: dict[str, Any], methods: tuple[str, ...]
-) -> None:
-    """Refuse a network, given by its `config`, that a shipped prior was not made for."""
-    name, wanted = type(prior).__name__, len(network["kernel_size"])
-    if ndim != wanted:
+def check_one_kernel(part: nn.Module, network: dict[str, Any], ndim: int | None = None) -> None:
+    """Refuse the settings of a network that has several kernels, or other than `ndim` axes."""
+    name, wanted = type(part).__name__, len(network["kernel_size"])
+    if ndim not in (None, wanted):
         raise ValueError(
             f"kernel_size has {wanted} axes but the prior has {ndim}; use {name}(ndim={wanted})"
         )
-    if network["method"] not in methods:
-        raise ValueError(
-            f"{name} does not suit method={network['method']!r}; method='tangent' takes "
-            "FactorPrior, and the others take ConvPrior"
-        )
     if network["n_kernels"] is not None:
-        raise ValueError(f"{name} fits one kernel; with n_kernels, pass a denoiser as the prior")
+        raise ValueError(
+            f"{name} fits one kernel; with n_kernels, use SparseStep or PursuitStep as the step, "
+            "and a plain denoiser as the prior"
+        )
 
 
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:

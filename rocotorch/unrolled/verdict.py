@@ -12,16 +12,16 @@ from rocotorch.core import bank
 from rocotorch.core.fourier import Fourier
 from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
-from rocotorch.nn.starts import SIGNIFICANCE
-from rocotorch.nn.state import Iterate
 from rocotorch.noise import description
-from rocotorch.noise.colour import innovation
 from rocotorch.results.status import Status, by_saving
+from rocotorch.unrolled.description import SIGNIFICANCE
+from rocotorch.unrolled.iterate import Iterate
 
 _LOST_TAP = 0.15  # of the kernel's norm: a tap this large beyond the window means that it is cut
 _SAME_SHAPE = 0.985  # a cosine; the shapes of two neighbouring neurons reach 0.97
 _FEWEST_ATOMS = 3  # a kernel can fit one or two of anything
 _ATOM_COST, _LEAST_SAVING = 16, 8  # in noise variances: of an atom, and to pay for each tap
+_ROUNDING = 1e-12  # the variance that single precision leaves
 _CHANCE = 6  # deviations, which a tap read off the residual does not reach by chance
 
 
@@ -29,7 +29,7 @@ def judge(answer: Iterate) -> np.ndarray:
     """The `Status` of each sample's answer, which is in the kernel's own window."""
     with torch.no_grad():
         residual = answer.residual()
-        saving, colour = _savings(answer, residual)
+        saving, colour = _evidence(answer, residual)
         cut = _is_truncated(answer, residual)
     statuses = [by_saving(*pair) for pair in zip(saving.tolist(), colour.tolist(), strict=True)]
     causes = [
@@ -57,30 +57,16 @@ def redundancy(answer: Iterate) -> list[Status | None]:
     ]
 
 
-def _savings(answer: Iterate, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """How much shorter the answer's description is than filtered noise's, for each tap.
-
-    The second value is how much shorter that is than white noise's, for each sample.
-    """
+def _evidence(answer: Iterate, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The answer's `description.savings`. A few layers leave a rough fit, with soft zeros."""
     (y, seen, _), geometry = answer.data, answer.form.geometry
     signal, kernels = bank.normalized(*answer.as_bank())
     counts = seen.sum(geometry.axes, keepdim=True).clamp_min(1)
     centred = y - seen * y.sum(geometry.axes, keepdim=True) / counts
-    samples = counts.flatten(1).sum(1)
-    energy, error = (
-        part.flatten(1).square().sum(1) + 1e-12 * samples for part in (centred, residual)
-    )
-    # A coloured residual is model error. Detail finer than that counts for neither description.
-    floor = error * (1 - innovation(residual, seen, geometry.kernel_size))
-    colour = innovation(centred, seen, geometry.kernel_size, floor / energy)
-    left = innovation(residual, seen, geometry.kernel_size, floor / error)
-    variance = error / samples
-    strong = signal.square() > per_sample(SIGNIFICANCE**2 * variance, signal)
-    atoms = strong.flatten(1).sum(1).clamp_min(1)
-    heights = atoms * (energy / atoms / variance).log1p()
-    cost = description.of_places(atoms, signal[0].numel()) + heights
-    saving = samples * (energy * colour / (error * left)).log() - cost
-    return saving / description.taps_in_use(kernels), -(colour / (1 + floor / energy)).log()
+    variance = description.variance(residual, seen) + _ROUNDING
+    atoms = (signal.square() > per_sample(SIGNIFICANCE**2 * variance, signal)).flatten(1).sum(1)
+    parts = centred, residual, seen, atoms, signal[0].numel(), kernels
+    return description.savings(*parts, ndim=geometry.ndim, least_variance=_ROUNDING, rough_fit=True)
 
 
 def _is_truncated(answer: Iterate, residual: Tensor) -> Tensor:

@@ -1,12 +1,14 @@
 """The tangent step for learned priors, as a module. `rocotorch.core.tangent` explains it."""
 
+from typing import Any
+
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from rocotorch.core import tangent
 from rocotorch.core.proximal import Factors, per_sample, positive, rescaled
-from rocotorch.nn.blocks import full_precision
-from rocotorch.nn.state import Iterate
+from rocotorch.unrolled.blocks import check_one_kernel, full_precision
+from rocotorch.unrolled.iterate import Iterate
 
 _KERNEL_DAMPING = 0.05  # of the mean curvature; less lets a poor signal throw the kernel
 
@@ -23,10 +25,17 @@ class TangentStep(nn.Module):
         torch.Size([2, 1, 50])
     """
 
+    def check_suits(self, network: dict[str, Any]) -> None:
+        """Raise an error if a network with these settings cannot use this step."""
+        check_one_kernel(self, network)
+
     def forward(self, state: Iterate) -> Iterate:
         """The iterate with a new signal. `after_prior` updates the kernel."""
+        dual = state.kept(Tensor)
+        if dual is None and state.layer:  # another step may have left the kernel at another scale
+            state = state.rescaled()
         signal, fourier = state.signal, state.fourier
-        dual = torch.zeros_like(signal) if state.admm is None else state.admm
+        dual = torch.zeros_like(signal) if dual is None else dual
         # This data term is squared on both sides, so 1/μ is a variance.
         variance = state.data.inverse_data_weight.square()
         damping = per_sample(variance / (state.scale * state.threshold) + 1e-4, signal)
@@ -41,6 +50,9 @@ class TangentStep(nn.Module):
     def after_prior(self, state: Iterate) -> Iterate:
         """Update the dual, and fit the kernel to the cleaned signal."""
         (signal, kernel), fourier = state.factors, state.fourier
+        state = state._replace(admm=state.admm - signal)
+        if state.form.held_kernel:
+            return state
         with full_precision(signal):
             response = fourier.response(kernel)
             plain = None, 1.0, _KERNEL_DAMPING
@@ -49,4 +61,4 @@ class TangentStep(nn.Module):
             kernel = positive(kernel)
         else:
             kernel = rescaled(Factors(signal, kernel), sum_to_one=False).kernel
-        return state._replace(kernel=kernel, admm=state.admm - signal)
+        return state._replace(kernel=kernel)

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from rocotorch.core import bank
 from rocotorch.core.fourier import Fourier, power, with_axis
 from rocotorch.core.operators import Geometry, last_axes
-from rocotorch.nn import starts
-from rocotorch.nn.blocks import full_precision
-from rocotorch.nn.state import Iterate
 from rocotorch.noise.colour import whitening
+from rocotorch.unrolled import windows
+from rocotorch.unrolled.blocks import full_precision
+from rocotorch.unrolled.iterate import Iterate
 
 _SIGNIFICANCE = 4.0  # deviations of a chance match; noise reaches it once in 16,000 samples
 _OVER_MISFIT = 3.0  # deviations of the events' own misfit, which an atom beside one must reach
@@ -49,7 +49,7 @@ class PursuitStep(nn.Module):
     def forward(self, state: Iterate) -> Iterate:
         """The iterate with new atoms, and with new kernels unless those are held."""
         with full_precision(state.signal):
-            state = _with_new_atoms(state)
+            state = _with_new_atoms(state._replace(admm=None))
             return state if state.form.held_kernel else _with_new_kernels(state)
 
 
@@ -149,7 +149,7 @@ def _with_new_kernels(state: Iterate) -> Iterate:
     sizes = [k + 2 * (k // 4) for k in geometry.kernel_size]
     if geometry.circular:
         sizes = [min(k, n) for k, n in zip(sizes, state.signal.shape[2:], strict=True)]
-    state = starts.widened_to(state, Geometry(tuple(sizes), geometry.boundary))
+    state = windows.widened_to(state, Geometry(tuple(sizes), geometry.boundary))
     (signal, kernels), fourier = state.as_bank(), state.fourier
     state, residual = state.with_residual(state.residual())
     misfit = fourier.of_data(state.by_sensor(residual))
@@ -157,4 +157,4 @@ def _with_new_kernels(state: Iterate) -> Iterate:
     kernels = kernels.relu() + 1e-12 if state.form.nonnegative_kernel else kernels
     share = _misfit_share(state.by_sensor(residual), state.data.y - residual).detach()
     price = share.clamp_max(_CENTRING).view(-1, 1, 1) / max(geometry.kernel_size)
-    return starts.cropped(state.with_bank(signal, kernels), geometry, price)
+    return windows.cropped(state.with_bank(signal, kernels), geometry, price)

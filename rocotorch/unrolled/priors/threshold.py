@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from rocotorch.core.proximal import firm
-from rocotorch.nn.blocks import Gains
+from rocotorch.unrolled.blocks import Gains
 
 
 class FirmThreshold(nn.Module):

@@ -1,7 +1,7 @@
 """`Iterate`: what each part of an unrolled network receives, and what it returns."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,15 +11,20 @@ from rocotorch.core.fourier import Fourier
 from rocotorch.core.iteration import Formulation, Observation
 from rocotorch.core.proximal import Factors
 
+Kept = TypeVar("Kept")
+
 
 class Source(NamedTuple):
-    """The network's input, as y = level + unit·data.y."""
+    """The network's input, as y = level + unit·light·data.y."""
 
     data: Observation
     noise: Tensor  # (B,), in the units of `data`
     level: Tensor
-    unit: Tensor
+    unit: Tensor  # one value for each sample
     dtype: torch.dtype  # of the output
+    light: Tensor | float = 1.0  # on a page, how much brighter each place is than the mean
+    kernel: Tensor | None = None  # a known kernel, as it is handed back
+    guessed: bool = False  # whether the user gave an initial kernel
 
 
 class Iterate(NamedTuple):
@@ -35,11 +40,11 @@ class Iterate(NamedTuple):
         data: The input, as the iteration sees it.
         noise: `(B,)`: the noise's standard deviation, in the same units.
         scale: `(B,)`: the height of the data's features, of which thresholds are shares.
-        admm: Whatever the step keeps between layers, such as its duals. None at the start.
-        memory: Whatever the prior keeps between layers. None at the start.
+        admm: What the last step kept, such as its duals. A step reads it through `kept`.
+        memory: What the last prior kept. None at the start.
         same_rho: Whether every layer has the same ρ.
         storage: How the lifted matrices are held.
-        form: The geometry and the sign constraints.
+        form: The geometry, the sign constraints, and whether the kernel is held.
         threshold: `(B,)`: this layer's shrinkage threshold, which is `scale` over its ρ.
         shrink: This layer's shrinkage. It maps `(energy, threshold)` to a factor for each sample.
         previous: The signal and the kernel as this layer received them.
@@ -47,6 +52,9 @@ class Iterate(NamedTuple):
         depth: How many layers the network has.
         baseline: Under `starts`, each channel's constant offset, which `data.y` no longer holds.
         source: The input and its units, for `finish`.
+        runs: How many entries of the batch each sample has.
+        certainty: Shaped as the signal: from 0 to 1, how sure this layer's shrinkage is of each
+            value. None if it does not say.
 
     Example:
         >>> from rocotorch import ROCO
@@ -72,6 +80,15 @@ class Iterate(NamedTuple):
     depth: int = 1
     baseline: Tensor | None = None
     source: Source = None  # type: ignore[assignment]
+    runs: int = 1
+    certainty: Tensor | None = None
+
+    def kept(self, kind: type[Kept]) -> Kept | None:
+        """The step's own state, which is of this `kind`; or None if it must start afresh.
+
+        That is in the first layer, and after any step that keeps another kind of state.
+        """
+        return self.admm if isinstance(self.admm, kind) else None
 
     @property
     def factors(self) -> Factors:
@@ -130,3 +147,22 @@ class Iterate(NamedTuple):
         one_kernel = self.kernel.ndim == self.form.geometry.ndim + 1
         kernel = kernels[:, 0, 0] if one_kernel else kernels
         return self._replace(signal=signal.flatten(1, 2), kernel=kernel)
+
+    def rescaled(self) -> "Iterate":
+        """The same fit, with a kernel that sums to one if it is non-negative, or has unit norm."""
+        return self.with_bank(*bank.normalized(*self.as_bank(), self.form.nonnegative_kernel))
+
+    def projected(self, kernel: Tensor) -> "Iterate":
+        """The nearest lifted matrix that has this kernel. A multiple of it keeps its fit."""
+        (signal, own), given = self.as_bank(), self._replace(kernel=kernel).as_bank().kernel
+        share = (own * given).flatten(2).sum(2) / given.flatten(2).square().sum(2)
+        share = share.view(-1, 1, share.shape[1], *[1] * self.form.geometry.ndim)
+        return self.with_bank(signal * share, given)
+
+    def selected(self, rows: Tensor) -> "Iterate":
+        """One run of each sample: these `rows` of the batch. What the parts kept is dropped."""
+        names = "signal", "kernel", "noise", "scale", "threshold", "baseline", "certainty"
+        parts = {name: getattr(self, name) for name in names}
+        fields: Any = {name: part[rows] for name, part in parts.items() if part is not None}
+        data = Observation(*[part[rows] for part in self.data])
+        return self._replace(**fields, data=data, admm=None, memory=None, runs=1)

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from rocotorch.core import window
 from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import nonzero
-from rocotorch.nn import starts
-from rocotorch.nn.blocks import checked, in_own_type
-from rocotorch.nn.state import Iterate
+from rocotorch.unrolled import windows
+from rocotorch.unrolled.blocks import checked, in_own_type
+from rocotorch.unrolled.iterate import Iterate
 
 
 def shrinkage_factor(module: nn.Module, energy: Tensor, threshold: Tensor) -> Tensor:
@@ -30,8 +30,22 @@ def takes_sigma(denoiser: nn.Module) -> bool:
     )
 
 
-def denoised(denoiser: nn.Module, state: Iterate, with_sigma: bool) -> Iterate:
-    """The iterate with its signal passed through `denoiser`."""
+def keep_all(energy: Tensor, threshold: Tensor) -> Tensor:
+    """The shrinkage of a step whose prior does that job."""
+    return energy.new_ones(())
+
+
+def called(prior: nn.Module, state: Iterate) -> Iterate:
+    """The iterate after a prior that takes it whole."""
+    return prior(state)
+
+
+def denoised(denoiser: nn.Module, state: Iterate, with_sigma: bool, rescales: bool) -> Iterate:
+    """The iterate with its signal passed through `denoiser`.
+
+    The lifted step's kernel always has unit norm, so its signal `rescales` to the picture's units.
+    """
+    state = state.rescaled() if rescales else state
     sigma = [state.noise.hypot(state.threshold)] if with_sigma else []
     signal = checked("prior", in_own_type(denoiser, state.signal, *sigma), state.signal)
     return state._replace(signal=signal)
@@ -45,7 +59,7 @@ def with_kernel_prior(prior: nn.Module, state: Iterate, geometry: Geometry) -> I
     signal, wide = state.as_bank()
     kernels, gathered = wide, []
     if state.form.geometry.kernel_size != geometry.kernel_size:
-        for axis, corner in zip(geometry.axes, starts.corners(wide, geometry), strict=True):
+        for axis, corner in zip(geometry.axes, windows.corners(wide, geometry), strict=True):
             index = window.index(corner, geometry.kernel_size[axis], axis, kernels)
             gathered.append((kernels, axis, index))
             kernels = kernels.gather(axis, index)

@@ -12,16 +12,16 @@ from rocotorch.core.fourier import Fourier, power
 from rocotorch.core.iteration import Observation
 from rocotorch.core.operators import crop, extend, last_axes
 from rocotorch.core.proximal import Factors, per_sample, positive
-from rocotorch.nn.blocks import (
+from rocotorch.unrolled.blocks import (
     CONVOLUTIONS,
     TRANSPOSED,
     Seeded,
-    check_prior,
+    check_one_kernel,
     full_precision,
     in_own_type,
     one_channel_each,
 )
-from rocotorch.nn.state import Iterate
+from rocotorch.unrolled.iterate import Iterate
 
 _CLEANING_SCALE = 0.15  # of the signal's deviation; at 1, the optimiser's jitter drowns the gain
 _SHUT = 4  # an untrained step would spoil an initializer's kernel, so its gate starts nearly shut
@@ -99,12 +99,13 @@ class FactorPrior(nn.Module):
         self.scalars = nn.Parameter(torch.tensor([-3.0, -3.5, 0.4, 0.0]) / 10)
 
     def check_suits(self, network: dict[str, Any]) -> None:
-        """Raise an error if the network with this `config` cannot use this prior."""
-        check_prior(self, self.ndim, network, ("tangent",))
+        """Raise an error if a network with these settings cannot use this prior."""
+        check_one_kernel(self, network, self.ndim)
 
     def forward(self, state: Iterate) -> Iterate:
         """Clean the signal that the step has just moved, and then fit and clean the kernel."""
-        factors, memory, data, noise = state.factors, state.memory, state.data, state.noise
+        memory = state.memory if isinstance(state.memory, Features) else None
+        factors, data, noise = state.factors, state.data, state.noise
         (signal, kernel), fourier, geometry = factors, state.fourier, state.form.geometry
         change = signal - state.previous.signal
         batch, channels = signal.shape[:2]
@@ -141,16 +142,19 @@ class FactorPrior(nn.Module):
         tap_features = tap_features + self.kernel_block(tap_features + context)
         tap_features = F.rms_norm(tap_features, tap_features.shape[1:], eps=1e-4)
         gate, offset = self.kernel_decode(tap_features).to(kernel.dtype).unbind(1)
-        if memory is None and self.guess_kernel:
+        if state.form.held_kernel:
+            kernel = factors.kernel  # its features still go on, as the next layer's CNN reads them
+        elif memory is None and self.guess_kernel and not state.source.guessed:
             # From an impulse, training would settle on leaving the kernel as it is.
             kernel = (2 * offset + gate).flatten(1).softmax(1).view_as(kernel)
         else:
             gate = gate if self.guess_kernel else 3 * gate - _SHUT
             kernel = positive(kernel + 2 * gate.sigmoid() * step) * (3 * (offset / 6).tanh()).exp()
         kernel = kernel / per_sample(kernel.flatten(1).sum(1), kernel)
-        dual = 10 * self.scalars[3].to(signal.dtype) * (factors.signal - signal)
-        memory = Features(features, tap_features)
-        return state._replace(signal=signal, kernel=kernel, admm=dual, memory=memory)
+        if state.admm is None or isinstance(state.admm, Tensor):  # other steps keep their own duals
+            dual = 10 * self.scalars[3].to(signal.dtype) * (factors.signal - signal)
+            state = state._replace(admm=dual)
+        return state._replace(signal=signal, kernel=kernel, memory=Features(features, tap_features))
 
     def _everywhere(self, values: Tensor) -> Tensor:
         return values[(..., *[None] * self.ndim)]

@@ -1,0 +1,78 @@
+"""Picking each sample's answer from its runs, and saying whether it can be trusted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rocotorch.core import iteration, proximal
+from rocotorch.core.operators import Geometry
+from rocotorch.results.status import Status
+from rocotorch.unrolled import description, verdict, windows
+from rocotorch.unrolled.iterate import Iterate
+
+_FINAL_SHARPNESS = 8.0  # nearly a hard threshold
+
+
+class Unchecked:
+    """The one run is the answer, and there is no verdict. The other judges override this."""
+
+    sign = "largest"  # the tap that is made positive, where no constraint fixes the sign
+    moves_kernel = False  # whether the kernel may end anywhere in its window
+
+    def answer(self, state: Iterate, geometry: Geometry) -> Iterate:
+        """One estimate for each sample, in the window of `geometry`."""
+        return state
+
+    def status(self, answer: Iterate) -> np.ndarray:
+        """The `Status` of each sample's answer."""
+        return np.full(answer.signal.shape[0], Status.UNCHECKED)
+
+    def noise(self, answer: Iterate) -> Tensor:
+        """`(B,)`: the noise to report, in the iteration's units."""
+        return answer.source.noise
+
+
+class AsPrinted(Unchecked):
+    """The paper's answer, which is read from Z and has its first tap positive."""
+
+    sign = "first"
+
+    def answer(self, state: Iterate, geometry: Geometry) -> Iterate:
+        admm = state.kept(iteration.State)
+        if admm is None or state.form.held_kernel:
+            return state
+        last = admm._replace(rank_one=state.factors)
+        return state._replace(**iteration.factors_of_primal(last, state.form)._asdict())
+
+
+@dataclass(frozen=True)
+class Sparsest(Unchecked):
+    """The run with the shortest description, with a verdict on whether it is sparse."""
+
+    noise_is_given: bool
+    gives_verdict: bool  # a picture whose slopes are sparse has none
+    moves_kernel = True
+
+    def answer(self, state: Iterate, geometry: Geometry) -> Iterate:
+        state = best_run(state)
+        faint = proximal.per_sample(state.noise, state.signal) + 1e-6  # below it, x is set to zero
+        keep = proximal.firm(state.signal.square(), faint, _FINAL_SHARPNESS)
+        state = state._replace(signal=state.signal * keep)
+        return state if state.form.held_kernel else windows.cropped(state, geometry)
+
+    def status(self, answer: Iterate) -> np.ndarray:
+        return verdict.judge(answer) if self.gives_verdict else super().status(answer)
+
+    def noise(self, answer: Iterate) -> Tensor:
+        return answer.source.noise if self.noise_is_given else answer.noise
+
+
+def best_run(state: Iterate) -> Iterate:
+    """Each sample's run with the shortest description."""
+    if state.runs == 1:
+        return state
+    with torch.no_grad():
+        best = description.length(state).view(-1, state.runs).argmin(1)
+    return state.selected(best + state.runs * torch.arange(best.shape[0], device=best.device))

@@ -1,0 +1,117 @@
+"""`Network`: a plan, and the layers that run between its start and its finish."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from rocotorch.common import checks
+from rocotorch.core.proximal import Factors, nonzero
+from rocotorch.results.result import Result
+from rocotorch.results.status import FitWarning
+from rocotorch.unrolled import description, inputs
+from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.plan import Plan
+
+
+class Network(nn.Module):
+    """The methods of an unrolled network. A subclass gives it its `layers`.
+
+    Every method takes `(B, C, *space)` data, and may be given a kernel: `kernel_size` in shape for
+    the whole batch, or `(B, *kernel_size)`. A `kernel` is known, and is held. An `initial_kernel`
+    is where the layers begin. Both get a gradient.
+    """
+
+    layers: Any
+    initializer: nn.Module | None
+
+    def __init__(self, plan: Plan, initializer: nn.Module | None = None) -> None:
+        super().__init__()
+        self.plan, self.initializer = plan, initializer
+        self.form, self.n_kernels = plan.form, plan.n_kernels
+        self.caution: float = 0
+        self.peak_range: Any = None
+
+    def forward(
+        self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None, returns: str = "signal"
+    ) -> Any:
+        """Deconvolve `(B, C, *space)` data, and return the signal.
+
+        `returns="estimates"` or `"description_lengths"` gives what those methods do. That is for
+        training, since `torch.compile` and hooks see only `forward`.
+        """
+        checks.choice("returns", returns, ("signal", "estimates", "description_lengths"))
+        if returns != "signal":
+            return getattr(self, returns)(y, kernel, initial_kernel=initial_kernel)
+        return self.finish(self._run(y, kernel, initial_kernel, keep=1)[0])
+
+    def solve(self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None) -> Result[Tensor]:
+        """Like `forward`, but return a `Result`, with the kernel and the verdict.
+
+        A network with neither a preset nor `starts` has no verdict, and its status is `UNCHECKED`.
+        """
+        earlier, last = self._run(y, kernel, initial_kernel, keep=2)
+        return self.plan.result(earlier, last, self._caution)
+
+    def start(self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None) -> Iterate:
+        """The `Iterate` that the first layer receives."""
+        layers = list(self.layers)
+        state = self.plan.start(y, len(layers), kernel, initial_kernel, self.initializer)
+        self._check_range(y)
+        tied = all(layer is layers[0] for layer in layers)
+        return state._replace(same_rho=tied and getattr(layers[0], "rho_growth", 1) == 1)
+
+    def finish(self, state: Iterate) -> Tensor:
+        """The signal in the input's shape, units and type, from the last layer's `Iterate`."""
+        return self.plan.finish(state, self._caution).signal
+
+    def estimates(
+        self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None
+    ) -> list[Factors]:
+        """The signal and the kernel at the start and after each layer, for deep supervision."""
+        path = self._run(y, kernel, initial_kernel)
+        return [self.plan.finish(state, self._caution) for state in path]
+
+    def description_lengths(
+        self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None
+    ) -> Tensor:
+        """`(layers, B)`: how many nats for each sample it takes to encode y, after each layer.
+
+        It needs no truth, so it serves as the loss on real recordings. It is in y's own units.
+        """
+        first, *path = self._run(y, kernel, initial_kernel)
+        lengths = torch.stack([description.length(state) for state in path])
+        lengths = lengths / first.data.seen.flatten(1).sum(1).clamp_min(1) / 2
+        units = nonzero(first.source.unit.flatten().abs())
+        return lengths.unflatten(1, (-1, first.runs)).amin(2) + units.log()
+
+    def rho_by_layer(self) -> Tensor:
+        """The ρ that each layer uses, with `rho_growth`."""
+        last = max(len(self.layers) - 1, 1)
+        return torch.stack(
+            [each.rho * each.rho_growth ** (i / last) for i, each in enumerate(self.layers)]
+        )
+
+    @property
+    def _caution(self) -> float:
+        return 0 if self.training else self.caution
+
+    def _run(self, y: Tensor, kernel: Any, initial: Any, keep: int = 0) -> list[Iterate]:
+        """The iterate at the start and after each layer; or only the last `keep` of them."""
+        path = [self.start(y, kernel, initial_kernel=initial)]
+        for layer in self.layers:
+            state = layer(path[-1])
+            path[-1] = path[-1]._replace(admm=None, memory=None)  # which may be large
+            path = [*path, state][-keep:]
+        return path
+
+    def _check_range(self, y: Tensor) -> None:
+        peak = self.peak_range and inputs.largest(y)
+        if peak and not self.peak_range[0] <= peak <= self.peak_range[1]:
+            warnings.warn(
+                f"this network was trained on blurred pictures in [0, 1], but the input peaks at "
+                f"{peak:.2g}; rescale it, or use pretrained('text'), which takes any scale",
+                FitWarning,
+                stacklevel=4,
+            )

@@ -1,0 +1,148 @@
+"""`Plan`: how a network begins from y, and how it ends in an answer."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rocotorch.common import checks
+from rocotorch.core import bank, lifted, window
+from rocotorch.core.iteration import Formulation
+from rocotorch.core.operators import crop, extend
+from rocotorch.core.proximal import Factors, nonzero, per_sample
+from rocotorch.results.result import Result
+from rocotorch.unrolled import inputs
+from rocotorch.unrolled.blocks import checked, full_precision, in_own_type
+from rocotorch.unrolled.domains import Values
+from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.judges import Unchecked
+from rocotorch.unrolled.scalings import Scaling
+from rocotorch.unrolled.starts import Start
+
+_SETTLED = 1e-4  # of ‖y‖: a smaller change in the fit is lost in single precision's sums
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All of a network but its layers. `assembly.plan` chooses the parts."""
+
+    form: Formulation
+    scaling: Scaling
+    domain: Values
+    first: Start
+    judge: Unchecked
+    n_kernels: int | None = None
+
+    def start(
+        self,
+        y: Tensor,
+        depth: int,
+        kernel: Any = None,
+        initial_kernel: Any = None,
+        initializer: nn.Module | None = None,
+    ) -> Iterate:
+        """The first of `depth` layers' `Iterate`. A given kernel takes the initializer's place."""
+        geometry = self.form.geometry
+        inputs.check(y, geometry.kernel_size)
+        if geometry.circular:
+            checks.kernel_fits(geometry.kernel_size, y.shape)
+        source = self.scaling(y)
+        data = self.domain.enter(source.data, geometry)
+        guess = self._first_kernel(data.y, kernel, initial_kernel, initializer)
+        blank = Iterate(
+            extend(data.y, geometry, mode="replicate"),
+            window.impulse(geometry, data.y),
+            data,
+            source.noise,
+            self.scaling.height(data.y, source),
+            form=self.form if kernel is None else replace(self.form, held_kernel=True),
+        )
+        with full_precision(data.y):
+            state = self.first(blank, guess)
+        dense = self.form.exact_projection
+        return state._replace(
+            storage=lifted.Dense if dense else lifted.cheaper(state.form.geometry, depth),
+            threshold=state.scale,
+            previous=state.factors,
+            depth=depth,
+            source=source._replace(
+                kernel=None if kernel is None else guess, guessed=initial_kernel is not None
+            ),
+        )
+
+    def _first_kernel(
+        self, y: Tensor, known: Any, initial: Any, initializer: nn.Module | None
+    ) -> Tensor | None:
+        if known is not None and initial is not None:
+            raise ValueError("kernel is known and initial_kernel is a guess; pass only one of them")
+        bank_axes = () if self.n_kernels is None else (self.n_kernels, y.shape[1])
+        shape = *bank_axes, *self.form.geometry.kernel_size
+        for name, given in (("kernel", known), ("initial_kernel", initial)):
+            if given is not None:
+                return inputs.kernels(given, name, shape, self.form, y)
+        if initializer is None:
+            return None
+        return checked("initializer", in_own_type(initializer, y), y.new_empty(y.shape[0], *shape))
+
+    def finish(self, state: Iterate, caution: float = 0) -> Factors:
+        """The signal and the kernel as users get them. See `UnrolledROCO` for `caution`."""
+        with full_precision(state.signal):
+            answer = self.domain.leave(self.judge.answer(state, self.form.geometry))
+        return self._presented(answer, caution)
+
+    def result(self, earlier: Iterate, last: Iterate, caution: float = 0) -> Result[Tensor]:
+        """The whole result, from the iterates before and after the last layer."""
+        source, geometry = last.source, self.form.geometry
+        y, seen, _ = source.data
+        with full_precision(y):
+            before, judged = (self.judge.answer(state, geometry) for state in (earlier, last))
+            answer, status = self.domain.leave(judged), self.judge.status(judged)
+            fit = answer.fit()
+            change = fit - self.domain.leave(before).fit()
+        offset = 0 if answer.baseline is None else answer.baseline
+        scale, level = source.unit * source.light, source.level
+        parts = torch.stack([y + seen * level / nonzero(scale), seen * (y - fit - offset), change])
+        size, error, change = parts.flatten(2).norm(dim=2)
+        signal, kernel = self._presented(answer, caution)
+        baseline = level + scale * offset
+        if self.scaling.signal_holds_level:
+            baseline = baseline - level * per_sample(kernel.flatten(1).sum(1), signal)
+        several = self.n_kernels is not None
+        return Result(
+            signal=signal,
+            kernel=kernel,
+            reconstruction=(level + scale * (fit + offset)).to(source.dtype),
+            baseline=baseline.to(source.dtype).expand(y.shape),
+            noise=(self.judge.noise(answer) * source.unit.flatten().abs()).to(source.dtype),
+            residual=(error / nonzero(size)).to(source.dtype),
+            iterations=torch.full_like(size, last.layer, dtype=torch.int64),
+            converged=change <= _SETTLED * size,
+            reliable=torch.tensor([each.reliable for each in status], device=y.device),
+            status=status,
+            route=np.full(y.shape[0], "layers", object),
+            outliers=torch.zeros_like(y, dtype=torch.bool),
+            channel_axis=None if several else 1,
+            sensor_axis=1 if several else None,
+            n_kernels=self.n_kernels,
+        )
+
+    def _presented(self, answer: Iterate, caution: float) -> Factors:
+        """In y's shape, units and type, under the conventions for scale, sign and order."""
+        form, source = self.form, answer.source
+        if source.kernel is None:
+            sign = None if form.nonnegative or form.nonnegative_kernel else self.judge.sign
+            factors = bank.conventional(*answer.as_bank(), sign, form.nonnegative_kernel)
+            answer = answer.with_bank(*factors)
+        else:  # it comes back as it was given, except that a blur of light sums to one
+            answer = answer.projected(source.kernel)
+            answer = answer.rescaled() if form.nonnegative_kernel else answer
+        signal = crop(answer.signal, form.geometry)
+        if caution and source.kernel is None:
+            y, seen, _ = source.data
+            samples = seen.sum(form.geometry.axes, keepdim=True)
+            signal = signal + seen * (y - signal) * (caution / (samples + caution))
+        signal = source.unit * source.light * signal
+        signal = signal + source.level if self.scaling.signal_holds_level else signal
+        return Factors(signal.to(source.dtype), answer.kernel.to(source.dtype))
