@@ -20,7 +20,7 @@ from unet import UNet
 import rocotorch as rt
 from rocotorch import train
 from rocotorch.core import tangent
-from rocotorch.train.command import recipe
+from rocotorch.train import recipes
 
 TESTS = {"mnist": ("5×5", "9×9"), "photo": ("64/9", "128/15")}
 
@@ -53,7 +53,7 @@ class Budget(lightning.Callback):
 
 
 def trained(name: str, variant: str, data: Path, seconds: float) -> tuple[torch.nn.Module, int]:
-    settings = yaml.safe_load(recipe(name).read_text(encoding="utf-8"))
+    settings = yaml.safe_load(recipes.find(name).read_text(encoding="utf-8"))
     shipped, stepping = rt.pretrained(name), variant == "with the step"
     prior = rt.FactorPrior(**shipped.layers[0].prior.config)
     network = rt.UnrolledROCO(

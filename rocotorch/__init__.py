@@ -27,8 +27,9 @@ if TYPE_CHECKING:
     from rocotorch.results.result import Result
     from rocotorch.results.status import ConvergenceWarning, FitWarning, Status
     from rocotorch.solver.api import deconvolve
+    from rocotorch.train.evaluation import evaluate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ROCO",
     "ADMMLayer",
@@ -46,6 +47,7 @@ __all__ = [
     "convolve",
     "data",
     "deconvolve",
+    "evaluate",
     "io",
     "load",
     "metrics",
@@ -59,6 +61,7 @@ _MODULES = ("data", "io", "metrics", "nn")
 _HOMES = {  # of the names that are not in `nn`
     "convolve": "core.convolution",
     "deconvolve": "solver.api",
+    "evaluate": "train.evaluation",
     "Result": "results.result",
     **dict.fromkeys(("plot", "plot_layers"), "results.figures"),
     **dict.fromkeys(("ConvergenceWarning", "FitWarning", "Status"), "results.status"),

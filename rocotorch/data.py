@@ -14,6 +14,7 @@ from rocotorch.core.convolution import convolve
 
 Floats = NDArray[np.float64]
 _PATH_POINTS = 64  # at least two for each tap of a 31×31 kernel's path
+_SUBTAPS = 5  # on each axis of a tap, to find how much of it a disc covers
 
 
 class Problem(NamedTuple):
@@ -56,7 +57,11 @@ def motion_kernel(
     waves = (1 + roughness) * np.cos(np.pi * harmonics * time) / harmonics ** (2 - 0.8 * roughness)
     path = (2 * time - 1) * rng.standard_normal(len(sizes))
     path += waves @ rng.standard_normal((len(harmonics), len(sizes)))
-    path -= path.mean(0)
+    return _traced(path - path.mean(0), sizes, rng)
+
+
+def _traced(path: Floats, sizes: tuple[int, ...], rng: np.random.Generator) -> Floats:
+    """The kernel of a centred path, which is scaled to fill most of the window."""
     path *= rng.uniform(0.7, 1) / np.abs(path).max()
     weights = np.ones(_PATH_POINTS)
     for size, position in zip(sizes, path.T, strict=True):
@@ -77,6 +82,39 @@ def gaussian_kernel(kernel_size: checks.Size = (5, 5), seed: Any = None) -> Floa
     axes = np.meshgrid(*[(np.arange(n) - n // 2) / (share * n) for n in sizes], indexing="ij")
     bell = np.exp(-np.square(axes).sum(0) / 2)
     return bell / bell.sum()
+
+
+def defocus_kernel(
+    kernel_size: checks.Size = (7, 7), seed: Any = None, *, radius: float | None = None
+) -> Floats:
+    """A centred disc that sums to one. By default its radius is between one tap and the window's.
+
+    Example:
+        >>> int(np.count_nonzero(defocus_kernel((7, 7), radius=1.5)))
+        9
+    """
+    sizes = checks.kernel_size(kernel_size)
+    if radius is None:
+        radius = np.random.default_rng(seed).uniform(1, max(max(sizes) / 2, 1))
+    checks.number("radius", radius)
+    fine = [(np.arange(_SUBTAPS * n) + 0.5) / _SUBTAPS - 0.5 - n // 2 for n in sizes]
+    distances = np.square(np.meshgrid(*fine, indexing="ij")).sum(0)
+    disc = (distances <= radius**2).reshape([side for n in sizes for side in (n, _SUBTAPS)])
+    disc = disc.sum(tuple(range(1, disc.ndim, 2)))
+    return disc / disc.sum()
+
+
+def line_kernel(kernel_size: checks.Size = (9, 9), seed: Any = None) -> Floats:
+    """Steady motion along a centred line, in a random direction. It sums to one.
+
+    Example:
+        >>> line = line_kernel((9, 9), seed=0)
+        >>> bool(np.allclose(line, line[::-1, ::-1]))
+        True
+    """
+    rng, sizes = np.random.default_rng(seed), checks.kernel_size(kernel_size)
+    path = np.linspace(-1, 1, _PATH_POINTS)[:, None] * rng.standard_normal(len(sizes))
+    return _traced(path, sizes, rng)
 
 
 def sparse_signal(shape: checks.Size, theta: float, seed: Any = None) -> Floats:
@@ -169,6 +207,37 @@ def _mnist_sample(split: str, suffix: str) -> NDArray[np.uint8]:
     sample = resources.files("rocotorch") / "assets" / "mnist-sample.npz"
     with sample.open("rb") as file, np.load(file) as archive:
         return archive[split + suffix]
+
+
+def block_code(side: int = 64, module: int = 3, seed: Any = None) -> Floats:
+    """Random squares of `module` pixels in a blank margin, as in a QR code: ink is 1, ground 0.
+
+    Example:
+        >>> np.unique(block_code(seed=0))
+        array([0., 1.])
+    """
+    count = (side - side // 4) // module
+    bits = np.random.default_rng(seed).integers(2, size=(count, count))
+    spare = side - count * module
+    return np.pad(np.kron(bits, np.ones((module, module))), (spare // 2, spare - spare // 2))
+
+
+def printed(
+    text: str, shape: tuple[int, int], height: int = 20, font: str = "DejaVuSans", margin: int = 0
+) -> Floats:
+    """Lines of `text` in one of Matplotlib's fonts, `height` pixels to the em: ink is 1, ground 0.
+
+    Example:
+        >>> printed("Blind deconvolution", (30, 220)).shape
+        (30, 220)
+    """
+    import matplotlib
+    from PIL import Image, ImageDraw, ImageFont
+
+    face = ImageFont.truetype(f"{matplotlib.get_data_path()}/fonts/ttf/{font}.ttf", height)
+    page = Image.new("L", shape[::-1])
+    ImageDraw.Draw(page).multiline_text((margin, margin), text, 255, face, spacing=height // 3)
+    return np.asarray(page) / 255
 
 
 def photograph() -> Floats:

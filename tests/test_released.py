@@ -17,7 +17,7 @@ from torch.testing import assert_close
 
 import rocotorch as rt
 from rocotorch.cli import main
-from rocotorch.train.command import recipe
+from rocotorch.train import recipes
 
 COMMITS = "a08c29d", "2b03e16", "d2a0c7f"
 RELEASES = [Path(__file__).parent / "released" / commit for commit in COMMITS]
@@ -75,7 +75,7 @@ def test_pretrained_networks_keep_their_keys_and_shapes(name, shapes):
 def test_statuses_and_recipes_keep_their_names():
     names = dict(promised("names"))
     assert [status.name for status in rt.Status][: len(names["status"])] == names["status"]
-    assert all(recipe(name).is_file() for name in names["recipes"])
+    assert all(recipes.find(name).is_file() for name in names["recipes"])
 
 
 @each_release

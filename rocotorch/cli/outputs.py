@@ -12,7 +12,7 @@ import numpy as np
 import rocotorch as rt
 from rocotorch.common.files import atomic
 from rocotorch.io import Recording
-from rocotorch.io.writing import SIGNAL_SUFFIXES, write_events, write_preview, write_signal
+from rocotorch.io.writing import SIGNAL_SUFFIXES, write_preview, write_signal, write_table
 
 REPORT_FORMAT = 1  # keys may be added within a format, and none is ever dropped or changed
 _DIAGNOSTICS = ("noise", "residual", "iterations", "converged", "reliable", "route")
@@ -90,7 +90,7 @@ class Outputs:
             draft["report"].write_text(text + "\n", encoding="utf-8")
             figure.savefig(draft["figure"], dpi=110)
             if events is not None:
-                write_events(draft["events"], events)
+                write_table(draft["events"], events)
             if "deblurred" in draft:
                 write_preview(draft["deblurred"], signal, self.source)
 

@@ -3,6 +3,7 @@
 import argparse
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import rocotorch
 from rocotorch.common.choices import (
@@ -17,6 +18,7 @@ from rocotorch.common.choices import (
 from rocotorch.io import SUFFIXES
 
 _RECIPES = Path(rocotorch.__file__).parent / "train" / "recipes"
+_NETWORK = "the name of a shipped one, a weights file, or a checkpoint"
 
 
 def parser() -> argparse.ArgumentParser:
@@ -30,6 +32,8 @@ def parser() -> argparse.ArgumentParser:
         ("demo", _demo_arguments, "Blur digits and a photograph, add noise, and recover them."),
         ("run", _run_arguments, "Deconvolve files, and write each one's results and figure."),
         ("train", _train_arguments, "Train an unrolled network from a recipe."),
+        ("finetune", _finetune_arguments, "Go on training a network, on your pictures and blur."),
+        ("evaluate", _evaluate_arguments, "Score networks side by side, on held-out data."),
     ):
         add_arguments(commands.add_parser(name, help=summary, description=summary))
     return whole
@@ -53,6 +57,56 @@ def _train_arguments(parser: argparse.ArgumentParser) -> None:
         help="Lightning's, such as --data.root DIR or --trainer.max_steps 100; "
         "'rocotorch train RECIPE --help' lists them all",
     )
+
+
+def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("networks", nargs="+", metavar="NETWORK", help=_NETWORK)
+    add("--data", default="mnist", help="mnist (default), or a folder of sharp pictures")
+    add("--count", type=int, default=256, help="samples (default: 256)")
+    add("-o", "--output", type=Path, default=Path(), metavar="DIR", help="default: this folder")
+    add("--force", action="store_true", help="overwrite an earlier table and sheet")
+    _blur_arguments(parser, "default: a shake of 5x5 on digits, and of 15x15 on a folder")
+
+
+def _finetune_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("network", metavar="NETWORK", help=_NETWORK)
+    add("--data", required=True, metavar="DIR", help="a folder of sharp pictures")
+    add("--steps", type=int, default=600, help="default: 600, a few minutes on a CPU")
+    add("--learning-rate", type=float, help="default: a share of the network's recipe's")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("runs/finetune"),
+        metavar="DIR",
+        help="default: runs/finetune",
+    )
+    _blur_arguments(parser, "default: a random shake")
+
+
+def _blur_arguments(parser: argparse.ArgumentParser, usual: str) -> None:
+    add = parser.add_argument_group("the blur and the camera").add_argument
+    add("--blur", "--psf", help=f"a file of PSFs, or a family such as defocus or line ({usual})")
+    add("-k", "--kernel-size", type=int, nargs="+", metavar="TAPS", help="one number is a square")
+    add("--known-kernel", action="store_true", help="give the network the true kernel")
+    add("--boundary", choices=BOUNDARIES, help="default: circular on digits, and else open")
+    add("--noise", type=float, help="a standard deviation, with white at 1 (default: 0.01)")
+    add("--photons", type=float, help="add photon noise, with this many photons at white")
+    add("--gamma", type=float, help="blur in linear light, under this gamma")
+    add("--jpeg", type=float, metavar="QUALITY", help="compress the blurred pictures")
+    add("--crop", type=int, help="the side of a folder's crops")
+    add("--color", action="store_true", default=None, help="keep a folder's colours")
+    add("--seed", type=int, help="fixes the held-out pictures and their blurs (default: 0)")
+
+
+def data_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options for a data module, among the flags that `evaluate` and `finetune` share."""
+    names = "blur", "boundary", "noise", "photons", "gamma", "jpeg", "crop", "color", "seed"
+    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    sizes = arguments.kernel_size
+    return given | ({"kernel_size": sizes * 2 if len(sizes) == 1 else sizes} if sizes else {})
 
 
 def _run_arguments(parser: argparse.ArgumentParser) -> None:

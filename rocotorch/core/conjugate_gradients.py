@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
-_STEPS = 3  # the next layer goes on where this one stops
+_TINY = 1e-12  # keeps an empty system from dividing zero by zero
 
 
 def solve(
-    matrix: Operator, preconditioner: Operator, right: Tensor, axes: tuple[int, ...]
+    matrix: Operator, preconditioner: Operator, right: Tensor, axes: tuple[int, ...], steps: int = 3
 ) -> Tensor:
     """An approximate v with `matrix(v) = right`, for a positive definite matrix.
 
     `preconditioner` is roughly the matrix's inverse. Each system spans the `axes`, and the other
-    axes hold independent ones.
+    axes hold independent ones. Few `steps` will do, as the next layer goes on from here.
     """
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -23,11 +23,13 @@ def solve(
 
     answer = direction = torch.zeros_like(right)
     residual, previous = right, None
-    for _ in range(_STEPS):
+    for _ in range(steps):
         scaled = preconditioner(residual)
         size = dot(scaled, residual)
-        direction = scaled if previous is None else scaled + size / (previous + 1e-12) * direction
+        direction = (
+            scaled if previous is None else scaled + size / previous.clamp_min(_TINY) * direction
+        )
         image = matrix(direction)
-        length, previous = size / (dot(direction, image) + 1e-12), size
+        length, previous = size / dot(direction, image).clamp_min(_TINY), size
         answer, residual = answer + length * direction, residual - length * image
     return answer

@@ -19,6 +19,8 @@ _FAST_LENGTHS = sorted(
     if 4 <= (n := 2**a * 3**b * 5**c) <= 2**30
 )
 
+_LARGE = 2**14  # samples; in a smaller transform, calling Python costs more than `_RealFFT` saves
+
 
 def fast_length(length: int) -> int:
     """The next length with no prime factor above 5. Unlike SciPy's, it can be compiled."""
@@ -43,6 +45,39 @@ def power(spectrum: Tensor) -> Tensor:
 def with_axis(values: Tensor, axis: int) -> Tensor:
     """`unsqueeze`, written as a view, because ONNX can do only that with complex values."""
     return values.view(*values.shape[:axis], 1, *values.shape[axis:])
+
+
+def _transform(values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    if torch.compiler.is_compiling() or not values.requires_grad or values.numel() < _LARGE:
+        return torch.fft.rfftn(values, dim=axes)
+    return _RealFFT.apply(values, axes)
+
+
+class _RealFFT(torch.autograd.Function):
+    """`rfftn`. PyTorch's own keeps its input, and goes back by a complex transform of full size."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        return torch.fft.rfftn(values, dim=axes)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        values, ctx.axes = inputs
+        ctx.lengths = values.shape[-len(ctx.axes) :]
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor, None]:
+        # `irfftn` counts twice each frequency whose mirror image is left out.
+        (spectrum,), length = cotangents, ctx.lengths[-1]
+        turns = torch.arange(spectrum.shape[-1], device=spectrum.device)
+        halved = spectrum * torch.where(2 * turns % length == 0, 1, 0.5).to(spectrum.dtype)
+        return torch.fft.irfftn(halved, s=ctx.lengths, dim=ctx.axes, norm="forward"), None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return torch.fft.rfftn(tangents[0], dim=ctx.axes)
 
 
 @dataclass(frozen=True)
@@ -70,7 +105,7 @@ class Fourier:
     def forward(self, signal: Tensor) -> Tensor:
         """The spectrum of a signal."""
         padded = self._padded(signal) if self._may_be_short(signal) else signal
-        return torch.fft.rfftn(padded, dim=self.geometry.axes)
+        return _transform(padded, self.geometry.axes)
 
     def inverse(self, spectrum: Tensor) -> Tensor:
         """The signal that has this spectrum."""
@@ -95,7 +130,7 @@ class Fourier:
         """The frequency response of `(B, *kernel_size)` kernels, with an axis for the channels."""
         geometry, padded = self.geometry, self._padded(kernel.unsqueeze(1))
         centred = padded.roll([-o for o in geometry.lag_zero], geometry.axes)
-        return torch.fft.rfftn(centred, dim=geometry.axes)
+        return _transform(centred, geometry.axes)
 
     def taps(self, spectrum: Tensor) -> Tensor:
         """The inverse transform, at the lags that lie in the kernel's window."""

@@ -41,15 +41,32 @@ def kernel_step(
     weight: Tensor | float,
     damping: Tensor | float,
     fourier: Fourier,
+    steps: int = 3,
 ) -> Tensor:
     """The δh that minimises Σ weight·(W(y − x ∗ (h + δh)))², damped; W is `whitening`.
 
     It takes a few conjugate-gradient steps, so its cost does not grow with the kernel's size.
     """
-    geometry, spectrum = fourier.geometry, fourier.forward(signal)
+    spectrum = fourier.forward(signal)
     slope, error = spectrum, misfit_spectrum(spectrum * response, data, fourier)
     if whitening is not None:
         slope, error = slope * whitening, error * whitening
+    return weighted_taps(slope, error, weight, damping, fourier, steps=steps)
+
+
+def weighted_taps(
+    slope: Tensor,
+    error: Tensor,
+    weight: Tensor | float,
+    damping: Tensor | float,
+    fourier: Fourier,
+    stiffness: Tensor | float = 1.0,
+    steps: int = 3,
+) -> Tensor:
+    """The taps δ that minimise Σ weight·(error − slope ∗ δ)², from the spectra of those two.
+
+    Each tap is damped by its `stiffness` times `damping`, which is a share of the mean curvature.
+    """
 
     def pulled_back(values: Tensor) -> Tensor:
         return fourier.taps((fourier.forward(weight * values) * slope.conj()).sum(1))
@@ -57,16 +74,16 @@ def kernel_step(
     curvature = smoothed_spectrum(power(slope).sum(1), fourier)
     level = per_sample(curvature.flatten(1).mean(1), curvature)
     ridge = damping * level + 1e-6  # the constant keeps empty input finite
-    inverse = 1 / (curvature + ridge)
+    inverse, stiff_ridge = 1 / (curvature + ridge), stiffness * ridge
 
     def normal(taps: Tensor) -> Tensor:
-        return pulled_back(fourier.inverse(slope * fourier.response(taps))) + ridge * taps
+        return pulled_back(fourier.inverse(slope * fourier.response(taps))) + stiff_ridge * taps
 
     def preconditioner(taps: Tensor) -> Tensor:
         return fourier.for_taps().filter(taps, inverse)
 
     gradient = pulled_back(fourier.inverse(error))
-    return conjugate_gradients.solve(normal, preconditioner, gradient, geometry.axes)
+    return conjugate_gradients.solve(normal, preconditioner, gradient, fourier.geometry.axes, steps)
 
 
 def smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:

@@ -28,7 +28,7 @@ def _lags(size: int, like: Tensor) -> Tensor:
     return window.places(size, like) - size // 2
 
 
-def _mixed(kernel: Tensor, axis: int, matrix: Tensor) -> Tensor:
+def mixed(kernel: Tensor, axis: int, matrix: Tensor) -> Tensor:
     """Apply a `(B, new, old)` matrix along one axis."""
     return torch.einsum("bno,bo...->bn...", matrix, kernel.movedim(axis, 1)).movedim(1, axis)
 
@@ -52,7 +52,7 @@ def resampled(kernel: Tensor, sizes: Sequence[int], zoom: float = 1) -> Tensor:
         # Lanczos's interpolation keeps a path thin through many small moves.
         lanczos = distance.sinc() * (distance / 2).sinc() * (distance < 2)
         linear = (1 - distance * min(zoom, 1)).relu()  # wider when shrinking, to miss no tap
-        kernel = _mixed(kernel, axis, lanczos if zoom == 1 else linear)
+        kernel = mixed(kernel, axis, lanczos if zoom == 1 else linear)
     return normalized(kernel.relu(), window.impulse(Geometry(tuple(sizes)), kernel))
 
 
@@ -76,7 +76,7 @@ def pruned(kernel: Tensor, faint: Tensor, speck: Tensor, fallback: Tensor) -> Te
     for axis in range(1, kernel.ndim):
         lags = _lags(kernel.shape[axis], kernel)
         band = ((lags.unsqueeze(1) - lags).abs() <= _SPECK_REACH).to(kernel.dtype)
-        nearby = _mixed(nearby, axis, band[None])
+        nearby = mixed(nearby, axis, band[None])
     kernel = kernel * (nearby > per_sample(speck * nearby.flatten(1).amax(1), kernel))
     return normalized(kernel, fallback)
 

@@ -71,9 +71,9 @@ def write_signal(path: Path, signal: np.ndarray, source: Recording) -> None:
             write_tiff(path, signal, source)
 
 
-def write_events(path: Path, events: Mapping[str, np.ndarray]) -> None:
-    """Write the columns of `Result.events` as a CSV file."""
-    _write_columns(path, [(name, column.tolist()) for name, column in events.items()])
+def write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """Write named columns, such as those of `Result.events`, as a CSV file."""
+    _write_columns(path, [(name, column.tolist()) for name, column in columns.items()])
 
 
 def _write_columns(path: Path, columns: list[tuple[str, Iterable[Any]]]) -> None:

@@ -13,8 +13,11 @@ from rocotorch.nn.weights import load, save
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.priors.convolutional import ConvPrior
 from rocotorch.unrolled.priors.factor import FactorPrior
+from rocotorch.unrolled.priors.ink import InkThreshold
+from rocotorch.unrolled.priors.residual import ResidualDenoiser
 from rocotorch.unrolled.priors.threshold import FirmThreshold
 from rocotorch.unrolled.steps.edges import EdgeStep
+from rocotorch.unrolled.steps.ink import InkStep
 from rocotorch.unrolled.steps.lifted import LiftedStep
 from rocotorch.unrolled.steps.pursuit import PursuitStep
 from rocotorch.unrolled.steps.sparse import SparseStep
@@ -30,10 +33,13 @@ __all__ = [
     "EdgeStep",
     "FactorPrior",
     "FirmThreshold",
+    "InkStep",
+    "InkThreshold",
     "Iterate",
     "KernelNet",
     "LiftedStep",
     "PursuitStep",
+    "ResidualDenoiser",
     "SparseStep",
     "TangentStep",
     "UnrolledROCO",

@@ -65,6 +65,7 @@ class ADMMLayer(Layer):
         kernel_prior: nn.Module | None = None,
         rho_growth: float | None = None,
         grey: bool = False,
+        frames: bool = False,
     ) -> None:
         settings, config = _read(locals())
         own: Any = {"learn_rho": learn_rho, "rho_growth": rho_growth}
@@ -141,6 +142,8 @@ class ROCO(Network):
             By default it is 1; under `starts`, 8 for the lifted step and 25 for the tangent one.
         grey: Iterate on the mean of the channels, and restore their differences from it once, at
             the end, by a linear filter. A colour picture then costs little more than a grey one.
+        frames: With `grey` and `standardize`, take the input as a camera's frames: hand back bars
+            and captions as they came, work on large ones in tiles, and give a verdict.
 
     Shape:
         `(B, C, *space)` in and out. With `n_kernels`, `(B, S, *space)` in and `(B, K, *space)` out.
@@ -178,6 +181,7 @@ class ROCO(Network):
         kernel_prior: nn.Module | None = None,
         rho_growth: float | None = None,
         grey: bool = False,
+        frames: bool = False,
     ) -> None:
         arguments = dict(locals())
         settings, config = _read(arguments)
@@ -265,6 +269,7 @@ class UnrolledROCO(Network):
         rho_growth: float | None = None,
         grey: bool = False,
         caution: float = 0,
+        frames: bool = False,
     ) -> None:
         arguments = dict(locals())
         settings, config = _read(arguments)

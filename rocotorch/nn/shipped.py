@@ -7,10 +7,17 @@ from rocotorch.common import checks
 from rocotorch.nn import weights
 from rocotorch.nn.layers import UnrolledROCO
 
-_FOR_PICTURES = ("photo", "photo-fast", "mnist", "mnist-motion", "mnist-paper", "mnist-rho")
-_FOR_SPIKES = ("spikes", "spikes-rho")  # they hold only scalars, so they fit any problem's shape
-PRETRAINED = (*_FOR_SPIKES, *_FOR_PICTURES)
-_STARTS = 3  # they train with one; three mend nearly every trial that one fails
+_PROBLEM = "kernel_size", "boundary", "origin", "noise", "starts", "nonnegative", "checkpoint"
+# For each network, the options that may change. The first four hold only scalars.
+OPTIONS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(
+        ("text", "text-rho", "spikes", "spikes-rho"), (*_PROBLEM, "nonnegative_kernel")
+    ),
+    "photo-fast": ("kernel_size",),
+    **dict.fromkeys(("photo", "mnist", "mnist-motion", "mnist-paper", "mnist-rho"), ()),
+}
+PRETRAINED = tuple(OPTIONS)
+_STARTS = 3  # the spike networks train with one; three mend nearly every trial that one fails
 # The peaks of input that these networks, which have no standardisation, still improve.
 _PEAK_RANGES = {"mnist-motion": (0.25, 1.5), "mnist-paper": (0.1, 4), "mnist-rho": (0.1, 4)}
 
@@ -21,15 +28,15 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
     Args:
         name: Which network.
 
+            - `"text"` deblurs digits, print and codes, at any scale and under any `kernel_size`.
+            - `"photo-fast"` deblurs grey or colour photographs.
             - `"spikes"` finds a sparse signal and its kernel, at any scale, offset and length.
-              `"spikes-rho"` does the same with the paper's iteration.
-            - `"photo"` deblurs grey or colour photographs under shake of up to 15×15.
-              `"photo-fast"` does the same in plain PyTorch, at a fraction of the cost.
-            - `"mnist"` deblurs digits under shake of up to 9×9, at any scale, offset and size.
-            - `"mnist-motion"`, `"mnist-paper"` and `"mnist-rho"` take digits in [0, 1], under the
-              one family of circular blurs that each was trained on.
-        **options: For the two spike networks, options of `UnrolledROCO` such as `kernel_size`
-            (10 by default), `boundary` (`"open"`), `starts` (3) and the sign constraints.
+            - `"text-rho"`, `"spikes-rho"`, `"photo"`, `"mnist"`, `"mnist-motion"`,
+              `"mnist-paper"` and `"mnist-rho"` are kept for comparison. The manual describes them.
+        **options: `kernel_size`, for the networks named text, spikes and `"photo-fast"`: by default
+            `(5, 5)`, 10 and `(15, 15)`. Those for text and spikes also take the other options of
+            `UnrolledROCO` that describe the problem, such as `boundary` (`"open"`), `starts` and
+            `nonnegative_kernel`.
 
     Example:
         >>> import torch
@@ -37,21 +44,23 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
         torch.Size([2, 16])
     """
     checks.choice("pretrained network", name, PRETRAINED)
-    with resources.as_file(resources.files("rocotorch") / "assets" / f"{name}.safetensors") as path:
-        trained = weights.load(path)
-    if name in _FOR_SPIKES:
-        network = weights.build(weights.describe(trained), **{"starts": _STARTS} | options)
-        if (
-            network.state_dict().keys() != trained.state_dict().keys()
-            or not network.config["starts"]
-        ):
+    if options and not OPTIONS[name]:
+        takers = ", ".join(each for each, allowed in OPTIONS.items() if allowed)
+        raise TypeError(f"{name!r} takes no options; only {takers} do")
+    signed = name.startswith("text") and not options.get("nonnegative_kernel", True)
+    recipe = f"{name}-signed" if signed else name
+    asset = resources.files("rocotorch") / "assets" / f"{recipe}.safetensors"
+    with resources.as_file(asset) as path:
+        network = trained = weights.load(path)
+    options = ({"starts": _STARTS} if name.startswith("spikes") else {}) | options
+    if options:
+        network = weights.build(weights.describe(trained), **options)
+        same_parts = type(network.plan.judge) is type(trained.plan.judge)
+        if not same_parts or network.state_dict().keys() != trained.state_dict().keys():
             raise ValueError(
-                f"{name!r} was not trained for {options}; change only the problem's description, "
-                "such as kernel_size, boundary and the number of starts"
+                f"{name!r} was not trained for {options}; change only {', '.join(OPTIONS[name])}"
             )
         network.load_state_dict(trained.state_dict())
-        return network.eval()
-    if options:
-        raise TypeError(f"{name!r} takes no options; only {' and '.join(_FOR_SPIKES)} do")
-    trained.peak_range = trained.config["peak_range"] = _PEAK_RANGES.get(name)
-    return trained
+    network.peak_range = network.config["peak_range"] = _PEAK_RANGES.get(name)
+    network.recipe = recipe
+    return network.eval()

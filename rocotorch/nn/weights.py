@@ -20,14 +20,17 @@ from rocotorch.nn.initializers import CommonFactor, EdgeKernel, KernelNet
 from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
 from rocotorch.unrolled.priors.convolutional import ConvPrior
 from rocotorch.unrolled.priors.factor import FactorPrior
+from rocotorch.unrolled.priors.ink import InkThreshold
+from rocotorch.unrolled.priors.residual import ResidualDenoiser
 from rocotorch.unrolled.priors.threshold import FirmThreshold
 from rocotorch.unrolled.steps.edges import EdgeStep
+from rocotorch.unrolled.steps.ink import InkStep
 from rocotorch.unrolled.steps.lifted import LiftedStep
 from rocotorch.unrolled.steps.pursuit import PursuitStep
 from rocotorch.unrolled.steps.sparse import SparseStep
 from rocotorch.unrolled.steps.tangent import TangentStep
 
-FORMAT_VERSION = 3  # each format adds classes and arguments, so older files read as they are
+FORMAT_VERSION = 4  # each format adds classes and arguments, so older files read as they are
 _PARTS = ("prior", "shrinkage", "step", "kernel_prior")
 COMPILED = "_orig_mod"  # where torch.compile keeps the module that it wraps
 _OURS: dict[str, Any] = {
@@ -36,6 +39,7 @@ _OURS: dict[str, Any] = {
         *(Deconvolve, ADMMLayer, ROCO, UnrolledROCO),
         *(KernelNet, CommonFactor, EdgeKernel, ConvPrior, FactorPrior),
         *(EdgeStep, LiftedStep, TangentStep, SparseStep, PursuitStep, FirmThreshold),
+        *(InkStep, InkThreshold, ResidualDenoiser),
     )
 }
 
@@ -207,8 +211,7 @@ def load(path: PathLike, *, into: nn.Module | None = None) -> Any:
         >>> load(files("rocotorch") / "assets" / "mnist-rho.safetensors").rho.shape
         torch.Size([10])
     """
-    with Path(path).open("rb") as file:
-        read = _read_checkpoint if file.read(4) == b"PK\x03\x04" else _read_weights
+    read = _read_checkpoint if is_checkpoint(path) else _read_weights
     try:
         header, tensors = read(path)
         stored = json.loads(header)
@@ -227,6 +230,12 @@ def load(path: PathLike, *, into: nn.Module | None = None) -> Any:
     except (ValueError, RuntimeError) as error:
         raise ValueError(f"cannot load {path}: {error}") from error
     return network.eval()
+
+
+def is_checkpoint(path: PathLike) -> bool:
+    """Whether the file begins as one of Lightning's does, with a zip archive's mark."""
+    with Path(path).open("rb") as file:
+        return file.read(4) == b"PK\x03\x04"
 
 
 def _read_weights(path: PathLike) -> tuple[str, dict[str, Tensor]]:

@@ -54,8 +54,10 @@ class Options:
         for name in ("max_iter", "starts"):
             if getattr(self, name) is not None:
                 checks.count(name, getattr(self, name))
-        if self.prior == "edges" and self.baseline:
-            raise ValueError("under prior='edges' the background is part of x; set baseline=None")
+        if self.prior != "sparse" and self.baseline:
+            raise ValueError(
+                f"under prior={self.prior!r} the background is part of x; set baseline=None"
+            )
         if self.method != "roco" and (self.baseline or self.prior != "sparse" or self.starts):
             raise ValueError(
                 f"method={self.method!r} is one run on the paper's model, with no baseline, "

@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 from rocotorch.common.choices import BASELINE_METHODS
-from rocotorch.solver import screened, sizing
+from rocotorch.solver import ink, screened, sizing
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import solve as edges
 from rocotorch.solver.edges import steps
@@ -109,6 +109,15 @@ ROUTES = (  # the first that applies is taken
         edges.solve,
         edges.run_bytes,
         sizing.of_shake,
+        is_brief=_never,
+        compiles=False,
+    ),
+    Route(
+        "ink",
+        lambda task: task.options.prior == "ink",
+        ink.solve,
+        ink.run_bytes,
+        ink.find_size,
         is_brief=_never,
         compiles=False,
     ),

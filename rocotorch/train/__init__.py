@@ -2,7 +2,8 @@
 
 A data module (`datamodules`) draws sharp data (`datasets`) and blurs it (`blur`), or draws the
 paper's problem (`spikes`). `DeblurModule` (`module`) applies a loss (`losses`) to every layer's
-estimate. `command` runs the two from one of the `recipes`.
+estimate. `command` runs the two from one of the `recipes`, and writes the run's `outcome`.
+`evaluation` scores any networks side by side.
 """
 
 from rocotorch.train.blur import Blur
@@ -12,6 +13,7 @@ from rocotorch.train.datamodules import (
     MNISTDataModule,
     PairDataModule,
 )
+from rocotorch.train.evaluation import Evaluation, evaluate
 from rocotorch.train.losses import psnr_loss, signal_loss
 from rocotorch.train.module import DeblurModule
 from rocotorch.train.muon import Muon
@@ -21,11 +23,13 @@ __all__ = [
     "Blur",
     "BlurDataModule",
     "DeblurModule",
+    "Evaluation",
     "FolderDataModule",
     "MNISTDataModule",
     "Muon",
     "PairDataModule",
     "SpikesDataModule",
+    "evaluate",
     "psnr_loss",
     "signal_loss",
 ]

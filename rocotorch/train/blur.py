@@ -1,7 +1,10 @@
 """Families of blurs to train on."""
 
-import math
-from collections.abc import Sequence
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,10 +16,16 @@ from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
 from rocotorch.core.convolution import blur
 from rocotorch.core.operators import Geometry, extend
+from rocotorch.io.reading import suffix
+from rocotorch.train.camera import Camera, Setting
+from rocotorch.unrolled import inputs
 
 _SHARP_SHARE = 0.08  # enough for a network to learn to leave sharp input alone
 _FULL_SHARE = 0.25  # the largest shakes are the hardest, so they get more than their turn
 _ROUGH_SHARE, _SOFT_SHARE = 0.4, 0.2  # real shakes bend more than motion_kernel, and are thicker
+_LENS_SHARE, _LINE_SHARE = 0.26, 0.06  # shakes vary the most, so they keep most of the training
+_LENS_REACH = 0.3  # of the window: a wider disc leaves too little detail to recover
+_MOSTLY_POSITIVE = 0.5  # of its absolute sum: a kernel that sums to more is a blur of light
 
 
 def mixed_shake(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
@@ -39,27 +48,57 @@ def mixed_shake(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndar
     return kernel / kernel.sum()
 
 
-_KINDS = {
+def any_blur(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+    """A defocus, a Gaussian, a line or a `mixed_shake`, of any extent."""
+    chance, longest = rng.random(), max(kernel_size)
+    radius = rng.uniform(1, max(_LENS_REACH * longest, 1))
+    if chance < _LENS_SHARE / 2:
+        return data.defocus_kernel(kernel_size, radius=radius)
+    if chance < _LENS_SHARE:  # of the same deviation as that disc
+        point = data.defocus_kernel(kernel_size, radius=0.5)
+        bell = ndimage.gaussian_filter(point, radius / 2, mode="constant")
+        return bell / bell.sum()
+    if chance < _LENS_SHARE + _LINE_SHARE:
+        extent = 2 * int(rng.integers(1, max((longest + 1) // 2, 2))) + 1
+        return data.line_kernel(np.minimum(kernel_size, extent).tolist(), rng)
+    return mixed_shake(kernel_size, rng)
+
+
+_KINDS: dict[str, tuple[Callable[..., np.ndarray], tuple[int, int], float]] = {
     "paper": (data.random_kernel, (1, 9), 0.0),
     "motion": (data.motion_kernel, (5, 5), 0.01),
     "gaussian": (data.gaussian_kernel, (5, 5), 0.01),
+    "defocus": (data.defocus_kernel, (7, 7), 0.01),
+    "line": (data.line_kernel, (9, 9), 0.01),
     "mixed": (mixed_shake, (9, 9), 0.01),
+    "any": (any_blur, (9, 9), 0.01),
 }
 
 
 class Blur:
-    """A family of blurs to draw from.
+    """A family of blurs to draw from, and the camera that records them.
+
+    Your own kernels are padded to `kernel_size`, and those in counts are scaled to sum to one.
+    Each setting of the camera is a number, or a range `(low, high)` to draw it from, evenly in its
+    logarithm.
 
     Args:
-        kind: `"paper"`, `"motion"`, `"gaussian"`, `"mixed"` (camera shake of every extent up to
-            the window's, none included), or the path of a `.npy` file with your own kernels,
-            shaped `(count, *kernel_size)`.
+        kind: `"paper"`, `"motion"`, `"line"`, `"gaussian"`, `"defocus"`, `"mixed"` (camera shake
+            of every extent up to the window's, none included) or `"any"` (all but the paper's).
+            Or your own kernels, one or `(count, *size)`: an array, or any file that `rocotorch.io`
+            reads. Or a function from `(kernel_size, rng)`, or from `rng` alone, to one kernel.
         kernel_size: One entry for signals and two for images. By default `(1, 9)` for `"paper"`,
-            `(9, 9)` for `"mixed"`, and else `(5, 5)`.
-        noise: The standard deviation of added Gaussian noise, or a range `(low, high)` to draw it
-            from, evenly in its logarithm. By default 0 for `"paper"`, and else 0.01.
+            `(7, 7)` for `"defocus"`, `(9, 9)` for `"line"`, `"mixed"` and `"any"`, the size of
+            your own kernels, and else `(5, 5)`.
+        noise: The standard deviation of added Gaussian noise. By default 0 for `"paper"`, and else
+            0.01.
         boundary: `"circular"`; or `"open"`, where the data modules blur a larger picture and
             then crop it.
+        photons: Add photon noise, with this many photons at white.
+        gamma: Blur in linear light: raise the picture to this power, and undo that afterwards.
+        grain: Smooth the Gaussian noise over this many pixels, as demosaicking does.
+        jpeg: Compress the picture at this quality, from 1 to 100.
+        camera_share: The share of the samples that get those four. The rest get only `noise`.
 
     Example:
         >>> blurred, kernel = Blur("motion")(torch.rand(1, 28, 28), np.random.default_rng(0))
@@ -69,26 +108,47 @@ class Blur:
 
     def __init__(
         self,
-        kind: str = "motion",
+        kind: Any = "motion",
         kernel_size: checks.Size | None = None,
-        noise: float | Sequence[float] | None = None,
+        noise: Setting = None,
         boundary: str = "circular",
+        *,
+        photons: Setting = None,
+        gamma: Setting = None,
+        grain: Setting = None,
+        jpeg: Setting = None,
+        camera_share: float = 1.0,
     ) -> None:
-        self.own_kernels = None
-        if not str(kind).endswith(".npy"):
-            checks.choice("blur (or name a .npy file of kernels)", kind, _KINDS)
-        self.draw, usual_size, usual_noise = _KINDS.get(kind, _KINDS["motion"])
-        self.kernel_size = checks.kernel_size(kernel_size or usual_size)
-        if str(kind).endswith(".npy"):
-            self.own_kernels = _read_kernels(kind, len(self.kernel_size))
-            self.kernel_size = tuple(self.own_kernels.shape[1:])
-        self.noise = usual_noise if noise is None else checks.plain(noise)
-        if isinstance(self.noise, list):
-            if len(self.noise) != 2 or not 0 < self.noise[0] <= self.noise[1] < math.inf:
-                raise ValueError(f"a range of noise is (low, high), both positive; got {noise!r}")
-        else:
-            checks.number("noise", self.noise, allow_zero=True)
+        is_path = isinstance(kind, (str, os.PathLike)) and bool(suffix(Path(kind)))
+        is_name = isinstance(kind, str) and not is_path
+        if is_name:
+            checks.choice("blur (or name a file of kernels)", kind, _KINDS)
+        self.draw, usual_size, usual_noise = _KINDS[kind if is_name else "motion"]
+        self.kernel_size = checks.kernel_size(usual_size if kernel_size is None else kernel_size)
+        self.own_kernels, ndim = None, len(self.kernel_size)
+        if callable(kind):
+            self.draw = _Function(kind)
+            own = self.draw(self.kernel_size, np.random.default_rng(0))
+        elif not is_name:
+            own = _read_kernels(kind, ndim) if is_path else kind
+        name = str(kind) if is_path else "the blur"
+        if kernel_size is None and not is_name:
+            self.kernel_size = tuple(as_tensor(own, name).shape[-ndim:])
         self.boundary, self.geometry = boundary, Geometry(self.kernel_size, boundary)
+        if not is_name:
+            checked = _in_window(own, self.geometry, name)
+            self.own_kernels = None if callable(kind) else checked
+
+        self.noise = usual_noise if noise is None else checks.plain(noise)
+        self.camera = Camera(self.noise, photons, gamma, grain, jpeg)
+        checks.number("camera_share", camera_share, allow_zero=True)
+        if camera_share > 1 or (jpeg is not None and self.geometry.ndim != 2):
+            raise ValueError("camera_share is at most 1, and jpeg needs a kernel_size of two axes")
+        self.camera_share = camera_share
+        self.is_signed = (
+            not _is_light(self._kernel(np.random.default_rng(0))[None])
+            or self.draw is data.random_kernel
+        )
 
     def __call__(self, sharp: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Blur `(C, *space)` data, continued past an open edge, and return it with the kernel."""
@@ -96,21 +156,53 @@ class Blur:
 
     def of_larger(self, sharp: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Blur sharp data that has `geometry.margins` around it. The result has no margins."""
-        if self.own_kernels is None:
-            kernel = torch.from_numpy(self.draw(self.kernel_size, rng)).to(sharp)
-        else:
-            kernel = self.own_kernels[rng.integers(len(self.own_kernels))].to(sharp)
+        kernel, camera = self._kernel(rng).to(sharp), self.camera
         checks.kernel_fits(self.kernel_size, sharp.shape)
-        level = self.noise
-        if isinstance(level, list):
-            level = math.exp(rng.uniform(*np.log(level)))
-        blurred = blur(sharp, kernel, self.geometry)
-        noise = torch.from_numpy(level * rng.standard_normal(blurred.shape)).to(sharp)
-        return blurred + noise, kernel
+        if self.camera_share < 1 and rng.random() >= self.camera_share:
+            camera = Camera(self.noise)
+        return camera.record(sharp, lambda light: blur(light, kernel, self.geometry), rng), kernel
+
+    def _kernel(self, rng: np.random.Generator) -> Tensor:
+        if self.own_kernels is not None:
+            return self.own_kernels[rng.integers(len(self.own_kernels))]
+        drawn = self.draw(self.kernel_size, rng)
+        if isinstance(self.draw, _Function):
+            return _in_window(drawn, self.geometry, "the blur")[0]
+        return inputs.padded(torch.from_numpy(drawn), self.geometry, "the blur")
 
 
-def _read_kernels(path: str, ndim: int) -> Tensor:
-    kernels = as_tensor(io.read(path).values, str(path))
-    if kernels.ndim not in (ndim, ndim + 1) or not kernels.isfinite().all():
-        raise ValueError(f"{path} must hold finite kernels of {ndim} axes, after one for the count")
-    return kernels.reshape(-1, *kernels.shape[-ndim:])
+class _Function:
+    """A user's function, called with as many of `(kernel_size, rng)` as it takes."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        parameters = inspect.signature(function).parameters.values()
+        self.function = function
+        self.count = min(sum(p.kind <= p.VAR_POSITIONAL for p in parameters), 2)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments[2 - self.count :])
+
+
+def _read_kernels(path: Any, ndim: int) -> np.ndarray:
+    file = io.read(path, matrix=ndim > 1)
+    return file.values if file.channel_axis is None else file.values.mean(file.channel_axis)
+
+
+def _in_window(values: Any, geometry: Geometry, name: str) -> Tensor:
+    """`(count, *kernel_size)`: a user's kernels, checked and padded. Blurs of light sum to one."""
+    kernels, ndim = as_tensor(values, name).detach().cpu().double(), geometry.ndim
+    if kernels.ndim not in (ndim, ndim + 1):
+        raise ValueError(
+            f"{name} has shape {tuple(kernels.shape)}; it must hold kernels of {ndim} axes, as "
+            "kernel_size has, after at most one axis for their count"
+        )
+    kernels = kernels.reshape(-1, *kernels.shape[-ndim:])
+    inputs.check_taps(kernels, name, nonnegative=False)
+    if _is_light(kernels):
+        kernels = kernels / kernels.sum(geometry.axes, keepdim=True)
+    return inputs.padded(kernels, geometry, name)
+
+
+def _is_light(kernels: Tensor) -> bool:
+    taps = kernels.flatten(1)
+    return bool((taps.sum(1) > _MOSTLY_POSITIVE * taps.abs().sum(1)).all())

@@ -13,10 +13,12 @@ from torchvision.datasets import MNIST
 from rocotorch import data, io
 from rocotorch.common import checks
 from rocotorch.train.blur import Blur
-from rocotorch.train.datasets import Blurred, Crops, Digits, Pairs, Source
+from rocotorch.train.datasets import Blurred, Crops, Digits, Ink, Pairs, Source
+from rocotorch.train.files import Scale
 
 Item = TypeVar("Item")
 _SPLITS = ("train", "val", "test")
+_DIGIT_SIDE, _OTHER_SIDE = 28, 72  # the second holds a small code, or a few words
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
@@ -101,13 +103,19 @@ class BlurDataModule(SplitDataModule):
     blurs depend on `seed` and the image's index alone.
 
     Args:
-        blur: The family of kernels; see `Blur`.
+        blur: The name of a family of kernels; or your own, as a file, an array or a function. See
+            `Blur`.
         kernel_size: See `Blur`.
         noise: See `Blur`.
         boundary: See `Blur`.
         batch_size: Per process.
         num_workers: DataLoader workers.
         seed: Fixes the validation and test blurs.
+        photons: See `Blur`.
+        gamma: See `Blur`.
+        grain: See `Blur`.
+        jpeg: See `Blur`.
+        camera_share: See `Blur`.
 
     Example:
         >>> BlurDataModule("gaussian", (7, 7)).blur.kernel_size
@@ -116,19 +124,28 @@ class BlurDataModule(SplitDataModule):
 
     def __init__(
         self,
-        blur: str | None = "motion",
+        blur: Any = "motion",
         kernel_size: tuple[int, ...] | int | None = None,
         noise: float | tuple[float, float] | None = None,
         boundary: str = "circular",
         batch_size: int = 16,
         num_workers: int = 0,
         seed: int = 0,
+        photons: float | tuple[float, float] | None = None,
+        gamma: float | tuple[float, float] | None = None,
+        grain: float | tuple[float, float] | None = None,
+        jpeg: float | tuple[float, float] | None = None,
+        camera_share: float = 1.0,
     ) -> None:
         super().__init__(batch_size, num_workers, seed)
-        self.blur, self.is_blurred = (
-            Blur(blur or "motion", kernel_size, noise, boundary),
-            blur is None,
-        )
+        camera = {"photons": photons, "gamma": gamma, "grain": grain, "jpeg": jpeg}
+        self.is_blurred = blur is None
+        if self.is_blurred and any(value is not None for value in (noise, *camera.values())):
+            raise ValueError(
+                "with blur=None the files are used as they are; drop noise and the camera's options"
+            )
+        kind = "motion" if blur is None else blur
+        self.blur = Blur(kind, kernel_size, noise, boundary, **camera, camera_share=camera_share)
         self.images: dict[str, Source] = {}
         self.sides: Sequence[int] = (1,)
 
@@ -142,6 +159,8 @@ class MNISTDataModule(BlurDataModule):
     Args:
         root: torchvision's root folder. MNIST is downloaded there if it is missing.
         sample: Use the 600 digits that ship in the package instead.
+        other_ink: Make half of the training batches block codes and print, so that what a network
+            learns on digits does not spoil it for those.
         **options: Those of `BlurDataModule`. Under a 1D kernel the digits are flattened.
 
     Example:
@@ -151,11 +170,16 @@ class MNISTDataModule(BlurDataModule):
         [(16, 1, 28, 28), (16, 1, 28, 28), (16, 5, 5)]
     """
 
-    def __init__(self, root: str = "data", sample: bool = False, **options: Any) -> None:
+    def __init__(
+        self, root: str = "data", sample: bool = False, other_ink: bool = False, **options: Any
+    ) -> None:
         super().__init__(**options)
         if self.is_blurred:
             raise ValueError("the digits are sharp, so blur cannot be None; name a family of blurs")
+        if other_ink and self.blur.geometry.ndim != 2:
+            raise ValueError("other_ink draws pictures; give kernel_size two entries")
         self.root, self.sample = root, sample
+        self.sides = (_DIGIT_SIDE, _OTHER_SIDE) if other_ink else (_DIGIT_SIDE,)
 
     def prepare_data(self) -> None:
         if self.sample:
@@ -172,10 +196,14 @@ class MNISTDataModule(BlurDataModule):
         train, test = self._pixels("train"), self._pixels("test")
         cut = len(train) - len(train) // 12
         self.images = {
-            "train": Digits(train[:cut]),
+            "train": Ink(train[:cut]),
             "val": Digits(train[cut:]),
             "test": Digits(test),
         }
+
+    def _dataset(self, split: str, seed: Sequence[int]) -> Dataset[Any]:
+        sides = self.sides if split == "train" else self.sides[:1]  # digits alone are scored
+        return Blurred(self.images[split], self.blur, seed, split != "train", sides)
 
     def _pixels(self, split: str) -> torch.Tensor:
         if self.sample:
@@ -186,7 +214,7 @@ class MNISTDataModule(BlurDataModule):
 class FolderDataModule(BlurDataModule):
     """Blurred crops of your own sharp files. A tenth each is held out to validate and to test.
 
-    Pictures are scaled to [0, 1], and signals to a peak of one.
+    Pictures are brought to [0, 1] by one scale for the folder, and each signal to a peak of one.
 
     Args:
         root: A folder, searched recursively: for PNG, JPEG and TIFF files; or, if `kernel_size`
@@ -213,18 +241,17 @@ class FolderDataModule(BlurDataModule):
         self.sides = crop if isinstance(crop, (list, tuple)) else [crop]
         for side in self.sides:
             checks.count("crop", side)
-        if self.is_blurred and (augment or options.get("noise") is not None):
-            raise ValueError(
-                "with blur=None the files are used as they are; drop augment and noise"
-            )
+        if self.is_blurred and augment:
+            raise ValueError("with blur=None the files are used as they are; drop augment")
         _check_color(color, self.blur.geometry.ndim)
         self.root, self.crop, self.color, self.augment = root, crop, color, augment
 
     def setup(self, stage: str | None = None) -> None:
         files = _files(self.root, self.blur.geometry.ndim)
         self.files = self._split(files, self.root, truth=not self.is_blurred)
+        self.scale = Scale(files)
         self.images = {
-            split: Crops(paths, self.color, self.augment and split == "train")
+            split: Crops(paths, self.scale, self.color, self.augment and split == "train")
             for split, paths in self.files.items()
         }
 
@@ -232,7 +259,7 @@ class FolderDataModule(BlurDataModule):
         if not self.is_blurred:
             return super()._dataset(split, seed)
         alone, ndim = [(path,) for path in self.files[split]], self.blur.geometry.ndim
-        return Pairs(alone, self.color, seed, split != "train", self.sides, ndim)
+        return Pairs(alone, self.scale, self.color, seed, split != "train", self.sides, ndim)
 
 
 class PairDataModule(SplitDataModule):
@@ -283,7 +310,16 @@ class PairDataModule(SplitDataModule):
                 "other folder; add one, or remove it"
             )
         pairs = [tuple(folder[name] for folder in folders) for name in folders[-1]]
+        self.scale = Scale(list(folders[-1].values()))
         self.pairs = self._split(pairs, self.roots[0], truth=len(folders) > 1)
 
     def _dataset(self, split: str, seed: Sequence[int]) -> Dataset[Any]:
-        return Pairs(self.pairs[split], self.color, seed, split != "train", [self.crop], self.ndim)
+        return Pairs(
+            self.pairs[split],
+            self.scale,
+            self.color,
+            seed,
+            split != "train",
+            [self.crop],
+            self.ndim,
+        )

@@ -1,10 +1,9 @@
 """Datasets of sharp data that is blurred as it is drawn, and of pairs that are blurred already."""
 
-import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -12,15 +11,17 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from rocotorch import io
-from rocotorch.core.operators import crop, last_axes
+from rocotorch import data
+from rocotorch.core.operators import crop, extend, last_axes
+from rocotorch.train import files
 from rocotorch.train.blur import Blur
 
 Sample = tuple[Tensor, ...]
-_CACHED_FILES, _LARGEST_CACHED = 512, 2**19  # bytes; decoding costs more than a crop's blur
 _FEWEST_CROPS = 64  # in an epoch of recordings, which are often few and long
-_DIMMEST = 1 / 8  # of white: a deep file that stays below this holds fewer bits than its type
 _ZOOMED_SHARE, _MOST_ZOOM = 0.4, 1.7  # many sharp photographs are softer than downscaled ones
+_CODE_SHARE, _MODULES = 0.6, (2, 3, 3, 3, 4)  # codes are the harder, above all at three pixels
+_LETTERS = list("eeeettaaooiinnsshrrdlcumwfgypbvk.,TAS1       ")  # about as often as in English
+FONTS = "DejaVuSans", "DejaVuSerif", "DejaVuSansMono", "DejaVuSans-Bold", "STIXGeneral"
 
 
 class Source(Protocol):
@@ -47,35 +48,19 @@ class Digits:
         return F.pad(digit, [side for pair in blur.geometry.margins[::-1] for side in pair])
 
 
-def _read(path: Path, ndim: int, gaps: bool = False) -> tuple[Tensor, float]:
-    """A file as `(C, *space)`, and its value of white. It may hold NaN only with `gaps`."""
-    recording = io.read(path)
-    values = np.array(recording.values, np.float32)
-    if recording.channel_axis is not None:
-        values = np.moveaxis(values, recording.channel_axis, 0)
-    if ndim == 1:
-        values = values.reshape(-1, values.shape[-1])
-    elif values.ndim != ndim + (recording.channel_axis is not None):
-        raise ValueError(f"{path} has shape {values.shape}; keep only single images in the folder")
-    if not (np.isfinite(values) | (gaps & np.isnan(values))).all():
-        raise ValueError(f"{path} holds NaN or infinity, so it cannot be trained on; remove it")
-    return torch.from_numpy(values).reshape(-1, *values.shape[-ndim:]), recording.white
+class Ink(Digits):
+    """Digits; or at any other side, a block code or lines of random letters."""
 
-
-def _to_unit_range(values: Tensor, white: float, like: Tensor) -> Tensor:
-    """Scale so that `like` is a picture in [0, 1], or a signal of peak one with its zero kept."""
-    like = like.nan_to_num()
-    low, high = min(float(like.min()), 0), float(like.max())
-    if values.ndim == 2:
-        return values / (max(high, -low) or 1)
-    if low == 0 and high <= white and (white in (1, 255) or high > _DIMMEST * white):
-        return values / white
-    return (values - low) / (high - low or 1)
-
-
-def _sharp_file(path: Path, ndim: int) -> Tensor:
-    values, white = _read(path, ndim)
-    return _to_unit_range(values, white, values)
+    def draw(self, index: int, rng: np.random.Generator, side: int, blur: Blur) -> Tensor:
+        if side == self.pixels.shape[-1]:
+            return super().draw(index, rng, side, blur)
+        if rng.random() < _CODE_SHARE:
+            picture = data.block_code(side, int(rng.choice(_MODULES)), rng)
+            return extend(torch.from_numpy(picture).float()[None], blur.geometry)
+        lines = "\n".join("".join(rng.choice(_LETTERS, side // 3)) for _ in range(side // 8))
+        grid: Any = blur.geometry.grid((side, side))
+        height, font, margin = int(rng.integers(12, 33)), rng.choice(FONTS), rng.integers(-9, 16)
+        return torch.from_numpy(data.printed(lines, grid, height, font, int(margin))).float()[None]
 
 
 def _window(
@@ -97,17 +82,18 @@ def _in_channels(values: Tensor, color: bool, track: int) -> Tensor:
 class Crops:
     """Random crops of sharp files."""
 
-    def __init__(self, paths: Sequence[Path], color: bool, augment: bool = False) -> None:
-        self.paths, self.color, self.augment = paths, color, augment
+    def __init__(
+        self, paths: Sequence[Path], scale: files.Scale, color: bool, augment: bool
+    ) -> None:
+        self.paths, self.scale, self.color, self.augment = paths, scale, color, augment
 
     def __len__(self) -> int:
         return len(self.paths)
 
     def draw(self, index: int, rng: np.random.Generator, side: int, blur: Blur) -> Tensor:
         path, ndim = self.paths[index], blur.geometry.ndim
-        status = path.stat()
-        small = status.st_size <= _LARGEST_CACHED
-        values = _cached(path, ndim, status.st_mtime_ns) if small else _sharp_file(path, ndim)
+        values, white = files.read(path, ndim)
+        values = self.scale(values, white, values)
         values = _in_channels(values, self.color, int(rng.integers(2**31)))
         if self.augment and ndim == 2:
             values = _augmented(values, rng)
@@ -119,11 +105,6 @@ class Crops:
         patch = values[_window(path, values.shape[1:], sides, rng)]
         short = [w - n for w, n in zip(wanted[::-1], sides[::-1], strict=True)]
         return F.pad(patch, [p for n in short for p in (n // 2, n - n // 2)], mode="replicate")
-
-
-@functools.lru_cache(_CACHED_FILES)
-def _cached(path: Path, ndim: int, modified: int) -> Tensor:
-    return _sharp_file(path, ndim)
 
 
 def _augmented(image: Tensor, rng: np.random.Generator) -> Tensor:
@@ -152,6 +133,10 @@ class Seeded(Dataset[Sample]):
         # DataLoader seeds torch anew for each worker and epoch; `seed` tells the ranks apart.
         fresh = 0 if self.fixed else int(torch.randint(2**62, ()))
         return np.random.default_rng([*self.seed, index, fresh])
+
+    def largest(self, index: int) -> Sample:
+        """A sample of the largest side. An index past the end gives a new one of the same file."""
+        return self.sample(index % len(self), self._generator(index), max(self.sides))  # type: ignore[arg-type]
 
     def __getitem__(self, index: int) -> Sample:
         return self.__getitems__([index])[0]
@@ -186,6 +171,7 @@ class Pairs(Seeded):
     def __init__(
         self,
         paths: Sequence[tuple[Path, ...]],
+        scale: files.Scale,
         color: bool,
         seed: Sequence[int],
         fixed: bool,
@@ -193,7 +179,7 @@ class Pairs(Seeded):
         ndim: int,
     ) -> None:
         super().__init__(seed, fixed, sides, ndim)
-        self.paths, self.color = paths, color
+        self.paths, self.scale, self.color = paths, scale, color
 
     def __len__(self) -> int:
         alone = len(self.paths[0]) == 1
@@ -201,11 +187,11 @@ class Pairs(Seeded):
 
     def sample(self, index: int, rng: np.random.Generator, side: int) -> Sample:
         paths = self.paths[index % len(self.paths)]
-        files = [_read(path, self.ndim, gaps=len(paths) == 1) for path in paths]
-        last, white = files[-1]
-        if files[0][0].shape[1:] != last.shape[1:]:
+        both = [files.read(path, self.ndim, gaps=len(paths) == 1) for path in paths]
+        last, white = both[-1]
+        if both[0][0].shape[1:] != last.shape[1:]:
             raise ValueError(f"{paths[0]} and {paths[1]} differ in size; a pair must be registered")
         window = _window(paths[-1], last.shape[1:], [side] * self.ndim, rng)
         track = int(rng.integers(2**31))
-        crops = [values[window] * (white / own_white) for values, own_white in files]
-        return tuple(_in_channels(_to_unit_range(c, white, last), self.color, track) for c in crops)
+        crops = [values[window] * (white / own_white) for values, own_white in both]
+        return tuple(_in_channels(self.scale(c, white, last), self.color, track) for c in crops)

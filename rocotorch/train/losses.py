@@ -34,16 +34,18 @@ def signal_loss(estimate: Tensor, sharp: Tensor) -> Tensor:
     return psnr_loss(metrics.align(estimate, sharp, sharp.ndim - 2), sharp, ceiling=90)
 
 
+def harm(estimate: Tensor, blurred: Tensor, sharp: Tensor) -> Tensor:
+    """The mean of the dB by which each estimate is worse than its input, up to 40 dB of PSNR."""
+    errors = ((x - sharp).square().flatten(1).mean(1) for x in (estimate, blurred.nan_to_num()))
+    after, before = (10 * (error + 1e-4).log10() for error in errors)
+    return (after - before).relu().mean()
+
+
 def kernel_loss(estimate: Tensor, kernel: Tensor) -> Tensor:
     """The squared distance of unit kernels in dB, at the better sign.
 
     It allows no shift: a shifted kernel loses taps off its window. That keeps the output in place.
     """
-    if estimate.shape != kernel.shape:
-        raise ValueError(
-            f"the network's kernel_size is {tuple(estimate.shape[1:])} but the data's is "
-            f"{tuple(kernel.shape[1:])}; make them equal, or set kernel_weight=0"
-        )
     cosine = F.cosine_similarity(estimate.flatten(1), kernel.flatten(1))
     # The floor keeps the few kernels that are all but exact from taking over the gradient.
     return 10 * (2 - 2 * cosine.abs() + 1e-2).log10().mean()

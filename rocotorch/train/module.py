@@ -1,7 +1,7 @@
 """The LightningModule that trains a deblurring network."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +17,16 @@ from rocotorch import metrics
 from rocotorch.common import checks
 from rocotorch.nn import weights
 from rocotorch.nn.layers import ADMMLayer
-from rocotorch.train import losses
+from rocotorch.train import losses, recipes
 from rocotorch.train.datamodules import SplitDataModule
+from rocotorch.unrolled import inputs
 from rocotorch.unrolled.network import Network
 
 Batch = Tensor | tuple[Tensor, ...] | list[Tensor]
 _LEARNING_RATE = 2e-3
+_FINE_TUNING = 0.1  # of a recipe's rate: at the full one, a network soon forgets its other blurs
+FINE_TUNING_RATE = _FINE_TUNING * _LEARNING_RATE
+_KERNEL_WEIGHT = 0.3
 _WARM_UP_STEPS = 50  # about the memory of Adam's mean square
 _EARLIER_LAYERS_WEIGHT = 0.3  # enough to start every layer learning, while the last one counts most
 _PICTURED = 8  # samples across a logged picture
@@ -34,18 +38,23 @@ class DeblurModule(LightningModule):
     """Train `network` on `(blurred, sharp, kernel)` or `(blurred, sharp)` batches, or on y alone.
 
     It logs the PSNR, the kernel error, each layer's ρ, and pictures of a few validation samples.
+    A network from `pretrained` is fine-tuned: by default it has the loss of its own recipe, and a
+    lower learning rate.
 
     Args:
         network: An `UnrolledROCO`, compiled or not, which is supervised at every layer; or any
             other module from blurred to sharp images.
         learning_rate: It warms up, holds, and falls to zero over the run's second half. By
             default it is 0.002, or the rate that an `optimizer` function sets.
-        kernel_weight: The weight of the kernel's loss against the image's.
+        kernel_weight: The weight of the kernel's loss against the image's. By default 0.3.
         loss: From `(estimate, sharp)` to a number. By default `signal_loss`.
         optimizer: An optimiser's class, or a function from the parameters to an optimiser. By
             default AdamW.
         supervised: Set it to False to train on y alone, by shortening its description. A batch is
             then a tensor, or a sequence that begins with one.
+        known_kernel: Give the network each batch's kernel. A number between 0 and 1 gives it in
+            that share of the training steps, so that one network learns both jobs.
+        harm_weight: The extra weight on each dB by which an answer is worse than its input.
 
     Example:
         >>> from rocotorch import UnrolledROCO
@@ -56,42 +65,63 @@ class DeblurModule(LightningModule):
         self,
         network: nn.Module,
         learning_rate: float | None = None,
-        kernel_weight: float = 0.3,
+        kernel_weight: float | None = None,
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         optimizer: Callable[[Iterable], torch.optim.Optimizer] | None = None,
         supervised: bool = True,
+        known_kernel: bool | float = False,
+        harm_weight: float = 0,
     ) -> None:
         super().__init__()
+        usual = _usual(getattr(network, "recipe", None))
         if learning_rate is not None:
             checks.number("learning_rate", learning_rate)
         elif optimizer is None or isinstance(optimizer, type):
-            learning_rate = _LEARNING_RATE
+            learning_rate = usual["learning_rate"]
+        kernel_weight = usual["kernel_weight"] if kernel_weight is None else kernel_weight
         checks.number("kernel_weight", kernel_weight, allow_zero=True)
+        checks.number("harm_weight", harm_weight, allow_zero=True)
+        if not 0 <= known_kernel <= 1:
+            raise ValueError(f"known_kernel must be True, False or a share, got {known_kernel!r}")
         checks.flag("supervised", supervised)
         self.network, self.supervised = network, supervised
-        if not supervised and (self._stack is None or loss is not None):
+        if not supervised and (self.unrolled is None or loss is not None):
             raise ValueError(
                 "supervised=False has its own loss, which needs the kernel; pass an UnrolledROCO "
                 "as the network, and leave out loss"
             )
         self.learning_rate, self.kernel_weight = learning_rate, kernel_weight
-        self.loss, self.make_optimizer = loss or losses.signal_loss, optimizer
-        self.has_trained = False
+        self.known_kernel, self.harm_weight = known_kernel, harm_weight
+        self.loss, self.make_optimizer = loss or usual["loss"], optimizer
+        self.has_trained, self.last_loss, self._steps_ahead = False, 0.0, 0.0
         self._settings: list[dict[str, Any]] = []
 
     @property
-    def _stack(self) -> Network | None:
+    def unrolled(self) -> Network | None:
         """The network, if it is one of ours; also from inside `torch.compile`."""
         network = getattr(self.network, weights.COMPILED, self.network)
         network = network.as_network() if isinstance(network, ADMMLayer) else network
         return network if isinstance(network, Network) else None
 
-    def forward(self, blurred: Tensor) -> Tensor:
-        return self.network(self._input(blurred))
+    def forward(self, blurred: Tensor, *kernel: Tensor) -> Tensor:
+        return self.network(self._input(blurred), *kernel)
+
+    def _run(self, blurred: Tensor, known: list[Tensor], returns: str) -> Any:
+        """A method of our network, called through `forward`, which is what a compiler wraps."""
+        network = self.unrolled if isinstance(self.network, ADMMLayer) else self.network
+        return network(blurred, *known, returns=returns)  # type: ignore[misc]
+
+    def _known(self, truth: Sequence[Tensor]) -> list[Tensor]:
+        """A list with the batch's kernel, if this step gives it to the network; or an empty one."""
+        share, step = self.known_kernel, self.global_step
+        if share and len(truth) < 2:
+            raise ValueError("known_kernel needs batches of (blurred, sharp, kernel)")
+        is_due = self.training and int((step + 1) * share) > int(step * share)
+        return [truth[1]] if share == 1 or is_due else []
 
     def _input(self, blurred: Tensor) -> Tensor:
         """Our networks iterate in single precision, even where Lightning halves their weights."""
-        return blurred if self._stack is None else _widened(blurred)
+        return blurred if self.unrolled is None else _widened(blurred)
 
     def unpacked(self, batch: Batch) -> list[Tensor]:
         """The batch's tensors, with the truth in single precision or more for the losses."""
@@ -103,24 +133,32 @@ class DeblurModule(LightningModule):
         return [self._input(blurred), *map(_widened, truth)]
 
     def _loss(self, batch: Batch) -> Tensor:
-        (blurred, *truth), stack = self.unpacked(batch), self._stack
-        if stack is None:
-            return self.loss(self.network(blurred).to(truth[0].dtype), truth[0])
+        (blurred, *truth), ours = self.unpacked(batch), self.unrolled
+        known = self._known(truth)
+        if ours is None:
+            estimate = self.network(blurred, *known).to(truth[0].dtype)
+            return self.loss(estimate, truth[0]) + self._harm(estimate, blurred, truth[0])
         if not self.supervised:
-            return _DECIBELS_PER_NAT * _over_layers(stack.description_lengths(blurred).mean(1))
+            lengths = self._run(blurred, known, "description_lengths")
+            return _DECIBELS_PER_NAT * _over_layers(lengths.mean(1))
         sharp, kernel = truth[0], truth[1] if self.kernel_weight and truth[1:] else None
-        path = [[*map(_widened, pair)] for pair in stack.estimates(blurred)]
-        if stack.n_kernels is not None:
+        path = [[*map(_widened, pair)] for pair in self._run(blurred, known, "estimates")]
+        if ours.n_kernels is not None:
             path = [losses.paired(*pair, *truth) for pair in path]
-        each = (lambda x: x.flatten(0, 1)[:, None]) if stack.n_kernels else (lambda x: x)
+        each = (lambda x: x.flatten(0, 1)[:, None]) if ours.n_kernels else (lambda x: x)
         loss = _over_layers(torch.stack([self.loss(each(x), each(sharp)) for x, _ in path[1:]]))
-        if kernel is None:
+        loss = loss + self._harm(path[-1][0], blurred, sharp)
+        if kernel is None or known:
             return loss
-        if stack.plan.judge.moves_kernel:  # so a shift is no error
+        if ours.plan.judge.moves_kernel:  # so a shift is no error
             errors = [losses.shifted_kernel_loss(h, kernel, blurred.ndim - 2) for _, h in path[1:]]
             return loss + self.kernel_weight * _over_layers(torch.stack(errors))
+        kernel = inputs.padded(kernel, ours.form.geometry, "the data's kernel")
         errors = [losses.kernel_loss(h, kernel) for _, h in path]
         return loss + self.kernel_weight * torch.stack(errors).mean()
+
+    def _harm(self, estimate: Tensor, blurred: Tensor, sharp: Tensor) -> Tensor | float:
+        return self.harm_weight and self.harm_weight * losses.harm(estimate, blurred, sharp)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         loss = self._loss(batch)
@@ -130,9 +168,11 @@ class DeblurModule(LightningModule):
                 "infinities and the precision for overflow, or lower learning_rate and resume "
                 "from the last checkpoint"
             )
-        self.has_trained = True
+        self.has_trained, self.last_loss = True, loss.item()
+        if self.trainer.world_size > 1:  # which needs a gradient even for parts that sat idle
+            loss = loss + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
         self.log("train/loss", loss, prog_bar=True)
-        if self._stack is None and self.loss not in _NAMED_LOSSES.values():
+        if self.unrolled is None and self.loss not in _NAMED_LOSSES.values():
             return loss
         # Lightning's lr_find takes a negative loss for divergence. So the value that it sees is
         # the error as an amplitude, while the gradient stays that of the decibels.
@@ -148,29 +188,30 @@ class DeblurModule(LightningModule):
 
     def predict_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """The deblurred signal, for a batch with or without its truth."""
-        return self(batch if isinstance(batch, Tensor) else batch[0])
+        blurred, *truth = [batch] if isinstance(batch, Tensor) else batch
+        return self(blurred, *self._known(truth))
 
     def _score(self, split: str, batch: Batch) -> list[Tensor]:
         """Log the scores. Returns the sharp data if there is any, the blurred, and the estimate."""
-        (blurred, *truth), stack = self.unpacked(batch), self._stack
+        (blurred, *truth), ours = self.unpacked(batch), self.unrolled
         ndim, scores = blurred.ndim - 2, {}
-        if stack is None:
-            estimate = self.network(blurred)
+        known = self._known(truth)
+        if ours is None:
+            estimate = self.network(blurred, *known)
         else:
-            estimate, found = map(_widened, stack.estimates(blurred)[-1])
-            if stack.n_kernels is not None and truth:
+            estimate, found = map(_widened, self._run(blurred, known, "estimates")[-1])
+            if ours.n_kernels is not None and truth:
                 estimate, found = losses.paired(estimate, found, *truth)
             if truth[1:]:
                 errors = losses.squared_kernel_errors(found, truth[1], ndim)
                 scores[f"{split}/kernel_error"] = errors.sqrt().mean()
             if not self.supervised:
-                scores[f"{split}/description_length"] = stack.description_lengths(blurred)[
-                    -1
-                ].mean()
-            scores |= {f"rho/{i:02}": rho for i, rho in enumerate(stack.rho_by_layer())}
+                lengths = self._run(blurred, known, "description_lengths")
+                scores[f"{split}/description_length"] = lengths[-1].mean()
+            scores |= {f"rho/{i:02}": rho for i, rho in enumerate(ours.rho_by_layer())}
         if truth:
             scores[f"{split}/psnr"] = metrics.psnr(estimate, truth[0], ndim).mean()
-        if truth and (stack is None or stack.n_kernels is None):
+        if truth and (ours is None or ours.n_kernels is None):
             pair = estimate, blurred.nan_to_num()
             after, before = (metrics.psnr(x, truth[0], ndim, aligned=False) for x in pair)
             scores[f"{split}/gain"] = (after - before).mean()
@@ -203,13 +244,28 @@ class DeblurModule(LightningModule):
                 group["lr"] = self.learning_rate * (group["lr"] / highest)
         self._settings = [{k: v for k, v in group.items() if k != "params"} for group in groups]
         steps = self.trainer.estimated_stepping_batches
-        schedule = LambdaLR(
-            optimizer, lambda step: min((step + 1) / _WARM_UP_STEPS, 1, 2 * (1 - step / steps))
-        )
+        schedule = LambdaLR(optimizer, functools.partial(self._rate_at, steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _rate_at(self, steps: float, step: int) -> float:
+        """The share of the full learning rate, in a run of this many `steps`."""
+        done = max(step + self._steps_ahead, 0) / steps
+        return max(min((step + 1) / _WARM_UP_STEPS, 1, 2 * (1 - done)), 0)
+
+    def on_fit_start(self) -> None:
+        """`pretrained` and `load` give a network in evaluation mode, which Lightning would keep."""
+        if not any(part.training for part in self.network.modules()):
+            self.network.train()
 
     def on_train_start(self) -> None:
         """Restore the optimiser settings that were asked for, which a checkpoint overwrites."""
+        trainer = self.trainer
+        if trainer.max_steps < 0 and (trainer.max_epochs or 0) > 0 and self.current_epoch:
+            # With another batch size, the epochs so far would have taken another number of steps.
+            each = trainer.estimated_stepping_batches // trainer.max_epochs  # type: ignore[operator]
+            within = trainer.fit_loop.epoch_loop.batch_progress.current.completed
+            within = within // trainer.accumulate_grad_batches % each
+            self._steps_ahead = self.current_epoch * each + within - self.global_step
         for config in self.trainer.lr_scheduler_configs if self.global_step else ():
             if isinstance(schedule := config.scheduler, LambdaLR) and self._settings:
                 schedule.base_lrs = [settings["lr"] for settings in self._settings]
@@ -224,6 +280,8 @@ class DeblurModule(LightningModule):
             "learning_rate": checks.plain(self.learning_rate),
             "kernel_weight": checks.plain(self.kernel_weight),
             "supervised": bool(self.supervised),
+            "known_kernel": checks.plain(self.known_kernel),
+            "harm_weight": checks.plain(self.harm_weight),
             "loss": named[0] if named and self.supervised else None,
         }
 
@@ -254,6 +312,17 @@ class DeblurModule(LightningModule):
         return super().load_from_checkpoint(
             checkpoint_path, *args, **options | {"weights_only": True}
         )
+
+
+def _usual(recipe: str | None) -> dict[str, Any]:
+    """The defaults: to train afresh, or to fine-tune the network that this `recipe` trained."""
+    model = {} if recipe is None else recipes.read(recipe)["model"]
+    rate = model.get("learning_rate") or model.get("optimizer", {}).get("init_args", {}).get("lr")
+    return {
+        "learning_rate": _FINE_TUNING * rate if rate else _LEARNING_RATE,
+        "kernel_weight": model.get("kernel_weight", _KERNEL_WEIGHT),
+        "loss": _NAMED_LOSSES[model.get("loss", "signal_loss").rpartition(".")[2]],
+    }
 
 
 def _over_layers(each: Tensor) -> Tensor:

@@ -44,17 +44,17 @@ class Muon(torch.optim.Optimizer):
             for group in self.param_groups:
                 by_shape = defaultdict(list)
                 for weight in group["params"]:
-                    if weight.grad is not None:
-                        by_shape[weight.shape].append(weight)
+                    by_shape[weight.shape].append(weight)
                 for weights in by_shape.values():
-                    self._update(weights, group)
+                    if any(weight.grad is not None for weight in weights):
+                        self._update(weights, group)
         return loss
 
     def _update(self, weights: list[Any], group: dict[str, Any]) -> None:
         """Weights of one shape are stacked, as most of the time would go to dispatch otherwise."""
         (first, second), state = group["betas"], self.state[weights[0]]
-        gradient = torch.stack([weight.grad for weight in weights])
-        if not state:
+        gradient = torch.stack([torch.zeros_like(w) if w.grad is None else w.grad for w in weights])
+        if not state or state["mean"].shape != gradient.shape:
             state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
         state["step"] += 1
         mean = state["mean"].lerp_(gradient, 1 - first)
@@ -67,7 +67,8 @@ class Muon(torch.optim.Optimizer):
             size = (square / (1 - second ** state["step"])).sqrt() + 1e-8
             update, decay = mean / (1 - first ** state["step"]) / size, 0
         for weight, change in zip(weights, update, strict=True):
-            weight.mul_(1 - group["lr"] * decay).sub_(change, alpha=group["lr"])
+            if weight.grad is not None:  # a part that sat idle, or is frozen, stays as it is
+                weight.mul_(1 - group["lr"] * decay).sub_(change, alpha=group["lr"])
 
 
 def _orthogonalized(matrices: Tensor) -> Tensor:

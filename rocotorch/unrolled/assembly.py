@@ -11,16 +11,23 @@ from torch import nn
 from rocotorch.common import checks
 from rocotorch.core import proximal
 from rocotorch.core.iteration import Formulation
-from rocotorch.noise import level
-from rocotorch.unrolled import domains, judges, scalings, starts
+from rocotorch.noise import ground, level, overlays
+from rocotorch.unrolled import domains, judges, scalings, schedules, starts
+from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.layer import Parts, fits_kernel, maps_iterate
 from rocotorch.unrolled.plan import Plan
 from rocotorch.unrolled.priors import denoisers
+from rocotorch.unrolled.priors.ink import InkThreshold
 from rocotorch.unrolled.priors.threshold import FirmThreshold
-from rocotorch.unrolled.settings import Settings
+from rocotorch.unrolled.settings import USUAL_STARTS, Settings
+from rocotorch.unrolled.steps.ink import InkStep
 from rocotorch.unrolled.steps.lifted import LiftedStep
 from rocotorch.unrolled.steps.sparse import SparseStep
 from rocotorch.unrolled.steps.tangent import TangentStep
+
+# Through two dozen thresholds, the whole gradient is ruled by the few samples that are about to
+# tip toward another kernel.
+_CARRIED = 0.8
 
 
 def plan(settings: Settings) -> Plan:
@@ -28,6 +35,11 @@ def plan(settings: Settings) -> Plan:
     paper, edges = settings.method == "paper", settings.edges
     nonnegative = settings.nonnegative and not edges
     form = Formulation(settings.geometry, nonnegative, settings.nonnegative_kernel, paper)
+
+    if settings.preset == "text":
+        return _plan_for_ink(settings, form)
+    if settings.frames:
+        return _plan_for_frames(settings, form)
 
     domain = domains.Values()
     first: starts.Start = starts.FromData(empty_signal=paper)
@@ -57,6 +69,34 @@ def plan(settings: Settings) -> Plan:
     return Plan(form, scaling, domain, first, judge, settings.n_kernels)
 
 
+def _plan_for_ink(settings: Settings, form: Formulation) -> Plan:
+    signed, domain = not settings.nonnegative_kernel, domains.Grey(domains.ink_colour)
+    units = functools.partial(scalings.ink_on_ground, signed_kernel=signed)
+    noise = settings.noise
+    scaling = scalings.Scaling(
+        units,
+        domains.NoiseInGrey(domain, ground.noise) if isinstance(noise, str) else noise,
+        settings.inverse_data_weight,
+        scalings.ink_height,
+        signal_holds_level=True,
+    )
+    runs = settings.starts or (USUAL_STARTS if signed else 1)
+    first = starts.FromStrokes(runs) if signed else starts.FromBell(runs)
+    return Plan(form, scaling, domain, first, judges.Ink(moves_kernel=signed))
+
+
+def _plan_for_frames(settings: Settings, form: Formulation) -> Plan:
+    domain, noise = domains.Grey(refills=1), settings.noise
+    scaling = scalings.Scaling(
+        scalings.about_the_mean,
+        domains.NoiseInGrey(domain, level.from_curvature) if isinstance(noise, str) else noise,
+        settings.inverse_data_weight,
+        scalings.one_deviation,
+        signal_holds_level=True,
+    )
+    return Plan(form, scaling, domain, starts.from_frame, judges.Unchecked(), screen=overlays.find)
+
+
 class Usual(NamedTuple):
     """What a layer has unless the user says otherwise. The two makers take `learn`."""
 
@@ -65,18 +105,27 @@ class Usual(NamedTuple):
     step: Callable[[bool], nn.Module]
     shrinkage: Callable[[bool], nn.Module | None] = lambda learn: None
     depth: int | None = None  # at which a preset solves its problem
+    denoise: Callable[..., Iterate] | None = None  # how a plain prior is applied, if not in full
+    carried: float = 1.0  # see `Parts`
 
 
 def usual(settings: Settings, prior: nn.Module | None = None) -> Usual:
     """The defaults that go with these settings. Those for `starts` were chosen on spike trials."""
     tangent = settings.method == "tangent"
+    if settings.preset == "text":
+        first, last = schedules.RHO[not settings.nonnegative_kernel]
+        step = InkStep if tangent else LiftedStep
+        depth = 24 if settings.nonnegative_kernel else 16  # signed taps have better starts
+        return Usual(first, last / first, step, InkThreshold, depth, denoisers.consulted, _CARRIED)
     if not settings.starts:
         rho = 5.0 if settings.edges else 2.0  # the paper's is 2, and edges are less sparse
         return Usual(rho, 1.0, lambda learn: TangentStep() if tangent else LiftedStep())
     if not tangent:
         return Usual(2.0, 8.0, LiftedStep, functools.partial(FirmThreshold, 1.5), 100)
-    step = (lambda learn: TangentStep()) if fits_kernel(prior) else SparseStep
-    return Usual(1.6, 25.0, step, functools.partial(FirmThreshold, 8.0), 30)
+    firm = functools.partial(FirmThreshold, 8.0)
+    return Usual(
+        1.6, 25.0, (lambda learn: TangentStep()) if fits_kernel(prior) else SparseStep, firm, 30
+    )
 
 
 def parts(
@@ -110,7 +159,8 @@ def parts(
             "noise='auto' or learn_data_weight=True, or else learn_rho=False",
             stacklevel=3,
         )
-    denoise = functools.partial(denoisers.denoised, with_sigma=takes_sigma, rescales=not tangent)
+    in_full = functools.partial(denoisers.denoised, rescales=not tangent)
+    denoise = functools.partial(default.denoise or in_full, with_sigma=takes_sigma)
     return Parts(
         settings.geometry,
         step,
@@ -124,6 +174,7 @@ def parts(
         denoisers.keep_all if prior_alone or maps_iterate(shrinkage) else proximal.shrinkage,
         kernel_prior,
         checkpoint,
+        default.carried,
     )
 
 

@@ -31,7 +31,7 @@ class Gains(nn.Module):
         if self.logarithms is None:
             return values
         gains = gain(_GAIN_RATE * self.logarithms.to(like.dtype))
-        return [value * gains[i] for i, value in enumerate(values)]
+        return list((gains * gains.new_tensor(values)).unbind())
 
 
 class Seeded:
@@ -73,13 +73,18 @@ def checked(name: str, output: Tensor, like: Tensor) -> Tensor:
     return output.to(like.dtype)
 
 
-def check_one_kernel(part: nn.Module, network: dict[str, Any], ndim: int | None = None) -> None:
-    """Refuse the settings of a network that has several kernels, or other than `ndim` axes."""
-    name, wanted = type(part).__name__, len(network["kernel_size"])
-    if ndim not in (None, wanted):
+def check_axes(prior: nn.Module, network: dict[str, Any], ndim: int) -> None:
+    """Refuse the settings of a network whose kernel has other than the prior's `ndim` axes."""
+    name, wanted = type(prior).__name__, len(network["kernel_size"])
+    if ndim != wanted:
         raise ValueError(
             f"kernel_size has {wanted} axes but the prior has {ndim}; use {name}(ndim={wanted})"
         )
+
+
+def check_one_kernel(part: nn.Module, network: dict[str, Any]) -> None:
+    """Refuse the settings of a network that has several kernels."""
+    name = type(part).__name__
     if network["n_kernels"] is not None:
         raise ValueError(
             f"{name} fits one kernel; with n_kernels, use SparseStep or PursuitStep as the step, "

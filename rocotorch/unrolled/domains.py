@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from rocotorch.core import bank, tangent
@@ -10,12 +11,11 @@ from rocotorch.core.edges import differenced, integrated
 from rocotorch.core.fourier import power
 from rocotorch.core.iteration import Observation
 from rocotorch.core.operators import Geometry, extend
-from rocotorch.core.proximal import per_sample
+from rocotorch.core.proximal import nonzero, per_sample
 from rocotorch.unrolled.iterate import Iterate
 
 _SHARPER = 4  # a sharp picture's slopes have about this many times a shaken one's energy
 _KERNEL_ERROR = 0.1  # the damping that a found kernel needs where it blurs, even without noise
-_REFILLS = 2  # rounds that fill in what is unseen
 
 
 class Values:
@@ -53,6 +53,18 @@ def white(y: Tensor) -> Tensor:
     return y.new_ones(())
 
 
+def ink_colour(y: Tensor) -> Tensor:
+    """The channels' main direction, by one power step from the strongest. One channel gives one."""
+    rows = y.flatten(2)
+    gram = rows @ rows.mT
+    strongest = rows.square().sum(2, keepdim=True).argmax(1, keepdim=True)
+    colour = gram.gather(2, strongest.expand(-1, y.shape[1], -1))
+    top = colour.abs().amax(1, keepdim=True)
+    colour = torch.where(top > 0, colour / nonzero(top), 1)
+    colour = colour * colour.square().mean(1, keepdim=True).rsqrt()
+    return colour.view(*y.shape[:2], *[1] * (y.ndim - 2))
+
+
 @dataclass(frozen=True)
 class Grey(Values):
     """How much of one colour each pixel has. The rest is deblurred at the end, by a linear filter.
@@ -61,6 +73,7 @@ class Grey(Values):
     """
 
     colour: Callable[[Tensor], Tensor] = white
+    refills: int = 2  # rounds of that filter; the later ones fill in what is unseen
 
     def enter(self, data: Observation, geometry: Geometry) -> Observation:
         seen = data.seen.amin(1, keepdim=True)
@@ -76,7 +89,7 @@ class Grey(Values):
             return answer
         colour, seen = self.colour(data.y), data.seen.amin(1, keepdim=True)
         chroma = data._replace(y=seen * (data.y - colour * self.amount(data.y)), seen=seen)
-        signal = colour * answer.signal + _deblurred(chroma, answer)
+        signal = colour * answer.signal + _deblurred(chroma, answer, self.refills)
         return answer._replace(signal=signal, data=data)
 
 
@@ -91,7 +104,7 @@ class NoiseInGrey:
         return self.estimate(self.grey.amount(y))
 
 
-def _deblurred(chroma: Observation, answer: Iterate) -> Tensor:
+def _deblurred(chroma: Observation, answer: Iterate, refills: int) -> Tensor:
     """The Wiener filter's answer, for a picture whose slopes are white noise."""
     fourier, geometry = answer.fourier, answer.form.geometry
     slopes = differenced(chroma, geometry).y.flatten(1).square().mean(1)
@@ -103,7 +116,7 @@ def _deblurred(chroma: Observation, answer: Iterate) -> Tensor:
     damping = (per_sample(rarity, gain) + blurred) * fourier.roughness(gain)
     spectrum = fourier.forward(extend(chroma.y, geometry, mode="replicate"))
     inverse = 1 / (gain + damping + 1e-6)
-    for _ in range(_REFILLS):
+    for _ in range(refills):
         misfit = tangent.misfit_spectrum(spectrum * response, chroma, fourier)
         step = misfit * response.conj() - spectrum * damping
         spectrum = spectrum + step * inverse

@@ -25,6 +25,7 @@ class Source(NamedTuple):
     light: Tensor | float = 1.0  # on a page, how much brighter each place is than the mean
     kernel: Tensor | None = None  # a known kernel, as it is handed back
     guessed: bool = False  # whether the user gave an initial kernel
+    set_aside: tuple[Tensor, Tensor] | None = None  # where y is handed back as it came, and that y
 
 
 class Iterate(NamedTuple):
@@ -159,6 +160,12 @@ class Iterate(NamedTuple):
         share = share.view(-1, 1, share.shape[1], *[1] * self.form.geometry.ndim)
         return self.with_bank(signal * share, given)
 
+    def damped(self, share: float) -> "Iterate":
+        """The same values, through which only this `share` of the gradient goes back."""
+        names = "signal", "kernel", "scale", "admm"
+        fields: Any = {name: _damped(getattr(self, name), share) for name in names}
+        return self._replace(**fields, data=self.data._replace(y=_damped(self.data.y, share)))
+
     def selected(self, rows: Tensor) -> "Iterate":
         """One run of each sample: these `rows` of the batch. What the parts kept is dropped."""
         names = "signal", "kernel", "noise", "scale", "threshold", "baseline", "certainty"
@@ -166,3 +173,9 @@ class Iterate(NamedTuple):
         fields: Any = {name: part[rows] for name, part in parts.items() if part is not None}
         data = Observation(*[part[rows] for part in self.data])
         return self._replace(**fields, data=data, admm=None, memory=None, runs=1)
+
+
+def _damped(part: Any, share: float) -> Any:
+    if isinstance(part, Tensor):
+        return part.detach() + share * (part - part.detach()) if part.requires_grad else part
+    return part._make(_damped(each, share) for each in part) if hasattr(part, "_make") else part

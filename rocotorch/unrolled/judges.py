@@ -69,6 +69,24 @@ class Sparsest(Unchecked):
         return answer.source.noise if self.noise_is_given else answer.noise
 
 
+class Ink(Unchecked):
+    """The run with the shortest description, with a verdict on whether it is ink on a ground."""
+
+    def __init__(self, moves_kernel: bool) -> None:
+        self.moves_kernel = moves_kernel
+
+    def answer(self, state: Iterate, geometry: Geometry) -> Iterate:
+        state = best_run(state)
+        if state.form.geometry.kernel_size != geometry.kernel_size:
+            state = windows.cropped(state, geometry)
+        if state.baseline is None or not state.form.nonnegative_kernel:
+            return state
+        # The layers corrected the ground's level. A kernel that sums to one passes that on to x.
+        state, (y, seen, _), offset = state.rescaled(), state.data, state.baseline
+        data = state.data._replace(y=y + seen * offset)
+        return state._replace(signal=state.signal + offset, data=data, baseline=None)
+
+
 def best_run(state: Iterate) -> Iterate:
     """Each sample's run with the shortest description."""
     if state.runs == 1:

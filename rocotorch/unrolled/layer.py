@@ -36,6 +36,7 @@ class Parts:
     shrink: Shrinkage = proximal.shrinkage  # the step's, unless `shrinkage` takes its place
     kernel_prior: nn.Module | None = None
     checkpoint: bool = False
+    carried: float = 1.0  # in training, the share of the gradient that goes on to earlier layers
 
 
 class Layer(nn.Module):
@@ -45,7 +46,7 @@ class Layer(nn.Module):
         super().__init__()
         self.geometry, self.checkpoint = parts.geometry, parts.checkpoint
         self.first_rho, self.rho_growth = parts.rho, parts.rho_growth
-        self.denoise, self.shrink = parts.denoise, parts.shrink
+        self.denoise, self.shrink, self.carried = parts.denoise, parts.shrink, parts.carried
         # A stored optimiser knows the parameters by this order.
         self.prior, self.shrinkage = parts.prior, parts.shrinkage
         self.kernel_prior, self.step = parts.kernel_prior, parts.step
@@ -61,6 +62,8 @@ class Layer(nn.Module):
 
     def forward(self, state: Iterate) -> Iterate:
         """The next iterate."""
+        if self.carried < 1 and self.training and any(p.requires_grad for p in self.parameters()):
+            state = state.damped(self.carried)
         if self.checkpoint and torch.is_grad_enabled():
             return torch.utils.checkpoint.checkpoint(self._advance, state, use_reentrant=False)
         return self._advance(state)

@@ -32,6 +32,7 @@ class Network(nn.Module):
         self.form, self.n_kernels = plan.form, plan.n_kernels
         self.caution: float = 0
         self.peak_range: Any = None
+        self.recipe: str | None = None  # the one that trained a shipped network
 
     def forward(
         self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None, returns: str = "signal"

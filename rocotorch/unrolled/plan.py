@@ -1,5 +1,6 @@
 """`Plan`: how a network begins from y, and how it ends in an answer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from rocotorch.results.result import Result
 from rocotorch.unrolled import inputs
 from rocotorch.unrolled.blocks import checked, full_precision, in_own_type
 from rocotorch.unrolled.domains import Values
-from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.iterate import Iterate, Source
 from rocotorch.unrolled.judges import Unchecked
 from rocotorch.unrolled.scalings import Scaling
 from rocotorch.unrolled.starts import Start
@@ -34,6 +35,7 @@ class Plan:
     first: Start
     judge: Unchecked
     n_kernels: int | None = None
+    screen: Callable[[Tensor], Tensor] | None = None  # finds the samples to set aside
 
     def start(
         self,
@@ -48,7 +50,7 @@ class Plan:
         inputs.check(y, geometry.kernel_size)
         if geometry.circular:
             checks.kernel_fits(geometry.kernel_size, y.shape)
-        source = self.scaling(y)
+        source = self._source(y)
         data = self.domain.enter(source.data, geometry)
         guess = self._first_kernel(data.y, kernel, initial_kernel, initializer)
         blank = Iterate(
@@ -71,6 +73,12 @@ class Plan:
                 kernel=None if kernel is None else guess, guessed=initial_kernel is not None
             ),
         )
+
+    def _source(self, y: Tensor) -> Source:
+        if self.screen is None:
+            return self.scaling(y)
+        y, aside = y if y.is_floating_point() else y.float(), self.screen(y)
+        return self.scaling(y.masked_fill(aside, torch.nan))._replace(set_aside=(aside, y))
 
     def _first_kernel(
         self, y: Tensor, known: Any, initial: Any, initializer: nn.Module | None
@@ -122,7 +130,7 @@ class Plan:
             reliable=torch.tensor([each.reliable for each in status], device=y.device),
             status=status,
             route=np.full(y.shape[0], "layers", object),
-            outliers=torch.zeros_like(y, dtype=torch.bool),
+            outliers=torch.zeros_like(y, dtype=torch.bool) | (source.set_aside or [False])[0],
             channel_axis=None if several else 1,
             sensor_axis=1 if several else None,
             n_kernels=self.n_kernels,
@@ -145,4 +153,7 @@ class Plan:
             signal = signal + seen * (y - signal) * (caution / (samples + caution))
         signal = source.unit * source.light * signal
         signal = signal + source.level if self.scaling.signal_holds_level else signal
-        return Factors(signal.to(source.dtype), answer.kernel.to(source.dtype))
+        signal = signal.to(source.dtype)
+        if source.set_aside is not None:
+            signal = torch.where(*source.set_aside, signal)
+        return Factors(signal, answer.kernel.to(source.dtype))

@@ -9,11 +9,14 @@ from torch import Tensor
 
 from rocotorch.core.iteration import Observation
 from rocotorch.core.proximal import nonzero, per_sample
+from rocotorch.noise import ground
 from rocotorch.noise.level import peak, quantile, typical_peak
+from rocotorch.unrolled.domains import Grey, ink_colour
 from rocotorch.unrolled.inputs import working_type
 from rocotorch.unrolled.iterate import Source
 
 _SAFE_PEAKS = (1e-8, 1e8)  # within these, fourth powers stay in range in single precision
+_DIMMEST = 0.2  # of the mean light; brightening a darker corner more would only show its noise
 
 
 class Units(NamedTuple):
@@ -72,15 +75,45 @@ def standardized(y: Tensor) -> Units:
     network sees a picture and its negative alike. It is zero for constant input.
     """
     rows = y.flatten(2)
-    level = (quantile(rows, 2) - quantile(-rows, 2)).unsqueeze(2) / 2
+    return _about(y, (quantile(rows, 2) - quantile(-rows, 2)).unsqueeze(2) / 2)
+
+
+def about_the_mean(y: Tensor) -> Units:
+    """`standardized`, about each channel's mean, which needs no sort of a large picture."""
+    rows = y.flatten(2)
+    seen = ~rows.isnan()
+    shares = torch.where(seen, rows, 0) / seen.sum(2, keepdim=True).clamp_min(1)
+    return _about(y, shares.sum(2, keepdim=True))
+
+
+def _about(y: Tensor, level: Tensor) -> Units:
+    rows = y.flatten(2)
     seen = ~rows.isnan()
     offsets = torch.where(seen, rows - level, 0).flatten(1)
     top = peak(offsets)
     offsets = offsets / top.unsqueeze(1)
     variance = offsets.square().sum(1) / seen.flatten(1).sum(1).clamp_min(1)
     deviation = top * torch.where(variance > 0, nonzero(variance).sqrt(), 0)
-    deviation = torch.where(offsets.pow(3).sum(1) < 0, -deviation, deviation)
+    deviation = torch.where(offsets.detach().pow(3).sum(1) < 0, -deviation, deviation)
     return Units(level.view(*y.shape[:2], *[1] * (y.ndim - 2)), per_sample(deviation, y))
+
+
+def ink_on_ground(y: Tensor, signed_kernel: bool) -> Units:
+    """The ground at zero, and the ink's typical peak at one, however it is lit.
+
+    Ink that is darker than its ground has a negative unit. A signed kernel takes that sign itself.
+    """
+    top = per_sample(peak(y.nan_to_num()), y)
+    level, uneven = ground.level(y / top)
+    ink = Grey(ink_colour).amount((y / top - level - uneven).nan_to_num())
+    size = per_sample(typical_peak(ink), y)
+    if signed_kernel:
+        return Units(top * (level + uneven), top * size)
+    dark = per_sample(ink.pow(3).flatten(1).sum(1) < 0, y)
+    # Dark ink takes a share of the light away, so its contrast follows the paper's brightness.
+    brighter = uneven.mean(1, keepdim=True) / level.mean(1, keepdim=True).maximum(size)
+    light = torch.where(dark, 1 + brighter, 1).clamp_min(_DIMMEST)
+    return Units(top * (level + uneven), top * torch.where(dark, -size, size), light)
 
 
 def left_to_the_steps(y: Tensor) -> Tensor:
@@ -91,6 +124,12 @@ def left_to_the_steps(y: Tensor) -> Tensor:
 def typical_height(y: Tensor, source: Source) -> Tensor:
     """The typical peak of the data."""
     return typical_peak(y)
+
+
+def ink_height(y: Tensor, source: Source) -> Tensor:
+    """A first guess at full ink: the mean of the values, weighted toward the highest."""
+    weight = y.relu().flatten(1).pow(3)
+    return ((weight * y.flatten(1)).sum(1) / weight.sum(1).clamp_min(1e-6)).clamp_min(0.1)
 
 
 def one_deviation(y: Tensor, source: Source) -> Tensor:

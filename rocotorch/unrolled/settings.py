@@ -6,9 +6,10 @@ from typing import Any
 from rocotorch.common import checks
 from rocotorch.core.operators import Geometry
 
-_USUAL_STARTS = 4  # with fewer, a few trials in a hundred end on a wrong kernel
+USUAL_STARTS = 4  # with fewer, a few trials in a hundred end on a wrong kernel
 PRESETS: dict[str, dict[str, Any]] = {
-    "spikes": {"starts": _USUAL_STARTS, "noise": "auto"},
+    "spikes": {"starts": USUAL_STARTS, "noise": "auto"},
+    "text": {"method": "tangent", "nonnegative_kernel": True, "noise": "auto"},
 }
 
 
@@ -30,12 +31,13 @@ class Settings:
     n_kernels: int | None = None
     grey: bool = False
     preset: str | None = None
+    frames: bool = False
     edges: bool = False  # it follows from `prior="edges"`
 
     def __post_init__(self) -> None:
         _ = self.geometry  # which checks its arguments
         checks.choice("method", self.method, ("roco", "paper", "tangent"))
-        for name in ("nonnegative", "nonnegative_kernel", "standardize", "grey"):
+        for name in ("nonnegative", "nonnegative_kernel", "standardize", "grey", "frames"):
             checks.flag(name, getattr(self, name))
         checks.noise(self.noise)
         if self.inverse_data_weight is not None:
@@ -47,6 +49,18 @@ class Settings:
             raise ValueError(
                 "n_kernels works with the tangent step on sparse signals; leave out method, "
                 "prior='edges' and standardize"
+            )
+        if self.preset == "text" and (
+            self.n_kernels or self.edges or self.standardize or self.grey
+        ):
+            raise ValueError(
+                "preset='text' finds one kernel, and has its own scaling, colours and prior; leave "
+                "out n_kernels, standardize, grey and prior='edges'"
+            )
+        if self.frames and not (self.grey and self.standardize and len(self.kernel_size) == 2):
+            raise ValueError(
+                "frames=True is for photographs; set grey and standardize too, and give "
+                "kernel_size two entries"
             )
         sparse = self.starts or self.edges or self.nonnegative
         if self.grey and (sparse or not self.nonnegative_kernel):
@@ -60,8 +74,10 @@ class Settings:
         """The settings from a user's options. Those that are None take the preset's value."""
         given = {name: checks.plain(value) for name, value in options.items() if value is not None}
         checks.choice("preset", given.get("preset"), (None, *PRESETS))
-        several = {"method": "tangent", "starts": _USUAL_STARTS} if "n_kernels" in given else {}
-        usual: dict[str, Any] = {"method": "roco"} | several | PRESETS.get(given.get("preset", ""), {})
+        several = {"method": "tangent", "starts": USUAL_STARTS} if "n_kernels" in given else {}
+        usual: dict[str, Any] = (
+            {"method": "roco"} | several | PRESETS.get(given.get("preset", ""), {})
+        )
         return cls(checks.kernel_size(kernel_size), **usual | given)
 
     @property

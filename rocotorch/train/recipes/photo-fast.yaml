@@ -1,14 +1,16 @@
-# The data of `photo`, for a network in plain PyTorch: four layers find the kernel from coarse to
-# fine, and three restore. Give it a folder of sharp photographs with --data.root.
+# Photographs under any blur and what cameras do: four layers find the kernel from coarse to fine,
+# and three restore. Give it a folder of sharp photographs with --data.root.
 trainer:
   default_root_dir: runs/photo-fast
-  max_steps: 5500
-  val_check_interval: 250
+  max_steps: 14000
+  val_check_interval: 500
   check_val_every_n_epoch: null
   gradient_clip_val: 1.0
   precision: bf16-mixed
 model:
   kernel_weight: 0.5
+  known_kernel: 0.1
+  harm_weight: 1.0
   loss: rocotorch.train.psnr_loss
   optimizer:
     class_path: rocotorch.train.Muon
@@ -25,12 +27,12 @@ model:
       standardize: true
       learn_data_weight: true
       grey: true
-      caution: 900  # on training crops of 32 pixels, this cuts the share that is harmed from 8% to 3%
+      frames: true
       step:
-        - {class_path: rocotorch.nn.EdgeStep, init_args: {zoom: 0.3333, rounds: 4, seed: 1}}
-        - {class_path: rocotorch.nn.EdgeStep, init_args: {zoom: 0.5, rounds: 4, seed: 2}}
-        - {class_path: rocotorch.nn.EdgeStep, init_args: {zoom: 0.6667, rounds: 3, seed: 3}}
-        - {class_path: rocotorch.nn.EdgeStep, init_args: {zoom: 1.0, rounds: 2, seed: 4}}
+        - {class_path: rocotorch.nn.EdgeStep, init_args: {zoom: 0.3333, rounds: 4, reach: 15, seed: 1}}
+        - {class_path: rocotorch.nn.EdgeStep, init_args: {zoom: 0.5, rounds: 4, reach: 15, seed: 2}}
+        - {class_path: rocotorch.nn.EdgeStep, init_args: {zoom: 0.6667, rounds: 3, reach: 15, seed: 3}}
+        - {class_path: rocotorch.nn.EdgeStep, init_args: {zoom: 1.0, rounds: 2, reach: 15, seed: 4}}
         - null
         - null
         - null
@@ -41,16 +43,21 @@ model:
         - null
         - &prior
           class_path: rocotorch.FactorPrior
-          init_args: {width: 32, kernel_width: 16, guess_kernel: false}
+          init_args: {width: 32, kernel_width: 16, guess_kernel: false, gradient_steps: 2}
         - *prior
         - *prior
 data:
   class_path: rocotorch.train.FolderDataModule
   init_args:
     root: data/photos
-    blur: mixed
+    blur: any
     kernel_size: [15, 15]
     noise: [0.002, 0.03]
+    camera_share: 0.4
+    photons: [3000, 200000]
+    gamma: [1.8, 2.4]
+    grain: [0.2, 0.6]
+    jpeg: [72, 98]
     boundary: open
     crop: [33, 65, 81, 113, 129, 165]  # with the kernel's margins, quick lengths for the FFT
     augment: true

@@ -15,6 +15,7 @@ from rocotorch.unrolled.blocks import (
     CONVOLUTIONS,
     TRANSPOSED,
     Seeded,
+    check_axes,
     check_one_kernel,
     full_precision,
     in_own_type,
@@ -63,7 +64,8 @@ class ConvPrior(nn.Module):
 
     def check_suits(self, network: dict[str, Any]) -> None:
         """Raise an error if a network with these settings cannot use this prior."""
-        check_one_kernel(self, network, self.ndim)
+        check_axes(self, network, self.ndim)
+        check_one_kernel(self, network)
 
     def forward(self, state: Iterate) -> Iterate:
         """The iterate with a cleaned signal and a refitted kernel."""

@@ -7,10 +7,12 @@ from torch import Tensor, nn
 
 from rocotorch.core import window
 from rocotorch.core.operators import Geometry
-from rocotorch.core.proximal import nonzero
+from rocotorch.core.proximal import nonzero, per_sample
 from rocotorch.unrolled import windows
 from rocotorch.unrolled.blocks import checked, in_own_type
 from rocotorch.unrolled.iterate import Iterate
+
+_PLAUSIBLE = 0.5  # of the threshold: the root mean square of a change that is half believed
 
 
 def shrinkage_factor(module: nn.Module, energy: Tensor, threshold: Tensor) -> Tensor:
@@ -49,6 +51,20 @@ def denoised(denoiser: nn.Module, state: Iterate, with_sigma: bool, rescales: bo
     sigma = [state.noise.hypot(state.threshold)] if with_sigma else []
     signal = checked("prior", in_own_type(denoiser, state.signal, *sigma), state.signal)
     return state._replace(signal=signal)
+
+
+def consulted(denoiser: nn.Module, state: Iterate, with_sigma: bool) -> Iterate:
+    """The iterate with its signal moved toward the denoiser's answer, in units of the ink.
+
+    Two estimates are weighed by their variances. The signal's error is about the threshold, so an
+    answer that is much further off, such as an untrained network's, hardly counts.
+    """
+    level, doubt = per_sample(state.scale, state.signal), state.threshold / state.scale
+    values, sigma = state.signal / level, [doubt] if with_sigma else []
+    change = checked("prior", in_own_type(denoiser, values, *sigma), values) - values
+    allowed = (_PLAUSIBLE * doubt).square()
+    share = allowed / (allowed + change.flatten(1).square().mean(1))
+    return state._replace(signal=state.signal + level * per_sample(share, level) * change)
 
 
 def with_kernel_prior(prior: nn.Module, state: Iterate, geometry: Geometry) -> Iterate:

@@ -16,6 +16,7 @@ from rocotorch.unrolled.blocks import (
     CONVOLUTIONS,
     TRANSPOSED,
     Seeded,
+    check_axes,
     check_one_kernel,
     full_precision,
     in_own_type,
@@ -48,6 +49,8 @@ class FactorPrior(nn.Module):
         guess_kernel: In the first layer, guess the kernel afresh. Set it to False behind an
             initializer.
         seed: The seed of the initial weights.
+        gradient_steps: Of conjugate gradients, in the kernel's step. Fewer suit a kernel that
+            earlier layers have nearly found.
 
     Example:
         >>> from rocotorch import UnrolledROCO
@@ -66,6 +69,7 @@ class FactorPrior(nn.Module):
         kernel_width: int = 32,
         guess_kernel: bool = True,
         seed: int = 0,
+        gradient_steps: int = 3,
     ) -> None:
         super().__init__()
         if ndim not in CONVOLUTIONS:
@@ -75,6 +79,8 @@ class FactorPrior(nn.Module):
         self.ndim, self.kernel_width = ndim, kernel_width
         self.config = {"ndim": ndim, "width": width, "kernel_width": kernel_width}
         self.config["guess_kernel"] = self.guess_kernel = guess_kernel
+        checks.count("gradient_steps", gradient_steps)
+        self.config["gradient_steps"] = self.gradient_steps = gradient_steps
         make, conv = Seeded(seed), CONVOLUTIONS[ndim]
 
         def block(channels: int) -> nn.Module:
@@ -100,7 +106,8 @@ class FactorPrior(nn.Module):
 
     def check_suits(self, network: dict[str, Any]) -> None:
         """Raise an error if a network with these settings cannot use this prior."""
-        check_one_kernel(self, network, self.ndim)
+        check_axes(self, network, self.ndim)
+        check_one_kernel(self, network)
 
     def forward(self, state: Iterate) -> Iterate:
         """Clean the signal that the step has just moved, and then fit and clean the kernel."""
@@ -125,7 +132,9 @@ class FactorPrior(nn.Module):
         signal = signal + cleaning * _CLEANING_SCALE
 
         with full_precision(signal):
-            step = self._kernel_step(Factors(signal, kernel), certainty, data, fourier)
+            step = torch.zeros_like(kernel)  # which tells the CNNs that the kernel is known
+            if not state.form.held_kernel:
+                step = self._kernel_step(Factors(signal, kernel), certainty, data, fourier)
             # The logarithm's gradient is spiky enough to drown the rest in training.
             blurred = factors.signal.detach() if self.training else factors.signal
             lags = _edge_statistics(crop(blurred, geometry), fourier)
@@ -174,13 +183,16 @@ class FactorPrior(nn.Module):
         weight = (3 * (2 * certainty).tanh()).exp()
         weight = weight / per_sample(weight.flatten(1).mean(1), weight)
         whitening, damping = response.conj() * emphasis, scalars[1].exp() + 1e-4
-        return tangent.kernel_step(signal, response, data, whitening, weight, damping, fourier)
+        return tangent.kernel_step(
+            signal, response, data, whitening, weight, damping, fourier, self.gradient_steps
+        )
 
 
 def _mean(features: Tensor, batch: int) -> Tensor:
     """Over the positions and each sample's channels: `(batch, width)`."""
     # In this order the gradient keeps the features' channels-last layout, and so their speed.
-    return features.movedim(1, -1).reshape(batch, -1, features.shape[1]).mean(1)
+    rows = features.movedim(1, -1).reshape(batch, -1, features.shape[1])
+    return rows.sum(1) / rows.shape[1]
 
 
 def _compressed(*windows: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from rocotorch.unrolled.iterate import Iterate
 # In training, the share of the gradient that goes back through each round. The whole of it can grow
 # a thousandfold, where a small change tips the search toward another kernel.
 _CARRIED = 0.4
+_GROWTH = 1.3  # from each zoom to the next, beyond the `reach`
 # The rest of these constants are only where training starts. Heights are in strong slopes.
 _CUTS = (5.0, 2.5, 1.0)  # times the layer's threshold: edges are let in from the strongest down
 _PRICE = 0.4  # of one edge pixel
@@ -43,6 +44,9 @@ class EdgeStep(nn.Module):
         rounds: How often the edges and the kernel alternate.
         width: Feature channels of the CNNs.
         seed: The seed of the initial weights.
+        reach: The widest window that the network is trained on. In a wider one, `zoom` refers to a
+            copy of the picture on which the window has this size, and a step whose `zoom` is 1 goes
+            on from that copy to the full size.
 
     Example:
         >>> import rocotorch as rt
@@ -52,12 +56,22 @@ class EdgeStep(nn.Module):
         torch.Size([2, 7, 7])
     """
 
-    def __init__(self, zoom: float = 1.0, rounds: int = 3, width: int = 16, seed: int = 0) -> None:
+    def __init__(
+        self,
+        zoom: float = 1.0,
+        rounds: int = 3,
+        width: int = 16,
+        seed: int = 0,
+        reach: int | None = None,
+    ) -> None:
         super().__init__()
         checks.number("zoom", zoom)
         checks.count("rounds", rounds)
         checks.count("width", width)
         self.zoom, self.config = zoom, {"zoom": zoom, "rounds": rounds, "width": width}
+        if reach is not None:
+            checks.count("reach", reach)
+        self.config["reach"] = self.reach = reach
         self.gains = nn.ModuleList(Gains(2 * len(_CUTS) + 2, learn=True) for _ in range(rounds))
         make = Seeded(seed)
         self.edge_net = nn.Sequential(
@@ -90,11 +104,21 @@ class EdgeStep(nn.Module):
             return state
         if state.admm is not None and state.kept(Tensor) is None:  # not the tangent step's dual
             state = state.rescaled()._replace(admm=None)
+        widest = max(state.form.geometry.kernel_size)
+        copy = min((self.reach or widest) / widest, 1)
+        count = 1 + math.ceil(-math.log(copy, _GROWTH)) * (self.zoom == 1)
+        for i in range(count):
+            zoom = self.zoom * copy ** (1 - i / max(count - 1, 1))
+            if zoom == 1 or not state.source.guessed:  # shrinking would blur a user's guess
+                state = self._at_zoom(state, zoom if copy == 1 else round(60 * zoom) / 60, copy < 1)
+        return state
+
+    def _at_zoom(self, state: Iterate, zoom: float, antialias: bool) -> Iterate:
         geometry = state.form.geometry
-        sizes = tuple(math.ceil(k * self.zoom) | 1 for k in geometry.kernel_size)
-        picture = _Slopes(state.data, self.zoom, sizes)
-        kernel = taps.resampled(state.kernel, sizes, self.zoom)
-        noise = (self.zoom * state.data.inverse_data_weight / picture.unit).view(-1, 1, 1, 1)
+        sizes = tuple(math.ceil(k * zoom) | 1 for k in geometry.kernel_size)
+        picture = _Slopes(state.data, zoom, sizes, antialias)
+        kernel = taps.resampled(state.kernel, sizes, zoom)
+        noise = (zoom * state.data.inverse_data_weight / picture.unit).view(-1, 1, 1, 1)
         threshold = (state.threshold / state.scale).view(-1, 1, 1, 1)
         slopes, target = picture.slopes, picture.fourier.forward(picture.slopes)
         for gains in self.gains.children():
@@ -115,7 +139,7 @@ class EdgeStep(nn.Module):
             misfit = picture.fourier.forward(residual)
             target = fit + misfit  # the data's slopes, with the fit where they are unseen
             kernel = self._kernel(kernel, spectrum, misfit, ridge, faint, picture.fourier)
-        found = taps.resampled(kernel, geometry.kernel_size, 1 / self.zoom)
+        found = taps.resampled(kernel, geometry.kernel_size, 1 / zoom)
         return state._replace(kernel=self._trusted(found, state.kernel, picture, residual, noise))
 
     def _edges(
@@ -190,9 +214,13 @@ class EdgeStep(nn.Module):
 class _Slopes:
     """The shrunk grey picture's `(B, 2, *grid)` slopes, in units of a strong one, and padded."""
 
-    def __init__(self, data: Observation, zoom: float, sizes: tuple[int, ...]) -> None:
-        y = _shrunk(data.y if data.y.shape[1] == 1 else data.y.mean(1, keepdim=True), zoom)
-        seen = (_shrunk(data.seen.amin(1, keepdim=True), zoom) > 0.999).to(y.dtype)
+    def __init__(
+        self, data: Observation, zoom: float, sizes: tuple[int, ...], antialias: bool
+    ) -> None:
+        y = _shrunk(
+            data.y if data.y.shape[1] == 1 else data.y.mean(1, keepdim=True), zoom, antialias
+        )
+        seen = (_shrunk(data.seen.amin(1, keepdim=True), zoom, antialias) > 0.999).to(y.dtype)
         slopes, seen, _ = edges.differenced(data._replace(y=y, seen=seen), Geometry(sizes))
         self.unit = typical_peak(slopes)
         grid = tuple(fast_length(n + k) for n, k in zip(y.shape[2:], sizes, strict=True))
@@ -210,13 +238,15 @@ class _Slopes:
         return (spectra * self._integrator).sum(1, keepdim=True)
 
 
-def _shrunk(picture: Tensor, zoom: float) -> Tensor:
+def _shrunk(picture: Tensor, zoom: float, antialias: bool) -> Tensor:
     """The sizes come from whole numbers alone, so that `torch.export` can leave them free."""
     space = [n * round(60 * zoom) // 60 + 1 for n in picture.shape[2:]]
+    if antialias and zoom <= 0.5:
+        return F.interpolate(picture, space, mode="bilinear", antialias=True)
     if zoom <= 0.5:  # two taps of interpolation would alias
-        for axis in (2, 3):
-            ahead = [picture.narrow(axis, 1, picture.shape[axis] - 1), picture.narrow(axis, -1, 1)]
-            picture = (picture + torch.cat(ahead, axis)) / 2
+        ahead = F.pad(picture, [0, 1, 0, 1], mode="replicate")
+        ahead = ahead[:, :, 1:] + ahead[:, :, :-1]
+        picture = (ahead[..., 1:] + ahead[..., :-1]) / 4
     return picture if zoom == 1 else F.interpolate(picture, space, mode="bilinear")
 
 

@@ -1,0 +1,121 @@
+"""The plain ground that ink lies on: its level, which uneven light may bend, and its noise.
+
+Both are read where the picture is flat. Data is `(B, C, *space)`, with NaN where missing.
+"""
+
+import itertools
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from rocotorch.core import window
+from rocotorch.core.proximal import per_sample
+from rocotorch.noise.level import from_curvature, peak, quantile
+
+_FLATTEST, _SPREAD = 16, 4  # noise alone stays under 4 times the flattest sixteenth's variance
+_NEARLY_FLAT = 0.05  # of y's deviation; the gaps between blurred lines are no flatter than this
+_INLIER = 4.5  # median distances, or three deviations; flat ink lies further from the ground
+_DEGREE = 4  # of the polynomial, which then follows a vignette and a shadow across a page
+_PIXELS_PER_DEGREE = 20  # a faster bend could be the blurred ink itself
+_ROUNDS = 3  # of choosing the ground's samples and fitting them
+_UNEVEN = 0.5, 0.02  # a smaller bend than these shares of the noise and of y's deviation is chance
+_GRAIN = 1.5  # turns a median magnitude into a deviation
+_MOST_GRAIN = 0.02  # of the peak; a flat place that is further from the ground is blurred ink
+_LOUD = 1e6  # a variance that keeps the samples near a gap from counting as flat
+_ROUNDING = 1e-12  # the variance of flat data that peaks at one
+
+
+def local_mean(values: Tensor) -> Tensor:
+    """The mean of each sample and its nearest neighbours."""
+    ndim = values.ndim - 2
+    total = F.pad(values, [1, 1] * ndim, mode="replicate")
+    for axis, length in enumerate(values.shape[2:], 2):  # several times faster than pooling
+        total = (
+            total.narrow(axis, 0, length)
+            + total.narrow(axis, 1, length)
+            + total.narrow(axis, 2, length)
+        )
+    return total / 3**ndim
+
+
+def noise(y: Tensor) -> Tensor:
+    """`(B,)`: the noise's deviation, in data whose ground is at zero.
+
+    Where no ground shows, the curvature gives a lower and better estimate. Paper's grain, and noise
+    that a camera has smoothed, show in neither, but they do in the ground's local means.
+    """
+    means, variance, flat = _flat_parts(y)
+    white = _deviation(variance, flat).minimum(from_curvature(y) + _ROUNDING**0.5)
+    grain = _GRAIN * quantile(means.abs().where(flat, torch.nan).flatten(1), 2)
+    return white.maximum(grain.minimum(_MOST_GRAIN * peak(y.nan_to_num())))
+
+
+def level(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Each channel's mean ground; and in y's shape, how far uneven light moves it from that.
+
+    The second is exactly zero unless the light is clearly uneven. y should peak at about one.
+    """
+    means, variance, flat = _flat_parts(y)
+    values, deviation = means.flatten(2), _deviation(variance, flat).view(-1, 1, 1)
+    spread = (values - values.mean(2, keepdim=True)).square().mean((1, 2), keepdim=True)
+    flat = flat.flatten(2) | (variance.flatten(2) < _NEARLY_FLAT**2 * spread)
+    fit = quantile(values.where(flat, torch.nan), 2).unsqueeze(2)
+    functions, roughness = _polynomials(y)
+    for _ in range(_ROUNDS):
+        distance = (values - fit).abs().amax(1, keepdim=True)
+        usual = quantile(distance.where(flat, torch.nan), 2).unsqueeze(2)
+        inlier = (flat & (distance <= _INLIER * usual + deviation / 3)).to(y.dtype)
+        weight = inlier / inlier.sum(2, keepdim=True).clamp_min(1)
+        mean = (weight * values).sum(2, keepdim=True)
+        weighted = weight * functions
+        gram = weighted @ functions.T + roughness * torch.eye(len(functions)).to(y)
+        fit = mean + _solved(gram, weighted @ (values - mean).mT).mT @ functions
+    bend = (weight * (fit - mean).square()).sum(2, keepdim=True).mean(1, keepdim=True)
+    chance = (_UNEVEN[0] * deviation).square() + _UNEVEN[1] ** 2 * spread
+    uneven = (bend / chance - 1).clamp(0, 1) * (fit - mean)
+    return mean.view(*y.shape[:2], *[1] * (y.ndim - 2)), uneven.view(y.shape)
+
+
+def _flat_parts(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The local means; the local variance about them; and where that is as low as noise's."""
+    missing = y.isnan()
+    filled = y.where(~missing, quantile(y.flatten(2), 2).view(*y.shape[:2], *[1] * (y.ndim - 2)))
+    means = local_mean(filled)
+    variance = local_mean((filled - means).square().mean(1, keepdim=True))
+    whole = local_mean(local_mean(missing.to(y.dtype).amax(1, keepdim=True))) == 0
+    whole = whole | ~per_sample(whole.flatten(1).any(1), whole)  # gaps everywhere leave no choice
+    lowest = quantile(variance.where(whole, torch.nan).flatten(1), _FLATTEST).clamp_min(_ROUNDING)
+    variance = variance.where(whole, _LOUD)
+    return means, variance, variance <= per_sample(_SPREAD * lowest, variance)
+
+
+def _deviation(variance: Tensor, flat: Tensor) -> Tensor:
+    neighbours = 3 ** (variance.ndim - 2)  # their mean takes one degree of freedom
+    mean = (variance * flat).flatten(1).sum(1) / flat.flatten(1).sum(1).clamp_min(1)
+    return (mean * (neighbours / (neighbours - 1))).clamp_min(_ROUNDING).sqrt()
+
+
+def _polynomials(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Products of Chebyshev's polynomials, `(terms, samples)`; and a penalty on each of them."""
+    degrees = itertools.product(range(_DEGREE + 1), repeat=y.ndim - 2)
+    table = y.new_tensor([each for each in degrees if sum(each) <= _DEGREE])
+    functions, roughness = y.new_ones(len(table), 1), y.new_full((len(table),), 1e-4)
+    for degree, length in zip(table.T, y.shape[2:], strict=True):
+        places = window.places(length, y) + 0.5
+        side = places[-1] + 0.5
+        along = (degree[:, None] * (2 * places / side - 1).acos()).cos()
+        functions = (functions[:, :, None] * along[:, None]).flatten(1)
+        bends = degree * (table.sum(1) > 1)  # a plane is always allowed
+        roughness = roughness + (bends * _PIXELS_PER_DEGREE / side) ** 8
+    return functions, roughness
+
+
+def _solved(matrix: Tensor, right: Tensor) -> Tensor:
+    """The solution of small positive definite systems, by elimination, which ONNX can run."""
+    size = matrix.shape[1]
+    rows, identity = torch.cat([matrix, right], 2), torch.eye(size).to(matrix)
+    for i in range(size):
+        pivot = rows[:, i : i + 1] / rows[:, i : i + 1, i : i + 1]
+        rows = rows - (rows[:, :, i : i + 1] - identity[:, i : i + 1]) * pivot
+    return rows[:, :, size:]

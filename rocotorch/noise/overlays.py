@@ -1,0 +1,88 @@
+"""The parts of a frame that were added after the blur: bars, padding, captions and logos.
+
+Their edges are sharp, so they would pull the kernel toward no blur at all. Frames are
+`(B, C, height, width)`, with NaN where missing. All of it can be exported.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from rocotorch.core.proximal import per_sample
+from rocotorch.noise.level import quantile
+
+_RUN = 24  # equal pixels in a line; noise gives no such run, and JPEG's blocks seldom do
+_PLAIN = 0.15  # of the frame's deviation: a bar's rows stay this near to its first row's mean
+_SEAM = 3, 0.3  # a bar's step passes 3 of the picture's next steps by this share of the deviation
+_TILE = 8  # pixels
+_SHARP = 0.75  # of the local range: a bend this large, on both axes, has passed through no blur
+_RARE = 6  # times the bend of a typical tile, which noise and texture do not reach
+_MOST = 0.25  # of the tiles: with more sharp ones, the picture itself is sharp
+
+
+def find(frames: Tensor) -> Tensor:
+    """`(B, 1, height, width)`: true where a pixel does not share its frame's blur."""
+    grey = (
+        frames.detach().to(torch.promote_types(frames.dtype, torch.float32)).mean(1, keepdim=True)
+    )
+    grey = grey / per_sample(grey.nan_to_num().flatten(1).abs().amax(1), grey).clamp_min(1e-30)
+    found = _noiseless(grey) | _noiseless(grey.mT).mT
+    seen = ~grey.isnan()
+    count = seen.sum((2, 3), keepdim=True).clamp_min(1)
+    grey = torch.where(seen, grey - grey.nan_to_num().sum((2, 3), keepdim=True) / count, 0)
+    deviation = (grey.square().sum((2, 3), keepdim=True) / count).sqrt()
+    found = found | _bars(grey, deviation) | _bars(grey.mT, deviation).mT
+    return seen & (found | _sharp_tiles(grey, seen & ~found))
+
+
+def _noiseless(grey: Tensor) -> Tensor:
+    """The pixels in a long run of equal values along a row."""
+    width = grey.shape[3]
+
+    def sums(flags: Tensor, before: int, length: int) -> Tensor:
+        total = F.pad(flags.int(), [before + 1, length]).cumsum(3, dtype=torch.int32)
+        return total.narrow(3, length, width) - total.narrow(3, 0, width)
+
+    equal = grey == F.pad(grey, [0, 1], value=torch.nan).narrow(3, 1, width)
+    return sums(sums(equal, 0, _RUN - 1) == _RUN - 1, _RUN - 1, _RUN) > 0
+
+
+def _bars(grey: Tensor, deviation: Tensor) -> Tensor:
+    """The plain rows at the top and the bottom, if they end in a sharp step. They may be noisy."""
+    height = grey.shape[2]
+
+    def from_top(rows: Tensor) -> Tensor:
+        level = rows[:, :, :1].mean(3, keepdim=True)
+        distance = (rows - level).abs().mean(3, keepdim=True)
+        plain = (distance > _PLAIN * deviation).int().cumsum(2) == 0
+        end = plain.sum(2, keepdim=True).expand(-1, -1, 1, rows.shape[3])
+        last, inside, deeper = (rows.gather(2, (end + i).clamp(0, height - 1)) for i in (-1, 1, 3))
+        step, usual = ((inside - row).abs().mean(3, keepdim=True) for row in (last, deeper))
+        return plain & (step > _SEAM[0] * usual + _SEAM[1] * deviation)
+
+    return from_top(grey) | from_top(grey.flip(2)).flip(2)
+
+
+def _sharp_tiles(grey: Tensor, seen: Tensor) -> Tensor:
+    """The few tiles with a strong edge, among neighbours that are sharp on both axes."""
+    height, width = grey.shape[2:]
+
+    def highest(values: Tensor) -> Tensor:
+        return F.max_pool2d(F.pad(values, [0, _TILE, 0, _TILE], mode="replicate"), _TILE)
+
+    def around(tiles: Tensor) -> Tensor:
+        return F.max_pool2d(tiles, 3, 1, 1)
+
+    wider = F.pad(grey.where(seen, torch.nan), [1, 1, 1, 1], mode="replicate")
+    pairs = (
+        wider[..., 1:-1, 2:] + wider[..., 1:-1, :-2],
+        wider[..., 2:, 1:-1] + wider[..., :-2, 1:-1],
+    )
+    across, down = (highest((pair - 2 * grey).abs().nan_to_num() * seen) for pair in pairs)
+    bend, span = across.maximum(down), around(highest(grey)) + around(highest(-grey))
+    typical = per_sample(quantile(bend.where(bend > 0, torch.nan).flatten(1), 2), bend)
+    both = around(across).minimum(around(down))
+    sharp = (both > _SHARP * span) & (both.minimum(bend) > _RARE * typical)
+    sharp = sharp & (sharp.float().mean((2, 3), keepdim=True) < _MOST)
+    rows, columns = (torch.arange(n, device=grey.device) // _TILE for n in (height, width))
+    return sharp.index_select(2, rows).index_select(3, columns)

@@ -1,0 +1,26 @@
+# Digits, print and codes under a shake: ρ and 27 other scalars in each of 24 layers, and no CNN.
+trainer:
+  default_root_dir: runs/text
+  max_steps: 600
+  val_check_interval: 300
+  check_val_every_n_epoch: null
+  limit_val_batches: 8
+  gradient_clip_val: 1.0
+  precision: 32-true
+model:
+  learning_rate: 0.01
+  kernel_weight: 0.3
+  network:
+    class_path: rocotorch.UnrolledROCO
+    init_args:
+      preset: text
+      kernel_size: [5, 5]
+data:
+  class_path: rocotorch.train.MNISTDataModule
+  init_args:
+    blur: motion
+    kernel_size: [5, 5]
+    noise: [0.0007, 0.04]
+    boundary: open
+    other_ink: true
+    batch_size: 24

@@ -1,0 +1,1 @@
+../rocotorch/train/recipes/text-cnn.yaml
