@@ -43,8 +43,8 @@ class ROCOReconstructor(Reconstructor):
     ) -> None:
         super().__init__()
         self.network: Any = solver if isinstance(solver, nn.Module) else None
-        if self.network is not None and (options or not blind):
-            raise ValueError("a network is blind and has its own options; pass it alone")
+        if self.network is not None and options:
+            raise ValueError("a network has its own options; pass it alone, or with blind=False")
         self.kernel_size = (
             None if solver is None or self.network is not None else checks.kernel_size(solver)
         )
@@ -60,7 +60,11 @@ class ROCOReconstructor(Reconstructor):
             )
         padding = "circular" if isinstance(physics, BlurFFT) else getattr(physics, "padding", None)
         given = getattr(physics, "filter", None) if isinstance(physics, (Blur, BlurFFT)) else None
-        result = self._solve(y, given, padding) if self.network is None else self.network.solve(y)
+        known = None if self.blind else _shared_filter(given)
+        if self.network is None:
+            result = self._solve(y, given, known, padding)
+        else:
+            result = self.network.solve(y, *[] if known is None else [known])
         self.filter = result.kernel.detach().unsqueeze(1)
         if padding != "valid":
             return result.signal
@@ -68,15 +72,24 @@ class ROCOReconstructor(Reconstructor):
         sides = [side for k in reversed(sizes) for side in (k - 1 - k // 2, k // 2)]
         return nn.functional.pad(result.signal, sides, mode="replicate")
 
-    def _solve(self, y: Tensor, given: Tensor | None, padding: str | None) -> Result[Tensor]:
-        if given is None and (self.kernel_size is None or not self.blind):
+    def _solve(
+        self, y: Tensor, given: Tensor | None, known: Tensor | None, padding: str | None
+    ) -> Result[Tensor]:
+        if given is None and self.kernel_size is None:
             raise ValueError("pass a Blur or BlurFFT that has a filter, or give a kernel size")
         options = {"boundary": "circular" if padding == "circular" else "open", **self.options}
         sizes = self.kernel_size if self.kernel_size and self.blind else given.shape[2:]  # type: ignore[union-attr]
         if len(sizes) == 1:
             sizes = tuple(sizes) * (y.ndim - 2)
-        if not self.blind and given is not None:
-            if not torch.equal(given, given[:, :1].expand_as(given)):
-                raise ValueError("the channels must share one filter; solve each on its own")
-            options["kernel"] = given[:, 0].expand(len(y), *sizes)
+        if known is not None:
+            options["kernel"] = known.expand(len(y), *sizes)
         return deconvolve(y, tuple(sizes), channel_axis=1, **options)
+
+
+def _shared_filter(given: Tensor | None) -> Tensor:
+    """The physics' filter without its channel axis."""
+    if given is None:
+        raise ValueError("with blind=False, pass a Blur or BlurFFT that has a filter")
+    if not torch.equal(given, given[:, :1].expand_as(given)):
+        raise ValueError("the channels must share one filter; solve each on its own")
+    return given[:, 0]

@@ -4,7 +4,6 @@ It goes on from the present tables. Each step sums one batch's unit gradient fro
 that no task rules the others. Only MNIST's training split and generated pictures are used.
 """
 
-import argparse
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from torch import Tensor
 from torchvision.datasets import MNIST
 
 import rocotorch as rt
+from benchmarks.shared.common import parser
 from rocotorch.core import crop
 from rocotorch.train import Blur, losses
 from rocotorch.train.datasets import Ink
@@ -88,9 +88,7 @@ def fit(data: Path, signed: bool, steps: int, rate: float, seed: int) -> None:
 
 
 if __name__ == "__main__":
-    options = argparse.ArgumentParser()
-    options.add_argument("--data", type=Path)
-    options.add_argument("--seed", type=int, default=0)
+    options = parser(__doc__, data=True)
     options.add_argument("--signed", action="store_true", help="fit the rows for signed kernels")
     options.add_argument("--steps", type=int, default=150)
     options.add_argument("--rate", type=float, default=0.04)

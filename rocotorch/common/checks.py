@@ -63,7 +63,12 @@ def kernel_size(value: Any) -> tuple[int, ...]:
     return tuple(int(size) for size in sizes)
 
 
-def kernel_fits(sizes: Sequence[int], shape: Sequence[int], any_size: bool = False) -> None:
+def kernel_fits(
+    sizes: Sequence[int],
+    shape: Sequence[int],
+    any_size: bool = False,
+    axis_name: str = "channel_axis",
+) -> None:
     """Refuse a kernel with more axes than the data; or, unless `any_size`, with a longer one."""
     if len(shape) < len(sizes):
         raise ValueError(
@@ -74,5 +79,5 @@ def kernel_fits(sizes: Sequence[int], shape: Sequence[int], any_size: bool = Fal
     if not any_size and any(taps > length for taps, length in zip(sizes, space, strict=True)):
         raise ValueError(
             f"kernel_size {tuple(sizes)} is larger than the signal, whose last axes are {space}; "
-            "use a smaller kernel, or move the signal's axes to the end (or set channel_axis)"
+            f"use a smaller kernel, or move the signal's axes to the end (or set {axis_name})"
         )

@@ -79,7 +79,7 @@ def kernel_step(
 def normalized(signal: Tensor, kernels: Tensor, sum_to_one: bool = False) -> tuple[Tensor, Tensor]:
     """The same fit, with kernels that have unit norm, or unit sum, over their sensors and taps."""
     taps, ones = kernels.flatten(2), [1] * (kernels.ndim - 3)
-    size = taps.sum(2) if sum_to_one else (taps.square().sum(2) + 1e-30).sqrt()
+    size = taps.sum(2) if sum_to_one else taps.square().sum(2).clamp_min(1e-30).sqrt()
     size = torch.where(size == 0, 1, size)
     signal = signal * size.view(-1, 1, taps.shape[1], *ones)
     return signal, kernels / size.view(*size.shape, 1, *ones)
@@ -118,7 +118,7 @@ def cosines(kernels: Tensor, others: Tensor) -> Tensor:
     products = _total(with_axis(ours, 2) * with_axis(theirs, 1).conj(), 3)
     best = torch.fft.irfftn(products, s=lengths, dim=axes).flatten(3).abs().amax(3)
     ours, theirs = (bank.flatten(2).square().sum(2) for bank in (kernels, others))
-    return best / (ours[:, :, None] * theirs[:, None] + 1e-30).sqrt()
+    return best / (ours[:, :, None] * theirs[:, None]).clamp_min(1e-30).sqrt()
 
 
 def running_max(values: Tensor, reach: list[int]) -> Tensor:

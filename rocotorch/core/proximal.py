@@ -1,6 +1,7 @@
 """The two proximal steps, shrinkage and rank-one projection, and the scale and sign conventions.
 
-Every function keeps finite gradients on zero, constant and exactly rank-one input.
+Every function keeps finite gradients on zero, constant and exactly rank-one input. Here and in the
+layers, a tiny floor is a `clamp_min`: the exporter to ONNX drops an added 10⁻⁸ as if it were zero.
 """
 
 from typing import NamedTuple
@@ -43,7 +44,9 @@ def firm(energy: Tensor, threshold: Tensor, sharpness: Tensor | float) -> Tensor
     Unlike `shrinkage`, it does not bias large columns. It is exactly zero for small ones.
     """
     logit = torch.addcmul(
-        -sharpness * threshold.log(), (energy + 1e-20).log(), energy.new_ones(()) * sharpness / 2
+        -sharpness * threshold.log(),
+        energy.clamp_min(1e-20).log(),
+        energy.new_ones(()) * sharpness / 2,
     )
     return F.softshrink(logit.sigmoid(), _SHUT)
 
@@ -56,7 +59,7 @@ def leading_kernel(lifted: Tensor) -> Tensor:
     """
     scaled = lifted / nonzero(lifted.detach().abs().amax((1, 2), keepdim=True))
     gram = scaled @ scaled.mT
-    values, vectors = torch.linalg.eigh(gram.detach())
+    values, vectors = torch.linalg.eigh(gram.detach().nan_to_num())  # NaN comes back in below
     top = vectors[..., -1:]
     gaps = (values[:, -1:] - values).unsqueeze(2)
     resolved = gaps > 16 * torch.finfo(gaps.dtype).eps * values[:, -1:, None]

@@ -95,4 +95,4 @@ def smoothed_spectrum(energy: Tensor, fourier: Fourier) -> Tensor:
     for axis, taps in zip(geometry.axes, geometry.kernel_size, strict=True):
         taper = 1 - torch.arange(1 - taps, taps, dtype=lags.dtype, device=lags.device).abs() / taps
         lags = lags * taper.view(-1, *[1] * (-axis - 1))
-    return (power(fourier.for_taps().forward(lags)) + 1e-20).sqrt()
+    return power(fourier.for_taps().forward(lags)).clamp_min(1e-20).sqrt()

@@ -31,7 +31,7 @@ def padded(kernels: Tensor, sizes: Sequence[int]) -> Tensor:
 def profile(mass: Tensor, axis: int) -> Tensor:
     """`(B, taps)`: the share of each kernel's mass at each place along one axis."""
     sums = mass.movedim(axis, 1).unsqueeze(-1).flatten(2).sum(2)
-    return sums / (sums.sum(1, keepdim=True) + 1e-30)
+    return sums / sums.sum(1, keepdim=True).clamp_min(1e-30)
 
 
 def centroid(mass: Tensor, axis: int) -> Tensor:

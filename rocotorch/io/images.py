@@ -2,6 +2,8 @@
 
 import logging
 import math
+import re
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,6 +32,7 @@ _ORIENTATIONS = {
     8: (1, "Y"),
 }
 _THUMBNAIL = 1 / 4  # of the largest page's pixels, at most
+_ONE_READER = threading.Lock()
 _IMAGEJ_KEYS = ("unit", "spacing", "finterval", "fps", "tunit", "yunit", "zunit")
 
 
@@ -77,7 +80,8 @@ def read_tiff(path: Path, wanted: Wanted) -> Recording:
             values, axes = np.moveaxis(values, axes.index("S"), -1), axes.replace("S", "") + "S"
         values, white, note = _as_light(values, page, tiff.is_imagej or tiff.is_ome)
         axes = axes.removesuffix("S") + "S" * (values.ndim > len(axes.removesuffix("S")))
-        orientation, metadata = int(page.tags.valueof("Orientation", 1)), _calibration(tiff, page)
+        orientation = int(page.tags.valueof("Orientation", 1))
+        metadata = _calibration(tiff, page, [each is chosen[0] for each in tiff.series].index(True))
     axes = "".join(letter if letter in "TZCYXS" else "Q" for letter in axes)
     return Recording(
         _upright(values, axes, orientation),
@@ -97,7 +101,14 @@ def write_tiff(path: Path, signal: np.ndarray, source: Recording) -> None:
     if options.get("imagej") or options.get("ome"):  # they have no letter for an unnamed axis
         for letter in "ZT":
             axes = axes if letter in axes else letter.join(axes.rsplit("Q", 1))
-    options["metadata"] = options.get("metadata", {}) | ({"axes": axes} if axes else {})
+    # TIFF's text is ASCII, so a unit such as µm is escaped, in the way of the file's dialect.
+    escape = "&#{};" if options.get("ome") else "\\u{:04X}"
+    options["metadata"] = {
+        key: re.sub(r"[^\0-\x7f]", lambda c: escape.format(ord(c[0])), value)
+        if isinstance(value, str)
+        else value
+        for key, value in options.get("metadata", {}).items()
+    } | ({"axes": axes} if axes else {})
     coloured = source.channel_axis is not None
     if coloured and options.get("imagej"):  # which has no colour in floating point
         signal, coloured = np.moveaxis(signal, -1, -3), False
@@ -113,18 +124,24 @@ def write_tiff(path: Path, signal: np.ndarray, source: Recording) -> None:
 
 @contextmanager
 def _damage_raises() -> Iterator[None]:
-    """tifffile would log the damage that it finds, and carry on with part of the file."""
+    """tifffile would log the damage that it finds, and carry on with part of the file.
 
-    class Raising(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            raise OSError(record.getMessage())
+    A handler would hear nothing if the host program has quietened logging, so this takes the call.
+    """
+    logger: Any = logging.getLogger("tifffile")
+    reader = threading.get_ident()
 
-    logger, handler = logging.getLogger("tifffile"), Raising(logging.ERROR)
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
+    def error(message: object, *args: Any, **options: Any) -> None:
+        if threading.get_ident() == reader:
+            raise OSError(str(message) % args if args else str(message))
+        logging.Logger.error(logger, message, *args, **options)
+
+    with _ONE_READER:
+        logger.error = error
+        try:
+            yield
+        finally:
+            del logger.error
 
 
 def _series(tiff: tifffile.TiffFile, wanted: str | None) -> tuple[list[Any], list[str]]:
@@ -183,14 +200,14 @@ def _as_light(values: np.ndarray, page: Any, measured: bool) -> tuple[np.ndarray
     return values, white, notes
 
 
-def _calibration(tiff: tifffile.TiffFile, page: Any) -> dict[str, Any]:
+def _calibration(tiff: tifffile.TiffFile, page: Any, image: int) -> dict[str, Any]:
     """The arguments of `tifffile.imwrite` that keep the pixel size and the file's dialect."""
     found: dict[str, Any] = {}
     if "XResolution" in page.tags and min(page.resolution) > 0:
         found = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
     if tiff.is_ome:
-        pixels = ElementTree.fromstring(str(tiff.ome_metadata)).find(".//{*}Pixels")
-        given = {} if pixels is None else pixels.attrib
+        pixels = ElementTree.fromstring(str(tiff.ome_metadata)).findall(".//{*}Pixels")
+        given = pixels[image].attrib if image < len(pixels) else {}
         kept = {k: v for k, v in given.items() if k.startswith(("PhysicalSize", "TimeIncrement"))}
         return found | {"ome": True, "metadata": kept}
     if tiff.is_imagej:

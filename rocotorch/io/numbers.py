@@ -9,7 +9,13 @@ from rocotorch.io.recording import Unusable
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "nat", "null", "none", "-"}
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
-CLOCK = re.compile(r"\d+[:/-]\d+[:/.-]?\d*.*|\d+\.\d+\.\d+.*|\d+ days .*")
+_MONTH = r"(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\.?"
+_NAMED_DATE = (
+    rf"([a-z]{{3,9}},? )?(\d+(st|nd|rd|th|\.)?[ /-]?{_MONTH}([ ,/-]*\d.*)?|{_MONTH}[ /-]\d.*)"
+)
+CLOCK = re.compile(
+    rf"\d+[:/-]\d+[:/.-]?\d*.*|\d+\.\d+\.\d+.*|\d+ days .*|{_NAMED_DATE}", re.IGNORECASE
+)
 _TO_ASCII = {0x2212: "-"} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 _NO_BREAK_GROUP = re.compile(r"(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d))")
 _NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")  # as accountants write them

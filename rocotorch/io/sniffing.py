@@ -12,6 +12,11 @@ from rocotorch.io.recording import Unusable, Wanted
 
 COMMENTS = ("# ", "##", "%")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"((grand |sub-?)?totals?|sum(me|mary)?|gesamt|mean|average|avg|median|std|stdev|sd|count|"
+    r"min(imum)?|max(imum)?)\b.{0,20}",
+    re.IGNORECASE,
+)
 _JUDGED_LINES = 200  # enough to outvote any title or note
 _ENOUGH_FRACTIONS = 60  # a tenth of true fractions begin with 0, so all 60 miss once in 500 files
 _PYTHON_DIGITS = 16  # Python prints this many, and MATLAB and Excel at most 15
@@ -149,16 +154,41 @@ def _extent(rows: list[list[str]]) -> tuple[int, int]:
         ]
         return bool(cells) and all(map(meant_as_number, cells))
 
-    first = next(i for i, row in enumerate(rows) if is_data(row))
-    last = next(i for i in reversed(range(len(rows))) if is_data(rows[i]))
+    found = [i for i, row in enumerate(rows) if is_data(row)]
+    typical = rows[found[len(found) // 2]]
+    first, last = found[0], next(i for i in reversed(found) if not _sums_up(rows[i], typical))
     while (
         last + 1 < len(rows) and len(usual) == len(rows[last + 1]) == 1 and _is_gap(rows[last + 1])
     ):
         last += 1
-    # Between the headings and the data, a row that holds a number is data with a bad cell.
-    if first > 1 and any(_pattern(rows[first - 1])) and not any(_pattern(rows[first - 2])):
-        first -= all(rows[first - 2]) and len(rows[first - 2]) == len(rows[first])
+    # Between the headings and the data, a row that begins as the others do is data with a bad cell.
+    top = first
+    while top > 0 and _has_bad_cell(rows[top - 1], rows[first : first + 3], top > 1):
+        top -= 1
+    if 0 < top < first and len(rows[top - 1]) == len(rows[first]) and all(rows[top - 1][1:]):
+        first = top
     return first, last
+
+
+def _sums_up(row: list[str], typical: list[str]) -> bool:
+    """Whether a row with numbers is a footer, such as a total, by a label that the data lacks."""
+    for cell, usual in zip(row, typical, strict=False):
+        if _SUMMARY.fullmatch(cell) and not _SUMMARY.fullmatch(usual):
+            return not any(map(CLOCK.fullmatch, row)) and not meant_as_number(row[0])
+    return False
+
+
+def _has_bad_cell(row: list[str], below: list[list[str]], under_another: bool) -> bool:
+    """Whether a row that is not all numbers still holds a number, a time or a label of the data."""
+
+    def form(cell: str) -> str:
+        return re.sub(r"\d+", "0", cell)
+
+    if not under_another or len(row) != len(below[0]):
+        return False
+    labels = [{form(cell) for cell in column} for column in zip(*below, strict=False)]
+    repeats = any(cell and {form(cell)} == usual for cell, usual in zip(row, labels, strict=False))
+    return any(_pattern(row)) or any(map(CLOCK.fullmatch, row)) or repeats
 
 
 def _is_numbered_heading(rows: list[list[str]], given: bool | None) -> bool:

@@ -16,6 +16,11 @@ from rocotorch.io.sniffing import COMMENTS, Layout, sniff
 
 MOST_BYTES = 2_000_000_000  # about what the limit on values takes as short numbers
 _SAMPLE_BYTES = 2**16  # from each end of the file
+_NOTE_LINES = 12  # the most that one row may span
+# A row whose quotes all enclose whole cells, up to its true end.
+_BROKEN_CELL = re.compile(
+    rb'(\xef\xbb\xbf)?([^"\r\n]*?(?<![^,;|\t \xbf])"([^"]|"")*+"(?![^,;|\t\r\n]))++[^"\r\n]*+(?!")'
+)
 _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -114,13 +119,26 @@ def _sampled_lines(file: IO[bytes]) -> tuple[int, list[bytes]]:
     while True:
         file.seek(0)
         if size <= 4 * sample:
-            return size, file.read().splitlines(keepends=True)
-        head = file.read(sample).splitlines(keepends=True)[:-1]
+            return size, _records(file.read())
+        head = _records(file.read(sample))[:-_NOTE_LINES]
         file.seek(size - sample)
-        tail = file.read().splitlines(keepends=True)[1:]
+        tail = _records(file.read())[_NOTE_LINES:]
         if min(len(head), len(tail)) >= 16:
             return size, head + tail
         sample *= 8
+
+
+def _records(text: bytes) -> list[bytes]:
+    """The lines with their endings. A quoted cell may span a few; a stray quote joins nothing."""
+    lines, records, i = text.splitlines(keepends=True), [], 0
+    while i < len(lines):
+        spans = (
+            _BROKEN_CELL.match(b"".join(lines[i : i + _NOTE_LINES])) if b'"' in lines[i] else None
+        )
+        count = len(spans[0].splitlines()) if spans else 1
+        records.append(b"".join(lines[i : i + count]))
+        i += count
+    return records
 
 
 def _decoded(line: bytes) -> str:
@@ -131,7 +149,7 @@ def _decoded(line: bytes) -> str:
     except UnicodeDecodeError:
         # Digits are the same in every legacy code page, so at worst a heading looks wrong.
         text = line.decode("cp1252", errors="replace")
-    return text.rstrip("\r\n\x1a")
+    return re.sub(r"[\r\n]+", " ", text.rstrip("\r\n\x1a"))
 
 
 class _Excerpt(io.RawIOBase):

@@ -89,4 +89,6 @@ def _rows(sheet: Any) -> Any:
 def _text(value: Any, formula: Any) -> str:
     if value is None:
         return "" if formula is None else _UNEVALUATED
+    if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(value)):
+        return f"{value!r}0"  # with a fourth decimal, its point cannot pass for a thousands mark
     return " ".join(str(value).split())

@@ -16,6 +16,7 @@ from rocotorch.core.proximal import Factors, nonzero, rescaled
 from rocotorch.nn import ops
 from rocotorch.results.result import Result
 from rocotorch.results.status import Status
+from rocotorch.solver import ink
 from rocotorch.solver.edges.finish import finish
 from rocotorch.solver.edges.restore import iterations
 from rocotorch.solver.options import resolve
@@ -46,12 +47,12 @@ class Deconvolve(nn.Module):
     Under the sparse prior, the gradient is the derivative at the answer with its support held,
     the kernel's dependence on y included. Under the edge prior (`preset="photo"`), the kernel and
     a night scene's lights are found without a gradient, and the restoration runs in PyTorch on the
-    input's device. Searches run on the CPU. The channels of a sample share a kernel, and NaN marks
-    a missing sample.
+    input's device. `preset="text"` holds its kernel in the same way. Searches run on the CPU. The
+    channels of a sample share a kernel, and NaN marks a missing sample.
 
     Args:
         kernel_size: Taps per axis. It may be left out if a kernel is given.
-        preset: `"spikes"`, `"calcium"`, `"points"` or `"photo"`.
+        preset: `"spikes"`, `"calcium"`, `"points"`, `"photo"` or `"text"`.
         kernel: A known kernel for every sample. An `nn.Parameter` is trained with the model.
         initial_kernel: A guess at the kernel, to try first.
         sensor_axis: 1, if the input's channels are sensors, which share x and have their own h.
@@ -132,12 +133,16 @@ class Deconvolve(nn.Module):
 
         A known `kernel`, `kernel_size` or `(B, *kernel_size)` in shape, gets a gradient too.
         """
+        if self.options.prior == "ink":
+            return self._by_layers(y, kernel).signal
         return self._answer(y, kernel).signal.to(_output_type(y))
 
     def solve(self, y: Tensor, kernel: Tensor | None = None) -> Result[Tensor]:
         """Like `forward`, but return a `Result` with the kernel and the verdict. It never warns."""
+        if self.options.prior == "ink":
+            return self._by_layers(y, kernel)
         answer = self._answer(y, kernel)
-        status = np.array([list(Status)[number] for number in answer.status.int().tolist()])
+        status = _statuses(answer.status)
         converged, fitted = answer.converged.bool(), answer.fitted & ~y.isnan()
         if self.options.prior == "edges" and self.options.tol > 0:
             status[~converged.cpu().numpy()] = Status.NOT_CONVERGED
@@ -158,7 +163,25 @@ class Deconvolve(nn.Module):
             n_kernels=None if self.options.n_kernels is None else answer.signal.shape[1],
         )
 
-    def _answer(self, y: Tensor, kernel: Tensor | None) -> _Answer:
+    def _by_layers(self, y: Tensor, kernel: Tensor | None) -> Result[Tensor]:
+        y, known, initial = self._given(y, kernel)
+        detached = [None if part is None else part.detach() for part in (y, known, initial)]
+        found, _, roles, numbers, zooms = ops.blur(*detached, self.options_text)
+        kernel, zoom = found if known is None else known, float(zooms.max())
+        result = ink.restored(ink.usable(y, roles), kernel, zoom, self.options)
+        status = _statuses(numbers) if known is None else result.status
+        return dataclasses.replace(
+            result,
+            status=status,
+            reliable=torch.tensor([each.reliable for each in status], device=y.device),
+            converged=torch.ones_like(result.converged),
+            route=np.full(len(y), "ink", object),
+        )
+
+    def _given(
+        self, y: Tensor, kernel: Tensor | None
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The checked data, with each sample's known kernel or initial one."""
         inputs.check(y, self.options.kernel_size)
         if self.options.n_kernels and not self.options.has_sensors and y.shape[1] > 1:
             raise ValueError(
@@ -168,6 +191,10 @@ class Deconvolve(nn.Module):
         y = y if y.is_floating_point() else y.float()
         known = self._each(self.kernel if kernel is None else kernel, "kernel", y)
         initial = self._each(self.initial_kernel if known is None else None, "initial_kernel", y)
+        return y, known, initial
+
+    def _answer(self, y: Tensor, kernel: Tensor | None) -> _Answer:
+        y, known, initial = self._given(y, kernel)
         with full_precision(y):
             if self.options.prior == "sparse":
                 return self._by_solver(y, known, initial)
@@ -216,7 +243,7 @@ class Deconvolve(nn.Module):
             signal = finish(data, kernel, roles, trust, options, None, ops.night_lights).signal
             return solved._replace(signal=solved.signal + (signal - signal.detach()), kernel=kernel)
 
-        kernel, trust, roles, status = ops.blur(*detached, self.options_text)
+        kernel, trust, roles, status, _ = ops.blur(*detached, self.options_text)
         kernel, trust = (kernel, trust) if known is None else (known, None)
         signal, fit, fitted, outliers, noise, converged, night = finish(
             data, kernel, roles, trust, options, None, ops.night_lights
@@ -231,6 +258,10 @@ class Deconvolve(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v!r}" for k, v in self.config.items() if v is not None)
+
+
+def _statuses(numbers: Tensor) -> np.ndarray:
+    return np.array([list(Status)[number] for number in numbers.int().tolist()])
 
 
 def _output_type(y: Tensor) -> torch.dtype:

@@ -103,6 +103,7 @@ class CommonFactor(nn.Module):
     A stretch of y between quiet gaps is a whole convolution, so as a polynomial it is a multiple of
     h, and h is the stretches' approximate common factor. Nothing is learned and no gradient flows.
     Data without such stretches gives the identity kernel. The sign suits a non-negative signal.
+    It runs on the CPU.
 
     Args:
         kernel_size: Taps per axis, 1 on every axis but the last.
@@ -130,8 +131,16 @@ class CommonFactor(nn.Module):
     def forward(self, y: Tensor) -> Tensor:
         """The kernel of each sample, at unit norm."""
         taps = self.kernel_size[-1]
-        rows = y.detach().double().reshape(y.shape[0], -1, y.shape[-1])
+        if y.is_meta:
+            return y.new_empty(y.shape[0], *self.kernel_size)
+        # It needs double precision, which some GPUs lack.
+        rows = y.detach().cpu().double().reshape(y.shape[0], -1, y.shape[-1])
         rows = rows / rows.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
         kernel = common_factor(rows, taps, quiet_level(rows), 3 * taps)[0]
         flipped = kernel.sum(1, keepdim=True) * rows.sum((1, 2)).unsqueeze(1) < 0
-        return torch.where(flipped, -kernel, kernel).to(y.dtype).unflatten(1, self.kernel_size)
+        return (
+            torch.where(flipped, -kernel, kernel)
+            .to(y.dtype)
+            .to(y.device)
+            .unflatten(1, self.kernel_size)
+        )

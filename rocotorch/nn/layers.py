@@ -66,6 +66,7 @@ class ADMMLayer(Layer):
         rho_growth: float | None = None,
         grey: bool = False,
         frames: bool = False,
+        srgb: bool | None = None,
     ) -> None:
         settings, config = _read(locals())
         own: Any = {"learn_rho": learn_rho, "rho_growth": rho_growth}
@@ -144,6 +145,8 @@ class ROCO(Network):
             the end, by a linear filter. A colour picture then costs little more than a grey one.
         frames: With `grey` and `standardize`, take the input as a camera's frames: hand back bars
             and captions as they came, work on large ones in tiles, and give a verdict.
+        srgb: Whether the `frames` have a camera's tone curve, which is then undone while they are
+            deblurred. By default, those that show JPEG's blocks have one.
 
     Shape:
         `(B, C, *space)` in and out. With `n_kernels`, `(B, S, *space)` in and `(B, K, *space)` out.
@@ -182,6 +185,7 @@ class ROCO(Network):
         rho_growth: float | None = None,
         grey: bool = False,
         frames: bool = False,
+        srgb: bool | None = None,
     ) -> None:
         arguments = dict(locals())
         settings, config = _read(arguments)
@@ -270,6 +274,7 @@ class UnrolledROCO(Network):
         grey: bool = False,
         caution: float = 0,
         frames: bool = False,
+        srgb: bool | None = None,
     ) -> None:
         arguments = dict(locals())
         settings, config = _read(arguments)

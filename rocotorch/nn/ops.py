@@ -18,10 +18,11 @@ from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
 from rocotorch.core.taps import resampled
 from rocotorch.core.window import impulse
+from rocotorch.solver import ink
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.edges import lights, pyramid, verdict
+from rocotorch.solver.edges import solve as edges
 from rocotorch.solver.edges.finish import Blur
-from rocotorch.solver.edges.solve import find_blur
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.workers import WorkerPool
@@ -161,7 +162,7 @@ solve.register_autograd(Solve.backward, setup_context=Solve.setup_context)  # fo
 @torch.library.custom_op("rocotorch::blur", mutates_args=())
 def blur(
     y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
     """Find each picture's `Blur`, and return its fields as tensors. The status is its number."""
     settings = _options(options)
     batch = Batch(y, settings.geometry, 1, known=kernel is not None)
@@ -170,17 +171,18 @@ def blur(
     found: dict[int, Blur] = {}
 
     def find(i: int, pool: WorkerPool) -> None:
-        found[i] = find_blur(
+        found[i] = (ink if settings.prior == "ink" else edges).find_blur(
             Task(batch.host[i], batch.precision, settings, pool, known[i], guesses[i])
         )
 
     WorkerPool(torch.get_num_threads(), uses_torch=True).solve_all(find, range(len(y)))
-    kernels, trusts, roles, statuses = zip(*[found[i] for i in range(len(y))], strict=True)
+    kernels, trusts, roles, statuses, zooms = zip(*[found[i] for i in range(len(y))], strict=True)
     return (
         batch.y.new_tensor(np.stack(kernels)).contiguous(),
         batch.y.new_tensor(trusts),
         torch.tensor(np.stack(roles), device=y.device).contiguous(),
         torch.tensor([status.value for status in statuses], device=y.device),
+        batch.y.new_tensor(zooms),
     )
 
 
@@ -192,6 +194,7 @@ def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) ->
         y.new_empty((count,), dtype=dtype),
         y.new_empty(y.shape, dtype=torch.uint8),
         y.new_empty((count,), dtype=torch.int64),
+        y.new_empty((count,), dtype=dtype),
     )
 
 

@@ -49,5 +49,5 @@ def whitening(misfit: Tensor, fourier: Fourier) -> Tensor:
         power(misfit).mean(1, keepdim=True), fourier.lengths, geometry.axes
     )
     spectrum = torch.fft.rfftn(correlation * taper, dim=geometry.axes).real.relu()
-    level = spectrum.mean((2, *geometry.axes), keepdim=True) + 1e-20
+    level = spectrum.mean((2, *geometry.axes), keepdim=True).clamp_min(1e-20)
     return (spectrum / level + _FLOOR).rsqrt()

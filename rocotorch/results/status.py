@@ -50,7 +50,7 @@ class Status(enum.Enum):
         "the channels do not share one blur",
         "solve each channel on its own, without channel_axis",
     )
-    UNCHECKED = ("this network gives no verdict", "set starts, or use Deconvolve or deconvolve")
+    UNCHECKED = ("this network gives no verdict", "set a preset, or use Deconvolve or deconvolve")
     DUPLICATE_KERNELS = ("two of the kernels are copies of one shape", "lower n_kernels")
     UNUSED_KERNEL = ("one of the kernels explains next to nothing", "lower n_kernels")
     SECOND_SHAPE = (
@@ -84,6 +84,10 @@ class Status(enum.Enum):
     UNEVEN_NOISE = (
         "a stretch of the data is far noisier than the rest, or holds an artefact",
         "look at y less the reconstruction, and set that stretch to NaN",
+    )
+    NOT_INK = (
+        "the picture is not ink on a plain ground, or its blur was not found",
+        "for a photograph use pretrained('photo-fast') or preset='photo'; or check kernel_size",
     )
 
     def __new__(cls, cause: str, cure: str) -> "Status":

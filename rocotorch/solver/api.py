@@ -15,6 +15,9 @@ from rocotorch.solver.batch import Batch
 from rocotorch.solver.dispatch import sized, solve_batch
 from rocotorch.solver.options import axes_to_size, resolve
 
+_SHORTEST = 8  # samples: the search for a size needs four windows of two taps
+_FEW_COLUMNS = 20  # shorter rows than this, in as many times their number, are a table's columns
+
 
 def deconvolve(
     y: Any,
@@ -37,10 +40,10 @@ def deconvolve(
         y: The data. Its last `len(kernel_size)` axes are deconvolved, and the axes before them
             are independent problems. NaN marks a missing sample.
         kernel_size: Taps per axis, for 1, 2 or 3 axes. Too large is safer than too small.
-            Left out, or `"auto"`, it is found: over two axes for the presets `"photo"` and
-            `"points"`, and otherwise over one. `("auto", "auto")` asks for two.
-        preset: `"spikes"`, `"calcium"`, `"points"` or `"photo"`: a bundle of the options below.
-            An explicit option wins.
+            Left out, or `"auto"`, it is found: over two axes for the presets `"photo"`,
+            `"text"` and `"points"`, and otherwise over one. `("auto", "auto")` asks for two.
+        preset: `"spikes"`, `"calcium"`, `"points"`, `"photo"` or `"text"`: a bundle of the
+            options below. An explicit option wins.
         channel_axis: A leading axis, or the last, whose slices share one kernel.
         sensor_axis: An axis whose slices share one signal, and each have their own kernel.
         kernel: A known kernel. Only x is solved for, and the kernel comes back unchanged.
@@ -59,7 +62,8 @@ def deconvolve(
         noise: The noise's standard deviation, `0` for exact data, or `"auto"` (the default).
         baseline: `None` (the default), `"constant"`, `"smooth"` or `"wandering"`, which has
             closer knots. `"smooth"` takes those too if a trace needs them.
-        prior: `"sparse"` (the default: x is sparse) or `"edges"` (its gradient is).
+        prior: `"sparse"` (the default: x is sparse), `"edges"` (its gradient is) or `"ink"` (x
+            is ink on a plain ground).
         kernel_prior: `"free"` (the default); or `"decay"`, which pulls a 1D kernel toward a rise
             and a decay, as far as the data is too weak to say more.
         n_kernels: How many kernels to find, each with its own signal; or `"auto"`. `kernel` is
@@ -97,11 +101,13 @@ def deconvolve(
             "channel_axis cannot be combined with n_kernels or sensor_axis; leave it out to solve "
             "each channel on its own, or join the channels end to end with NaN between them"
         )
-    shared = channel_axis if sensor_axis is None else sensor_axis
-    batch = Batch(y, settings.geometry, shared, known=kernel is not None)
+    name = "sensor_axis" if settings.has_bank else "channel_axis"
+    shared = sensor_axis if settings.has_bank else channel_axis
+    batch = Batch(y, settings.geometry, shared, kernel is not None, name)
     if kernel_size is None:
         _check_unambiguous(settings.kernel_size, batch.y.shape[2:])
     if free_axes and not guided:
+        _check_long_enough(batch, name)
         settings, initial_kernel = sized(batch, settings)
     answers = solve_batch(batch, settings, kernel, initial_kernel, progress)
     _warn(answers.status)
@@ -137,6 +143,17 @@ def _check_unambiguous(sizes: tuple[int, ...], space: tuple[int, ...]) -> None:
         raise ValueError(
             f"the kernel {sizes} and y have the same first axis, so it may be one kernel for each "
             f"problem; say so with kernel_size={sizes[1:]}, or else pass kernel_size={sizes}"
+        )
+
+
+def _check_long_enough(batch: Batch, axis_name: str) -> None:
+    space = tuple(batch.y.shape[2:])
+    if max(space) < _SHORTEST or (
+        len(space) == 1 and space[0] < min(_FEW_COLUMNS, len(batch.y) / _FEW_COLUMNS)
+    ):
+        raise ValueError(
+            f"y's last axes, {space}, are too short to find a kernel_size on; if its traces are "
+            f"columns, transpose it so that time is the last axis (or set {axis_name}=-1)"
         )
 
 

@@ -17,7 +17,12 @@ class Batch:
     """The user's data as `(B, C, *space)`: the tensor `y`, and the same in NumPy as `host`."""
 
     def __init__(
-        self, values: Any, geometry: Geometry, channel_axis: int | None, known: bool
+        self,
+        values: Any,
+        geometry: Geometry,
+        channel_axis: int | None,
+        known: bool,
+        axis_name: str = "channel_axis",
     ) -> None:
         """A `known` kernel may be longer than the data, if the boundary is open."""
         self.gives_tensors = isinstance(values, Tensor)
@@ -25,9 +30,11 @@ class Batch:
         self.dtype, self.device, self.ndim = y.dtype, y.device, geometry.ndim
         self.channel_axis = channel_axis
         if channel_axis is not None:
-            self._check_channel_axis(channel_axis, y.shape)
+            self._check_axis(axis_name, channel_axis, y.shape)
             y = y.movedim(channel_axis, -self.ndim - 1)
-        checks.kernel_fits(geometry.kernel_size, y.shape, known and not geometry.circular)
+        checks.kernel_fits(
+            geometry.kernel_size, y.shape, known and not geometry.circular, axis_name
+        )
         if channel_axis is None:
             y = y.unsqueeze(-self.ndim - 1)
         self.problems = tuple(y.shape[: -self.ndim - 1])
@@ -40,12 +47,12 @@ class Batch:
         if np.isnan(self.host).reshape(len(self.host), -1).all(1).any():
             raise ValueError("every sample of a problem in y is NaN (missing); leave it out")
 
-    def _check_channel_axis(self, axis: int, shape: tuple[int, ...]) -> None:
-        checks.count("channel_axis", axis, least=-len(shape))
+    def _check_axis(self, name: str, axis: int, shape: tuple[int, ...]) -> None:
+        checks.count(name, axis, least=-len(shape))
         leading = len(shape) - self.ndim
         if leading < 1 or axis >= len(shape) or leading <= axis % len(shape) < len(shape) - 1:
             raise ValueError(
-                f"the channel_axis or sensor_axis, {axis}, must be a leading axis or the last "
+                f"the {name}, {axis}, must be a leading axis or the last "
                 f"one, besides the {self.ndim} that kernel_size spans; y has shape {tuple(shape)}"
             )
 

@@ -14,6 +14,7 @@ from rocotorch.common.choices import BASELINES, KERNEL_PRIORS, METHODS, PICTORIA
 from rocotorch.core.operators import Geometry
 
 _MOST_KERNELS = 10  # under "auto"; each one tried costs a whole search
+_KERNEL_LIMIT = 64  # the kernels' fit holds a matrix for each pair of them
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,11 @@ class Options:
             if isinstance(self.n_kernels, str):
                 raise ValueError(f"n_kernels is a whole number or 'auto', got {self.n_kernels!r}")
             checks.count("n_kernels", self.n_kernels)
+            if self.n_kernels > _KERNEL_LIMIT:
+                raise ValueError(
+                    f"n_kernels is at most {_KERNEL_LIMIT}, got {self.n_kernels}; it counts the "
+                    "shapes of event and not the events, so lower it or use 'auto'"
+                )
         if self.has_bank and (self.method != "roco" or self.prior != "sparse"):
             raise ValueError(
                 "n_kernels and sensor_axis are for sparse events under method='roco'; photographs "

@@ -30,8 +30,7 @@ _LOST = 2e-4  # of the kernel's energy, at each end: an error of 0.02
 _AT_RIM = 3e-3  # of that energy: with this much at both ends, the kernel may go on
 _DECAYS = 4  # time constants in a window, which then holds all but 2% of an event
 _PROBE, _LONGEST_SHAKE = 41, 0.19  # taps of a trial window; and its share of a picture's side
-_CLEAR = 0.29  # the share of that window that a shake must span to be measured
-_LOST_LIGHT = 0.015  # a shake's faint ends
+_CLEAR, _LOST_LIGHT = 12, 0.015  # taps that a shake must span to be measured; and its faint ends
 
 
 def smallest(task: Task) -> Found:
@@ -52,14 +51,14 @@ def by_trial(solve: Callable[[Task], Solution], task: Task, slopes: bool = False
         trial = solve(_trial(task, tuple(sizes.tolist())))
         grown = np.minimum(np.ceil(_GROWTH * sizes).astype(int) | 1, most)
         energy = np.square(trial.kernel).reshape(-1, *sizes).sum(0)
-        fills = (energy[_spans(energy, _AT_RIM)].shape > sizes - 3).any()
+        fills = (energy[spans(energy, _AT_RIM)].shape > sizes - 3).any()
         cramped = trial.status is Status.TRUNCATED or (fills and trial.status.reliable)
         if not cramped or (grown == sizes).all():
             break
         sizes = grown
     if not trial.status.reliable or options.has_bank:
         return energy.shape, None
-    kernel = trial.kernel[_spans(energy, _LOST)]
+    kernel = trial.kernel[spans(energy, _LOST)]
     if len(space) > 1:  # an odd size keeps a point-spread function centred
         return tuple(size + 2 | 1 for size in kernel.shape), None
     return (len(kernel) + 2,), np.pad(kernel, 1)
@@ -74,7 +73,7 @@ def _trial(task: Task, sizes: Sizes) -> Task:
     return task._replace(y=y, options=options, pool=task.pool.part(0))
 
 
-def _spans(mass: np.ndarray, lost: float) -> tuple[slice, ...]:
+def spans(mass: np.ndarray, lost: float) -> tuple[slice, ...]:
     """The box that leaves out a share `lost` of the mass at each end of each axis."""
     shares = [np.cumsum(profile) / profile.sum() for profile in profiles(mass)]
     return tuple(slice(np.argmax(s > lost), np.argmax(s >= 1 - lost) + 1) for s in shares)
@@ -111,27 +110,16 @@ def of_decay(task: Task) -> Found:
 
 
 def of_shake(task: Task) -> Found:
-    """The span of the shake that a photograph's edges show."""
+    """Search a small copy of the picture, and a larger one for as long as the shake looks tiny."""
     picture, space = torch.from_numpy(task.y)[None].mean(1, keepdim=True), task.y.shape[1:]
-
-    def estimate(scale: float, sizes: Sizes) -> np.ndarray:
-        small = scales.shrunk(picture, [round(n * scale) for n in space])
-        return pyramid.estimate(small, Geometry(sizes), "auto", task.pool.part(0)).kernel[0].numpy()
-
-    return by_probes(estimate, space, _PROBE)
-
-
-def by_probes(estimate: Callable[[float, Sizes], np.ndarray], space: Sizes, probe: int) -> Found:
-    """Search a small copy of a picture, and a larger one for as long as the shake looks tiny.
-
-    `estimate` finds the kernel at a scale, in a window of at most `probe` taps.
-    """
     longest = max(_LONGEST_SHAKE * min(space), 5)
     while True:
-        scale = min(probe / longest, 1)
-        kernel = estimate(scale, (min(int(longest * scale) | 1, min(space) - 1 | 1),) * len(space))
+        scale = min(_PROBE / longest, 1)
+        window = Geometry((min(int(longest * scale) | 1, min(space) - 1 | 1),) * len(space))
+        small = scales.shrunk(picture, [round(n * scale) for n in space])
+        kernel = pyramid.estimate(small, window, "auto", task.pool.part(0)).kernel[0].numpy()
         middle = len(kernel) // 2
-        reach = max(max(middle - s.start, s.stop - 1 - middle) for s in _spans(kernel, _LOST_LIGHT))
+        reach = max(max(middle - s.start, s.stop - 1 - middle) for s in spans(kernel, _LOST_LIGHT))
         longest = min((2 * reach + 5) / scale, longest)
-        if scale == 1 or 2 * reach >= _CLEAR * probe:
+        if scale == 1 or 2 * reach >= _CLEAR:
             return tuple(min(int(longest) | 1, n) for n in space), None

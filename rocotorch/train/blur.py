@@ -23,7 +23,8 @@ from rocotorch.unrolled import inputs
 _SHARP_SHARE = 0.08  # enough for a network to learn to leave sharp input alone
 _FULL_SHARE = 0.25  # the largest shakes are the hardest, so they get more than their turn
 _ROUGH_SHARE, _SOFT_SHARE = 0.4, 0.2  # real shakes bend more than motion_kernel, and are thicker
-_LENS_SHARE, _LINE_SHARE = 0.26, 0.06  # shakes vary the most, so they keep most of the training
+# Long shakes vary the most and take the longest to learn, so they keep most of the training.
+_ANY = {"defocus": 0.11, "gaussian": 0.11, "line": 0.04, "motion": 0.12, "mixed": 0.62}
 _LENS_REACH = 0.3  # of the window: a wider disc leaves too little detail to recover
 _MOSTLY_POSITIVE = 0.5  # of its absolute sum: a kernel that sums to more is a blur of light
 
@@ -49,19 +50,19 @@ def mixed_shake(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndar
 
 
 def any_blur(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
-    """A defocus, a Gaussian, a line or a `mixed_shake`, of any extent."""
-    chance, longest = rng.random(), max(kernel_size)
+    """A defocus, a Gaussian, a line or a shake, of any extent."""
+    kind, longest = rng.choice(list(_ANY), p=list(_ANY.values())), max(kernel_size)
     radius = rng.uniform(1, max(_LENS_REACH * longest, 1))
-    if chance < _LENS_SHARE / 2:
+    if kind == "defocus":
         return data.defocus_kernel(kernel_size, radius=radius)
-    if chance < _LENS_SHARE:  # of the same deviation as that disc
+    if kind == "gaussian":  # of the same deviation as that disc
         point = data.defocus_kernel(kernel_size, radius=0.5)
         bell = ndimage.gaussian_filter(point, radius / 2, mode="constant")
         return bell / bell.sum()
-    if chance < _LENS_SHARE + _LINE_SHARE:
+    if kind == "line":
         extent = 2 * int(rng.integers(1, max((longest + 1) // 2, 2))) + 1
-        return data.line_kernel(np.minimum(kernel_size, extent).tolist(), rng)
-    return mixed_shake(kernel_size, rng)
+        kernel_size = np.minimum(kernel_size, extent).tolist()
+    return _KINDS[kind][0](kernel_size, rng)
 
 
 _KINDS: dict[str, tuple[Callable[..., np.ndarray], tuple[int, int], float]] = {

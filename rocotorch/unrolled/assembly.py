@@ -11,7 +11,7 @@ from torch import nn
 from rocotorch.common import checks
 from rocotorch.core import proximal
 from rocotorch.core.iteration import Formulation
-from rocotorch.noise import ground, level, overlays
+from rocotorch.noise import ground, level
 from rocotorch.unrolled import domains, judges, scalings, schedules, starts
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.layer import Parts, fits_kernel, maps_iterate
@@ -87,14 +87,15 @@ def _plan_for_ink(settings: Settings, form: Formulation) -> Plan:
 
 def _plan_for_frames(settings: Settings, form: Formulation) -> Plan:
     domain, noise = domains.Grey(refills=1), settings.noise
-    scaling = scalings.Scaling(
+    scaling = scalings.FrameScaling(
         scalings.about_the_mean,
         domains.NoiseInGrey(domain, level.from_curvature) if isinstance(noise, str) else noise,
         settings.inverse_data_weight,
         scalings.one_deviation,
         signal_holds_level=True,
+        srgb=settings.srgb,
     )
-    return Plan(form, scaling, domain, starts.from_frame, judges.Unchecked(), screen=overlays.find)
+    return Plan(form, scaling, domain, starts.from_frame, judges.Unchecked())
 
 
 class Usual(NamedTuple):

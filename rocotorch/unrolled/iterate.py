@@ -26,6 +26,12 @@ class Source(NamedTuple):
     kernel: Tensor | None = None  # a known kernel, as it is handed back
     guessed: bool = False  # whether the user gave an initial kernel
     set_aside: tuple[Tensor, Tensor] | None = None  # where y is handed back as it came, and that y
+    encode: Callable[[Tensor], Tensor] | None = None  # from linear light back to y's tone curve
+
+    def output(self, values: Tensor) -> Tensor:
+        """Values in the units of y, as a user gets them."""
+        values = (values if self.encode is None else self.encode(values)).to(self.dtype)
+        return values if self.set_aside is None else torch.where(*self.set_aside, values)
 
 
 class Iterate(NamedTuple):
@@ -127,7 +133,7 @@ class Iterate(NamedTuple):
         offset = residual.sum(axes, keepdim=True) / count
         residual = residual.addcmul(seen, -offset)
         variance = residual.flatten(1).square().sum(1) / count.flatten(1).sum(1)
-        noise = (variance + 1e-12).sqrt().maximum(self.data.inverse_data_weight)
+        noise = variance.clamp_min(1e-12).sqrt().maximum(self.data.inverse_data_weight)
         baseline = offset if self.baseline is None else self.baseline + offset
         data = self.data._replace(y=y.addcmul(seen, -offset))
         return self._replace(data=data, noise=noise, baseline=baseline), residual

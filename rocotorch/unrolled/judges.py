@@ -9,7 +9,7 @@ from torch import Tensor
 from rocotorch.core import iteration, proximal
 from rocotorch.core.operators import Geometry
 from rocotorch.results.status import Status
-from rocotorch.unrolled import description, verdict, windows
+from rocotorch.unrolled import description, picture_verdicts, verdict, windows
 from rocotorch.unrolled.iterate import Iterate
 
 _FINAL_SHARPNESS = 8.0  # nearly a hard threshold
@@ -85,6 +85,9 @@ class Ink(Unchecked):
         state, (y, seen, _), offset = state.rescaled(), state.data, state.baseline
         data = state.data._replace(y=y + seen * offset)
         return state._replace(signal=state.signal + offset, data=data, baseline=None)
+
+    def status(self, answer: Iterate) -> np.ndarray:
+        return picture_verdicts.of_ink(answer)
 
 
 def best_run(state: Iterate) -> Iterate:

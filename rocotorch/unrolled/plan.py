@@ -1,6 +1,5 @@
 """`Plan`: how a network begins from y, and how it ends in an answer."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +16,7 @@ from rocotorch.results.result import Result
 from rocotorch.unrolled import inputs
 from rocotorch.unrolled.blocks import checked, full_precision, in_own_type
 from rocotorch.unrolled.domains import Values
-from rocotorch.unrolled.iterate import Iterate, Source
+from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.judges import Unchecked
 from rocotorch.unrolled.scalings import Scaling
 from rocotorch.unrolled.starts import Start
@@ -35,7 +34,6 @@ class Plan:
     first: Start
     judge: Unchecked
     n_kernels: int | None = None
-    screen: Callable[[Tensor], Tensor] | None = None  # finds the samples to set aside
 
     def start(
         self,
@@ -50,7 +48,7 @@ class Plan:
         inputs.check(y, geometry.kernel_size)
         if geometry.circular:
             checks.kernel_fits(geometry.kernel_size, y.shape)
-        source = self._source(y)
+        source = self.scaling(y)
         data = self.domain.enter(source.data, geometry)
         guess = self._first_kernel(data.y, kernel, initial_kernel, initializer)
         blank = Iterate(
@@ -73,12 +71,6 @@ class Plan:
                 kernel=None if kernel is None else guess, guessed=initial_kernel is not None
             ),
         )
-
-    def _source(self, y: Tensor) -> Source:
-        if self.screen is None:
-            return self.scaling(y)
-        y, aside = y if y.is_floating_point() else y.float(), self.screen(y)
-        return self.scaling(y.masked_fill(aside, torch.nan))._replace(set_aside=(aside, y))
 
     def _first_kernel(
         self, y: Tensor, known: Any, initial: Any, initializer: nn.Module | None
@@ -121,7 +113,7 @@ class Plan:
         return Result(
             signal=signal,
             kernel=kernel,
-            reconstruction=(level + scale * (fit + offset)).to(source.dtype),
+            reconstruction=source.output(level + scale * (fit + offset)),
             baseline=baseline.to(source.dtype).expand(y.shape),
             noise=(self.judge.noise(answer) * source.unit.flatten().abs()).to(source.dtype),
             residual=(error / nonzero(size)).to(source.dtype),
@@ -153,7 +145,4 @@ class Plan:
             signal = signal + seen * (y - signal) * (caution / (samples + caution))
         signal = source.unit * source.light * signal
         signal = signal + source.level if self.scaling.signal_holds_level else signal
-        signal = signal.to(source.dtype)
-        if source.set_aside is not None:
-            signal = torch.where(*source.set_aside, signal)
-        return Factors(signal, answer.kernel.to(source.dtype))
+        return Factors(source.output(signal), answer.kernel.to(source.dtype))

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from rocotorch.core.iteration import Observation
 from rocotorch.core.proximal import nonzero, per_sample
-from rocotorch.noise import ground
+from rocotorch.noise import ground, overlays
 from rocotorch.noise.level import peak, quantile, typical_peak
+from rocotorch.unrolled import tone
+from rocotorch.unrolled.blocks import full_precision
 from rocotorch.unrolled.domains import Grey, ink_colour
 from rocotorch.unrolled.inputs import working_type
 from rocotorch.unrolled.iterate import Source
@@ -49,6 +51,21 @@ class Scaling:
             noise = self.noise / size
         weight = noise if self.inverse_data_weight is None else self.inverse_data_weight / size
         return Source(Observation(y, seen.to(y.dtype), weight), noise, level, unit, dtype, light)
+
+
+@dataclass(frozen=True)
+class FrameScaling(Scaling):
+    """The same for a camera's frames: without their overlays, and in linear light."""
+
+    srgb: bool | None
+
+    def __call__(self, y: Tensor) -> Source:
+        y = y if y.is_floating_point() else y.float()
+        with full_precision(y):
+            aside = overlays.find(y)
+            usable = y.to(working_type(y)).masked_fill(aside, torch.nan)
+            light, encode = tone.linearized(usable, self.srgb)
+        return super().__call__(light)._replace(dtype=y.dtype, set_aside=(aside, y), encode=encode)
 
 
 def as_given(y: Tensor) -> Units:

@@ -32,6 +32,7 @@ class Settings:
     grey: bool = False
     preset: str | None = None
     frames: bool = False
+    srgb: bool | None = None
     edges: bool = False  # it follows from `prior="edges"`
 
     def __post_init__(self) -> None:
@@ -62,6 +63,8 @@ class Settings:
                 "frames=True is for photographs; set grey and standardize too, and give "
                 "kernel_size two entries"
             )
+        if self.srgb is not None and not (self.frames and self.srgb in (True, False)):
+            raise ValueError("srgb is True, False or None, and needs frames=True")
         sparse = self.starts or self.edges or self.nonnegative
         if self.grey and (sparse or not self.nonnegative_kernel):
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Whether to trust the answer of a network with `starts`, from evidence that needs no truth.
+"""Whether to trust a sparse answer, from evidence that needs no truth.
 
 Filtered Gaussian noise can be described without any kernel. So the evidence for an answer is how
 much shorter its description is than that of the best linear prediction of y.

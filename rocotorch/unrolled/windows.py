@@ -40,7 +40,7 @@ def cropped(state: Iterate, geometry: Geometry, price: Tensor | float = 0) -> It
     wide, (signal, kernels) = state.form.geometry, bank.normalized(*state.as_bank())
     signal = signal.transpose(1, 2)
     energy = signal.detach().flatten(2).square().sum(2, keepdim=True)
-    tap_variance = per_sample(state.noise.detach().square(), energy) / (energy + 1e-12)
+    tap_variance = per_sample(state.noise.detach().square(), energy) / energy.clamp_min(1e-12)
     price = price + _TAP_PRICE * tap_variance
     grid = geometry.grid(state.data.y.shape[2:])
     for axis, corner in zip(

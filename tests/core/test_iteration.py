@@ -3,11 +3,11 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from literal import literal
 from strategies import geometries, seeds
 from torch.testing import assert_close
 
 import rocotorch as rt
+from benchmarks.shared.literal import literal
 from rocotorch.core import iteration
 from rocotorch.core.iteration import Formulation, Observation, State
 from rocotorch.core.lifted import Dense, MatrixFree

@@ -32,6 +32,7 @@ class Blur(NamedTuple):
     trust: float  # the share of the way from the input to the restoration
     roles: np.ndarray  # of the samples
     status: Status
+    zoom: float = 1.0  # for ink: that of the largest copy on which the kernel holds
 
 
 class Finished(NamedTuple):

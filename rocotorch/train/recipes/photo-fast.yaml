@@ -2,15 +2,15 @@
 # and three restore. Give it a folder of sharp photographs with --data.root.
 trainer:
   default_root_dir: runs/photo-fast
-  max_steps: 14000
-  val_check_interval: 500
+  max_steps: 16000
+  val_check_interval: 1000
   check_val_every_n_epoch: null
   gradient_clip_val: 1.0
   precision: bf16-mixed
 model:
   kernel_weight: 0.5
-  known_kernel: 0.1
-  harm_weight: 1.0
+  known_kernel: 0.06
+  harm_weight: 0.5
   loss: rocotorch.train.psnr_loss
   optimizer:
     class_path: rocotorch.train.Muon
@@ -53,11 +53,11 @@ data:
     blur: any
     kernel_size: [15, 15]
     noise: [0.002, 0.03]
-    camera_share: 0.4
+    camera_share: 0.2
     photons: [3000, 200000]
     gamma: [1.8, 2.4]
     grain: [0.2, 0.6]
-    jpeg: [72, 98]
+    jpeg: [70, 95]
     boundary: open
     crop: [33, 65, 81, 113, 129, 165]  # with the kernel's margins, quick lengths for the FFT
     augment: true

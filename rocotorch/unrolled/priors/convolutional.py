@@ -119,5 +119,5 @@ def _kernel_step(
     gradient = error.flip(geometry.axes).flatten(1).unsqueeze(1) @ weighted.mT
     level = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
     identity = torch.eye(geometry.taps, dtype=gram.dtype, device=gram.device)
-    damped = gram + ((damping + 1e-5) * level + 1e-8) * identity
+    damped = gram + ((damping + 1e-5) * level).clamp_min(1e-8) * identity
     return torch.linalg.solve_ex(damped, gradient.mT)[0].reshape(-1, *geometry.kernel_size)

@@ -206,8 +206,9 @@ def _edge_statistics(signal: Tensor, fourier: Fourier) -> Tensor:
     Returns `(B, 2, *lags)`, for every lag between two taps.
     """
     axes = [axis for axis in fourier.geometry.axes if signal.shape[axis] > 1]
-    energy: Any = sum(power(fourier.forward(signal.diff(1, axis))).sum(1) for axis in axes)
-    energy = energy / per_sample(energy.flatten(1).mean(1) + 1e-12, energy)
+    edges = [signal.diff(1, axis) for axis in axes] or [0 * signal]  # one sample has none
+    energy: Any = sum(power(fourier.forward(part)).sum(1) for part in edges)
+    energy = energy / per_sample(energy.flatten(1).mean(1).clamp_min(1e-12), energy)
     whitened = energy * fourier.roughness(signal).sqrt()
     whitened = whitened / per_sample(whitened.flatten(1).mean(1) + 1e-6, energy)
     return fourier.lags(torch.stack([whitened / 3, (energy + 1e-3).log()], 1))

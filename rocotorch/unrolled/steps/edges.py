@@ -188,7 +188,8 @@ class EdgeStep(nn.Module):
         top = per_sample(fitted.flatten(1).abs().amax(1), kernel) + 1e-6
         views = (3 * torch.stack([kernel, fitted, bolder, downhill], 1) / top[:, None]).asinh()
         gate, offset = in_own_type(self.kernel_net, views).to(kernel.dtype).unbind(1)
-        kept = F.softplus(fitted / top + offset / 2 - faint, beta=50) * gate.tanh().exp() + 1e-8
+        kept = F.softplus(fitted / top + offset / 2 - faint, beta=50) * gate.tanh().exp()
+        kept = kept.clamp_min(1e-8)
         return taps.resampled(kept / per_sample(kept.flatten(1).sum(1), kept), kernel.shape[1:])
 
     def _trusted(

@@ -62,7 +62,7 @@ def _with_new_atoms(state: Iterate) -> Iterate:
     responses = filters.responses * weights[:, :, None]
     # A kernel's energy is its autocorrelation at lag zero.
     energy = fourier.lags(power(responses).sum(3))[last_axes([slice(k - 1, k) for k in sizes])]
-    norms = (energy + 1e-20).sqrt()
+    norms = energy.clamp_min(1e-20).sqrt()
     white = bank.Bank(fourier, responses / norms[:, :, :, None])
     signal, misfit = signal * norms, misfit * weights
     fit = white.blur(fourier.forward(signal))
@@ -106,7 +106,7 @@ def _statistics(
     height = signal.sum((1, *axes), keepdim=True) / (counts + 2)
     spread = ((signal != 0) * (signal - height).square()).sum((1, *axes), keepdim=True)
     # With no atoms yet, the residual is all of y. Then take the matches above half the typical one.
-    typical = mean(match.square().square()) / (mean(match.square()) + 1e-20)
+    typical = mean(match.square().square()) / mean(match.square()).clamp_min(1e-20)
     usual = math.pi / 2 * mean(match.abs()).square()  # the variance, less swayed by missed events
     chance = torch.where(ordinary > 0, usual, typical / (2 * _SIGNIFICANCE) ** 2)
     return _Statistics(
@@ -122,7 +122,7 @@ def _misfit_share(residual: Tensor, fit: Tensor) -> Tensor:
     # Gaussian noise has π/2 times its mean magnitude squared. The rest is where events misfit.
     rows = residual.flatten(3)
     excess = rows.square().mean(3) - math.pi / 2 * rows.abs().mean(3).square()
-    return excess.mean((1, 2)).relu() / (fit.flatten(1).square().mean(1) + 1e-20)
+    return excess.mean((1, 2)).relu() / fit.flatten(1).square().mean(1).clamp_min(1e-20)
 
 
 def _gains(signal: Tensor, match: Tensor, usual: _Statistics, reach: list[int]) -> Tensor:
@@ -154,7 +154,7 @@ def _with_new_kernels(state: Iterate) -> Iterate:
     state, residual = state.with_residual(state.residual())
     misfit = fourier.of_data(state.by_sensor(residual))
     kernels = kernels + bank.kernel_step(fourier.forward(signal), misfit, _KERNEL_DAMPING, fourier)
-    kernels = kernels.relu() + 1e-12 if state.form.nonnegative_kernel else kernels
+    kernels = kernels.clamp_min(1e-12) if state.form.nonnegative_kernel else kernels
     share = _misfit_share(state.by_sensor(residual), state.data.y - residual).detach()
     price = share.clamp_max(_CENTRING).view(-1, 1, 1) / max(geometry.kernel_size)
     return windows.cropped(state.with_bank(signal, kernels), geometry, price)

@@ -86,6 +86,6 @@ class SparseStep(nn.Module):
         misfit = fourier.of_data(state.by_sensor(residual))
         if not state.form.held_kernel:
             kernels = kernels + relaxation * bank.kernel_step(spectra, misfit, ridge, fourier)
-            kernels = kernels.relu() + 1e-12 if state.form.nonnegative_kernel else kernels
+            kernels = kernels.clamp_min(1e-12) if state.form.nonnegative_kernel else kernels
         state = state._replace(admm=_Carried(dual_weight * (moved - signal), fit + misfit))
         return state.with_bank(*bank.normalized(signal, kernels))

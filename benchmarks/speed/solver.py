@@ -5,11 +5,11 @@ from functools import partial
 import numba
 import numpy as np
 import torch
-from common import EXACT, TAPS, parser, side_by_side, table, trials
-from literal import literal, literal_step
-from scale import photograph
 
 import rocotorch as rt
+from benchmarks.shared.common import EXACT, TAPS, parser, side_by_side, table, trials
+from benchmarks.shared.literal import literal, literal_step
+from benchmarks.shared.pictures import photograph
 
 STEPS = 5000
 FLOPS, FLOATS_MOVED = 17, 6  # per lifted entry and iteration of the power-step kernel

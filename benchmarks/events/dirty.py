@@ -1,9 +1,9 @@
 """Noise, rounding and outliers; and how often the verdict is right."""
 
 import numpy as np
-from common import blurred_digits, parser, table
 
 import rocotorch as rt
+from benchmarks.shared.common import blurred_digits, parser, table
 from rocotorch.metrics import kernel_error, psnr
 
 

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 import numpy as np
-import real
 import torch
-from common import parser, table, timed
 from scipy import ndimage, signal
 
 import rocotorch as rt
+from benchmarks.shared import real
+from benchmarks.shared.common import parser, table, timed
 from rocotorch.metrics import kernel_error, photo_psnr
 
 LENGTH, TAPS = 4000, 24

@@ -10,14 +10,14 @@ from pathlib import Path
 from unittest import mock
 
 import lightning
-import real
 import torch
 import yaml
-from common import parser, table
-from networks import digits, score, through
-from unet import UNet
 
 import rocotorch as rt
+from benchmarks.shared import real
+from benchmarks.shared.common import parser, table
+from benchmarks.shared.ink import digits, score, through
+from benchmarks.shared.unet import UNet
 from rocotorch import train
 from rocotorch.core import tangent
 from rocotorch.train import recipes

@@ -24,6 +24,7 @@ def parser(doc: str | None, data: bool = False) -> argparse.ArgumentParser:
     warnings.simplefilter("ignore", rt.FitWarning)
     arguments = argparse.ArgumentParser(description=doc)
     arguments.add_argument("--seed", type=int, default=2026)
+    arguments.add_argument("--output", type=Path, required=True, help=argparse.SUPPRESS)
     if data:
         arguments.add_argument("--data", type=Path, required=True, help="see docs/benchmarks.md")
     return arguments

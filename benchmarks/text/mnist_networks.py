@@ -1,37 +1,16 @@
 """The shipped networks on the 10,000 test digits: accuracy, limits, and use with other models."""
 
 from pathlib import Path
-from typing import Any
 
 import torch
-from common import EXACT, parser, table, timed
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 from torchvision.datasets import MNIST
 
 import rocotorch as rt
-from rocotorch.train import MNISTDataModule
+from benchmarks.shared.common import EXACT, parser, table, timed
+from benchmarks.shared.ink import digits, score, through
 
 RHOS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50)
-
-
-def digits(
-    data: Path, split: str, blur: str, seed: int, count: int = 10_000, **options: Any
-) -> list[Tensor]:
-    """Blurred digits, sharp digits and kernels."""
-    module = MNISTDataModule(str(data / "mnist"), blur=blur, seed=seed, **options)
-    module.setup()
-    dataset = getattr(module, f"{split}_dataloader")().dataset
-    return next(iter(DataLoader(dataset, count)))
-
-
-@torch.no_grad()
-def through(network: nn.Module, y: Tensor) -> Tensor:
-    return torch.cat([network(batch) for batch in y.split(50)])
-
-
-def score(estimate: Tensor, sharp: Tensor, aligned: bool = True) -> float:
-    return float(rt.metrics.psnr(estimate, sharp, 2, aligned=aligned).mean())
 
 
 def shipped(data: Path, seed: int) -> None:

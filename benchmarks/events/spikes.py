@@ -7,11 +7,11 @@ from pathlib import Path
 import lightning
 import numpy as np
 import torch
-from common import parser, side_by_side, table, timed
 from matplotlib.figure import Figure
-from several import f1
 
 import rocotorch as rt
+from benchmarks.shared.banks import f1
+from benchmarks.shared.common import parser, side_by_side, table, timed
 from rocotorch import io
 from rocotorch.metrics import kernel_cosine, kernel_error
 from rocotorch.train import DeblurModule, SpikesDataModule
@@ -161,12 +161,12 @@ def recordings(data: Path) -> None:
 if __name__ == "__main__":
     options = parser(__doc__, data=True)
     options.add_argument("--trials", type=int, default=200)
-    options.add_argument("--figure", type=Path, default=Path("learned-rho.png"))
+
     arguments = options.parse_args()
     torch.set_num_threads(1)
     success(arguments.trials, arguments.seed)
     speed(arguments.seed)
     verdict(arguments.trials, arguments.seed)
-    by_depth(arguments.trials, arguments.seed, arguments.figure)
+    by_depth(arguments.trials, arguments.seed, arguments.output / "learned-rho.png")
     recordings(arguments.data)
     without_truth(arguments.trials, arguments.seed)

@@ -6,14 +6,14 @@ It needs the `peers` extra, and downloads timm's `resnet18.a1_in1k`.
 from pathlib import Path
 
 import numpy as np
-import real
 import timm
 import torch
 import torch.nn.functional as F
 import torchvision
-from common import in_fresh_process, parser, peak_gigabytes, side_by_side, table
 
 import rocotorch as rt
+from benchmarks.shared import real
+from benchmarks.shared.common import in_fresh_process, parser, peak_gigabytes, side_by_side, table
 from rocotorch.train import Muon
 
 LAYERS = {

@@ -4,11 +4,18 @@ import warnings
 
 import numpy as np
 import torch
-from common import EXACT, in_fresh_process, parser, peak_gigabytes, table, timed, trials
-from scipy import ndimage, signal
-from stars import WINDOW, field
 
 import rocotorch as rt
+from benchmarks.shared.common import (
+    EXACT,
+    in_fresh_process,
+    parser,
+    peak_gigabytes,
+    table,
+    timed,
+    trials,
+)
+from benchmarks.shared.pictures import WINDOW, field, photograph
 
 
 def lifted_matrices(length: int, seed: int) -> tuple[str, float]:
@@ -27,16 +34,6 @@ def trace(length: int, rng: np.random.Generator) -> tuple:
 
 def star_field(pixels: int, rng: np.random.Generator) -> tuple:
     return field(rng, round(pixels**0.5), pixels // 220)[0], WINDOW, {"preset": "points"}, None
-
-
-def photograph(pixels: int, rng: np.random.Generator) -> tuple:
-    height, width = (round((pixels * ratio) ** 0.5 / 50) for ratio in (3 / 4, 4 / 3))
-    levels = ndimage.zoom(rng.random((height, width), np.float32), 50, order=1)
-    colours = rng.random((8, 3), np.float32)[(8 * levels).astype(np.uint8).clip(max=7)]
-    kernel = rt.data.motion_kernel((31, 31), rng).astype(np.float32)
-    y = np.stack([signal.oaconvolve(colours[..., c], kernel, "same") for c in range(3)], -1)
-    y += 0.003 * rng.standard_normal(y.shape, np.float32)
-    return y, (31, 31), {"preset": "photo", "channel_axis": -1}, kernel
 
 
 def batch(count: int, rng: np.random.Generator) -> tuple:

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-import real
 import torch
-from common import parser, table
 
 import rocotorch as rt
+from benchmarks.shared import real
+from benchmarks.shared.common import parser, table
 from rocotorch.metrics import kernel_cosine, photo_psnr, psnr
 
 CROPS = (32, 5), (64, 5), (64, 9), (128, 9), (128, 15), (224, 15)

@@ -9,11 +9,8 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
-import real
 from alphacsc import BatchCDL
-from common import table, timed
 from scipy.signal import butter, find_peaks, sosfiltfilt
-from several import ECG, SETTINGS, beat_scores, by_kernel, trial, worst_error
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sporco import fft as sporco_fft
@@ -21,6 +18,9 @@ from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
 from threadpoolctl import threadpool_limits
 
 import rocotorch as rt
+from benchmarks.shared import real
+from benchmarks.shared.banks import ECG, SETTINGS, beat_scores, by_kernel, trial, worst_error
+from benchmarks.shared.common import table, timed
 
 
 def alphacsc(y: np.ndarray, count: int, taps: int, weight: float, steps: int = 30) -> BatchCDL:

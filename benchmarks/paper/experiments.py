@@ -9,10 +9,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import EXACT, LENGTHS, TAPS, THETAS, blurred_digits, parser, table, timed, trials
 from matplotlib.figure import Figure
 
 import rocotorch as rt
+from benchmarks.shared.common import (
+    EXACT,
+    LENGTHS,
+    TAPS,
+    THETAS,
+    blurred_digits,
+    parser,
+    table,
+    timed,
+    trials,
+)
 from rocotorch.common.files import atomic
 from rocotorch.metrics import FAILURE, kernel_error, psnr
 
@@ -135,7 +145,7 @@ class Experiments:
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--quick", action="store_true", help="a coarse grid with 5 trials a cell")
-    options.add_argument("--output", type=Path, default=Path("results/paper"))
+
     options.add_argument("--force", action="store_true", help="redraw the figures and the table")
     arguments = options.parse_args()
     folder = arguments.output / ("quick" if arguments.quick else "full")

@@ -13,16 +13,16 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import real
 import torch
 from alphacsc import BatchCDL
-from common import EXACT, LENGTHS, TAPS, THETAS, parser, table, timed, trials
 from deepinv.optim import BlindRL
 from sporco import fft as sporco_fft
 from sporco.dictlrn.cbpdndl import ConvBPDNDictLearn
 from threadpoolctl import threadpool_limits
 
 import rocotorch as rt
+from benchmarks.shared import real
+from benchmarks.shared.common import EXACT, LENGTHS, TAPS, THETAS, parser, table, timed, trials
 from rocotorch.common.choices import BASELINE_METHODS
 from rocotorch.metrics import FAILURE, kernel_error, photo_psnr
 

@@ -8,14 +8,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-from common import parser, table
-from networks import digits, score, through
-from unet import UNet
-
 import rocotorch as rt
+from benchmarks.shared.common import parser, table
+from benchmarks.shared.ink import digits, score, through
+from benchmarks.shared.unet import UNet
 
-HERE = Path(__file__).resolve().parent
-UNET = "--model.network=unet.UNet", "--model.learning_rate=0.001"
+ROOT = Path(__file__).resolve().parents[2]
+UNET = "--model.network=benchmarks.shared.unet.UNet", "--model.learning_rate=0.001"
 SHORT, FAST = "--trainer.max_steps=1000", "--model.learning_rate=0.03"
 NO_INITIALIZER, NO_PRIOR = "--model.network.initializer=null", "--model.network.prior=null"
 RUNS = {
@@ -35,14 +34,13 @@ def trained(folder: Path, data: Path, blur: str, *overrides: str) -> Path:
     if not any(folder.glob("step-*.safetensors")):
         command = [sys.executable, "-m", "rocotorch", "train", f"mnist-{blur}"]
         places = [f"--data.root={data / 'mnist'}", f"--trainer.default_root_dir={folder}"]
-        environment = os.environ | {"PYTHONPATH": str(HERE)}
+        environment = os.environ | {"PYTHONPATH": str(ROOT)}
         subprocess.run([*command, *places, *overrides], env=environment, check=True)
     return next(folder.glob("step-*.safetensors"))
 
 
 if __name__ == "__main__":
     options = parser(__doc__, data=True)
-    options.add_argument("--output", type=Path, default=Path("results/ablation"))
     arguments, rows = options.parse_args(), []
     for name, (blur, *overrides) in RUNS.items():
         weights = trained(arguments.output / name, arguments.data, blur, *overrides)

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import parser, side_by_side, table
 
+from benchmarks.shared.common import parser, side_by_side, table
 from rocotorch.io import read
 
 PEAK = "; print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"

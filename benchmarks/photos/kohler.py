@@ -3,12 +3,12 @@
 import itertools
 
 import numpy as np
-import real
 import torch
-from common import parser, table, timed
 from scipy import signal
 
 import rocotorch as rt
+from benchmarks.shared import real
+from benchmarks.shared.common import parser, table, timed
 
 BORDER, LARGE = 60, ("8", "9", "10", "11")
 

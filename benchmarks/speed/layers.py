@@ -2,9 +2,16 @@
 
 import numpy as np
 import torch
-from common import in_fresh_process, parser, peak_gigabytes, side_by_side, table, trials
 
 import rocotorch as rt
+from benchmarks.shared.common import (
+    in_fresh_process,
+    parser,
+    peak_gigabytes,
+    side_by_side,
+    table,
+    trials,
+)
 
 
 def gradient(seed: int, count: int = 20, directions: int = 24) -> None:

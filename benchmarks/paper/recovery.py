@@ -2,10 +2,19 @@
 
 import numpy as np
 import torch
-from common import EXACT, LENGTHS, TAPS, THETAS, blurred_digits, parser, table, trials
-from literal import literal
 
 import rocotorch as rt
+from benchmarks.shared.common import (
+    EXACT,
+    LENGTHS,
+    TAPS,
+    THETAS,
+    blurred_digits,
+    parser,
+    table,
+    trials,
+)
+from benchmarks.shared.literal import literal
 from rocotorch.metrics import FAILURE, kernel_error, psnr
 
 

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 import numpy as np
-import real
 import torch
-from common import parser, table, timed
 from oasis.functions import deconvolve as oasis
 
 import rocotorch as rt
+from benchmarks.shared import real
+from benchmarks.shared.common import parser, table, timed
 from rocotorch import io
 
 ECG_RATE = 360

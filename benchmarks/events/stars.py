@@ -5,29 +5,12 @@ from pathlib import Path
 import numpy as np
 import sep
 import torch
-from common import parser, side_by_side, table
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree, distance_matrix
 
 import rocotorch as rt
-
-WINDOW, SKY = (15, 15), 100
-
-
-def field(
-    rng: np.random.Generator, side: int = 256, count: int = 300
-) -> tuple[np.ndarray, np.ndarray]:
-    """Moffat stars between pixels, with peaks from 4 to 400 deviations of the sky."""
-    places, light = rng.uniform(0, side - 1, (count, 2)), np.full((side, side), float(SKY))
-    peaks = np.sqrt(SKY) * np.exp(rng.uniform(np.log(4), np.log(400), count))
-    alpha = rng.uniform(2.5, 4) / (2 * np.sqrt(2 ** (1 / 3) - 1))  # from the width at half height
-    for place, peak in zip(places, peaks, strict=True):
-        near = tuple(slice(max(int(c) - 20, 0), min(int(c) + 21, side)) for c in place)
-        rows, columns = np.ogrid[near]
-        light[near] += (
-            peak * (1 + ((rows - place[0]) ** 2 + (columns - place[1]) ** 2) / alpha**2) ** -3
-        )
-    return rng.poisson(light).astype(float), places
+from benchmarks.shared.common import parser, side_by_side, table
+from benchmarks.shared.pictures import WINDOW, field
 
 
 def ours(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

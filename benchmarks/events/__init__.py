@@ -1,0 +1,1 @@
+"""Spikes, recordings and stars."""

@@ -1,0 +1,1 @@
+"""Other packages on the same problems. They need the `peers` extra."""

@@ -1,0 +1,1 @@
+"""What the benchmarks share: problems, scores, real data, timing and tables."""

@@ -1,0 +1,1 @@
+"""Digits, print and codes."""

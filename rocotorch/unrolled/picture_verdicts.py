@@ -1,0 +1,56 @@
+"""Whether to trust a deblurred page or photograph, from evidence that needs no truth."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rocotorch.core.operators import crop
+from rocotorch.core.proximal import per_sample
+from rocotorch.noise import description
+from rocotorch.noise.ground import local_mean
+from rocotorch.results.status import Status
+from rocotorch.unrolled.iterate import Iterate
+
+# These were set on training digits, block codes and photographs.
+_LEGIBLE = 0.05  # of the ink's height: digits with a larger error seldom pass 27 dB
+_FAINTEST = 4  # deviations of the noise; the peaks of a blank page stay below this
+_GREYEST = 1.7  # grey samples for each one of ink; the smallest legible print has 1.5
+_MOST_SHADED = 0.04  # of the ink. Strokes have thin grey edges, and a photograph wide grey areas
+_GREY, _WIDE = (0.1, 0.8), 0.9  # of the ink's height; and of a sample's neighbours
+
+
+@torch.no_grad()
+def of_ink(answer: Iterate) -> np.ndarray:
+    """The `Status` of each page, from the error that its grey samples are expected to have.
+
+    Samples that are plainly ground or ink are exact. The rest carry the misfit, as the kernel
+    amplifies it; a wrong kernel leaves more of both.
+    """
+    answer = answer.rescaled()
+    values = crop(answer.signal, answer.form.geometry) / per_sample(answer.scale, answer.signal)
+    values, seen = values.clamp(0, 1), answer.data.seen
+    ink = _total(seen * values).clamp_min(1e-6)
+    misfit = description.variance(answer.residual(), seen).maximum(answer.noise.square())
+    energy = answer.kernel.flatten(1).square().sum(1) * answer.scale.square()
+    greyness = _total(seen * 4 * values * (1 - values)) / ink
+    beyond_noise = misfit.sqrt() / answer.noise.clamp_min(1e-4)  # that part does not average out
+    error = (misfit / energy * greyness * beyond_noise.clamp_min(1)).sqrt()
+    grey = seen * ((values > _GREY[0]) & (values < _GREY[1]))
+    shaded = _total(local_mean(local_mean(grey)) > _WIDE) / ink
+    highest = local_mean(answer.data.y).flatten(1).abs().amax(1)
+    blank = highest <= _FAINTEST * answer.noise / 3 ** (answer.form.geometry.ndim / 2) + 1e-5
+    tests = {
+        Status.NO_SIGNAL: blank,
+        Status.NOT_INK: (shaded > _MOST_SHADED) | (greyness > _GREYEST),
+        Status.AMBIGUOUS: ~(error <= _LEGIBLE),
+    }
+    return _first(tests)
+
+
+def _total(values: Tensor) -> Tensor:
+    return values.flatten(1).sum(1)
+
+
+def _first(tests: dict[Status, Tensor]) -> np.ndarray:
+    """For each sample, the first status whose test it meets; or else `OK`."""
+    return np.select([met.cpu().numpy() for met in tests.values()], list(tests), Status.OK)  # type: ignore[call-overload]
