@@ -20,7 +20,8 @@ from threadpoolctl import threadpool_limits
 import rocotorch as rt
 from benchmarks.shared import real
 from benchmarks.shared.banks import ECG, SETTINGS, beat_scores, by_kernel, trial, worst_error
-from benchmarks.shared.common import table, timed
+from benchmarks.shared.common import parser, table, timed
+from benchmarks.shared.banks import tetrode, worst_neuron
 
 
 def alphacsc(y: np.ndarray, count: int, taps: int, weight: float, steps: int = 30) -> BatchCDL:
@@ -90,9 +91,18 @@ def clustered(y: np.ndarray, count: int) -> list[np.ndarray]:
     return [peaks[labels == k] for k in range(count)]
 
 
-def main(data: Path, seed: int) -> None:
+def tetrodes(count: int, seed: int) -> None:
+    rng = np.random.default_rng(seed)
+    drawn = (tetrode(rng) for _ in range(count))
+    scores = [worst_neuron(clustered(y, 5), trains) for y, trains in drawn]
+    table("PCA and k-means on simulated tetrodes", ("the worst neuron's F1",), [(np.mean(scores),)])
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, data=True).parse_args()
     warnings.simplefilter("ignore")
     sporco_fft.pyfftw_threads = 1
     with threadpool_limits(1):
-        ecg(data)
-        synthetic(seed)
+        ecg(arguments.data)
+        synthetic(arguments.seed)
+        tetrodes(10, arguments.seed)

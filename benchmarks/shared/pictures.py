@@ -1,6 +1,7 @@
 """Simulated star fields and large photographs."""
 
 import numpy as np
+from scipy import ndimage, signal
 
 import rocotorch as rt
 

@@ -17,7 +17,11 @@ OPTIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("photo", "mnist", "mnist-motion", "mnist-paper", "mnist-rho"), ()),
 }
 PRETRAINED = tuple(OPTIONS)
-_STARTS = 3  # the spike networks train with one; three mend nearly every trial that one fails
+_USUAL: dict[str, dict[str, Any]] = {  # where the default differs from the recipe
+    "text": {"kernel_size": (5, 5)},
+    # These train with one start. Three mend nearly every trial that one fails.
+    **dict.fromkeys(("spikes", "spikes-rho"), {"starts": 3}),
+}
 # The peaks of input that these networks, which have no standardisation, still improve.
 _PEAK_RANGES = {"mnist-motion": (0.25, 1.5), "mnist-paper": (0.1, 4), "mnist-rho": (0.1, 4)}
 
@@ -52,7 +56,7 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
     asset = resources.files("rocotorch") / "assets" / f"{recipe}.safetensors"
     with resources.as_file(asset) as path:
         network = trained = weights.load(path)
-    options = ({"starts": _STARTS} if name.startswith("spikes") else {}) | options
+    options = _USUAL.get(recipe, {}) | options
     if options:
         network = weights.build(weights.describe(trained), **options)
         same_parts = type(network.plan.judge) is type(trained.plan.judge)

@@ -36,7 +36,8 @@ class Artefacts(NamedTuple):
 
 def screen(y: np.ndarray, geometry: Geometry, has_baseline: bool) -> tuple[Artefacts, Artefacts]:
     """Find the artefacts. Returns the certain ones, and then those together with the suspected."""
-    missing = np.zeros(y.shape, bool)
+    missing, overflow = np.zeros(y.shape, bool), defects.wrapped(y)
+    y = y - overflow if overflow.ndim else y
     if not geometry.circular:
         margins = defects.margins(y)
         if _LEAST_INTERIOR * geometry.taps <= np.count_nonzero(~margins) < y.size:
@@ -54,7 +55,7 @@ def screen(y: np.ndarray, geometry: Geometry, has_baseline: bool) -> tuple[Artef
         background = trends.steps(np.where(suspects, np.nan, usable), geometry.taps)
     if is_trace:
         background = background + trends.hum(usable - background, geometry.taps)
-    return plain, Artefacts(missing, suspects, background)
+    return plain._replace(background=overflow), Artefacts(missing, suspects, background + overflow)
 
 
 def _glitches(y: np.ndarray) -> np.ndarray:

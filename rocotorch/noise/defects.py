@@ -66,6 +66,24 @@ def blanked(y: np.ndarray, taps: int) -> np.ndarray:
     return found & bool(noisy and found.mean() < 0.5)
 
 
+def wrapped(y: np.ndarray) -> np.ndarray:
+    """What to take off whole numbers that overflowed their type, or were read with the wrong sign.
+
+    They lie at both ends of a power of two, with nothing between. Others give a scalar zero.
+    """
+    low, high = float(np.fmin.reduce(y, None)), float(np.fmax.reduce(y, None))
+    period = 2.0 ** np.ceil(np.log2(high - low + 1))
+    if period < 256 or high - low < 0.98 * period or low % 1 or high % 1:
+        return np.zeros(())
+    levels = np.unique(subsample(y[y == y]))
+    cut = int(np.diff(levels).argmax()) if len(levels) > 1 else 0
+    few = min(cut, len(levels) - cut) < _LEVELS_COMPARED
+    if few or levels[cut + 1] - levels[cut] < period / 8 or (levels % 1).any():
+        return np.zeros(())
+    above = y > (levels[cut] + levels[cut + 1]) / 2
+    return period * (above - round(above.mean()))
+
+
 def flashes(y: np.ndarray, taps: int) -> np.ndarray:
     """A mask of where a `(C, N)` trace jumps to another level, and soon jumps back."""
     found, steps = np.zeros(y.shape, bool), np.diff(y)

@@ -101,13 +101,3 @@ def from_falls(y: np.ndarray, decay: float) -> float:
             low, middle = np.percentile(rises, [16, 50]) if len(rises) else (0, 0)
             levels.append((middle - low) * np.sqrt(size / (1 + kept**2)))
     return max(levels)
-
-
-def in_band(y: np.ndarray, kernel: np.ndarray, divisor: int) -> float:
-    """The level that coloured noise has at the frequencies that this kernel passes.
-
-    It is read off the quietest one in `divisor` of the matches, so that events count for little.
-    """
-    matches = ndimage.correlate1d(np.nan_to_num(y), kernel / np.linalg.norm(kernel))
-    quiet = np.quantile(np.abs(matches[y == y]), 1 / divisor)
-    return float(quiet / special.ndtri(0.5 + 0.5 / divisor))

@@ -6,18 +6,31 @@ atoms close together. Blurred by a fraction of the kernel's width, they form one
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 _SMOOTH_KERNEL = 0.55  # the cosine between neighbouring atoms above which they blend
 _MERGING = 0.55  # of the kernel's width; more joins close pairs, and less splits single sources
 _LEAST_MERGING = 0.6  # samples: enough to join diagonal neighbours
+_PAIRED = 0.1  # of the atoms; events at random times between samples give over 0.2
 _WING_ERROR = 0.15  # of a source's light: its wings depart from the kernel by about this much
 _HALO_RADIUS, _HALO = 3.5, 1.5  # kernel widths; and how far a source must outshine the light there
 _LEAST_OVER_CONFUSION = 2  # times the light's interquartile range; plate grain reaches this
 _MOST_BLENDED = 3  # sources under one peak of the light; more are one extended source
 _SATURATED = 0.6  # of the highest value; sources that touch above it have a shared, flat top
+
+
+class Groups(NamedTuple):
+    """A signal's atoms, grouped into events. All but the first two fields have one row for each."""
+
+    atoms: np.ndarray  # (atoms, axes): where they are
+    label: np.ndarray  # (atoms,): the number of each one's event
+    position: np.ndarray  # between samples
+    amplitude: np.ndarray  # the sum of its atoms
+    snr: np.ndarray
+    listed: np.ndarray  # false for those that noise, or a neighbour's misfit, could give
 
 
 def table(
@@ -31,7 +44,7 @@ def table(
     for problem, channel in np.ndindex(signal.shape[:2]):
         own = light[problem].reshape(signal.shape[1], -1, *signal.shape[3:])[channel].sum(0)
         each = [
-            _events(x, h, own, noise[problem])
+            _rows(grouped(x, h, own, noise[problem]))
             for x, h in zip(signal[problem, channel], kernels[problem], strict=True)
         ]
         rows = np.concatenate(
@@ -49,6 +62,10 @@ def table(
     }
 
 
+def _rows(events: Groups) -> np.ndarray:
+    return np.c_[events.position, events.amplitude, events.snr][events.listed]
+
+
 def is_blob(kernel: np.ndarray) -> bool:
     """Whether the kernel is smooth along every axis, as a point-spread function is."""
     return bool((_neighbour_cosines(kernel[None]) > _SMOOTH_KERNEL).all())
@@ -61,19 +78,36 @@ def _neighbour_cosines(kernel: np.ndarray) -> np.ndarray:
     return np.array([np.sum(line[1:] * line[:-1]) for line in lines]) / np.square(unit).sum()
 
 
-def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) -> np.ndarray:
-    """One row for each event of x: its position, amplitude and snr. The kernel is `(S, *size)`."""
-    from scipy.signal import fftconvolve  # slow to import, and only this needs it
-
-    atoms = np.argwhere(x)
-    if not len(atoms):
-        return np.zeros((0, x.ndim + 2))
-    unit, gain = float(np.abs(x).max()), float(np.abs(kernel).max())
-    x, kernel, light, noise = x / unit, kernel / gain, light / unit / gain, noise / unit / gain
+def _widths(x: np.ndarray, kernel: np.ndarray, exact: bool) -> tuple[np.ndarray, np.ndarray]:
+    """For each axis: the kernel's width, and the blur under which atoms form one peak."""
     cosines = _neighbour_cosines(kernel).clip(1e-3, 1 - 1e-6)
     widths = 0.5 / np.sqrt(-np.log(cosines))  # of the Gaussian that has the same cosine
+    merging = np.maximum(_MERGING * widths * (not exact), _LEAST_MERGING)
+    return widths, ((cosines > _SMOOTH_KERNEL) | (_come_in_pairs(x) & (not exact))) * merging
+
+
+def _come_in_pairs(x: np.ndarray) -> np.ndarray:
+    """For each axis, whether atoms have a neighbour of their sign far more often than by chance.
+
+    An event between two samples takes an atom on each, even if the kernel is too narrow to blend.
+    """
+    signs = np.sign(x).astype(np.int8)
+    count = np.count_nonzero(signs)
+    lines = [np.moveaxis(signs, axis, 0) for axis in range(x.ndim)]
+    pairs = np.array([np.count_nonzero(line[1:] * line[:-1] > 0) for line in lines])
+    chance = count**2 / x.size
+    return pairs > chance + 4 * chance**0.5 + max(_PAIRED * count, 3)
+
+
+def grouped(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) -> Groups:
+    """The atoms of x that an `(S, *size)` kernel cannot tell apart, as one event each."""
+    atoms = np.argwhere(x)
+    if not len(atoms):
+        return Groups(atoms, atoms[:, 0], 1.0 * atoms, *np.zeros((2, 0)), np.zeros(0, bool))
+    unit, gain = float(np.abs(x).max()), float(np.abs(kernel).max())
+    x, kernel, light, noise = x / unit, kernel / gain, light / unit / gain, noise / unit / gain
     exact = noise < 1e-6
-    blend = (cosines > _SMOOTH_KERNEL) * np.maximum(_MERGING * widths * (not exact), _LEAST_MERGING)
+    widths, blend = _widths(x, kernel, exact)
     density = ndimage.gaussian_filter(np.abs(x), blend, output=np.float64, mode="constant")
     source = np.ravel_multi_index(tuple(_climbed(density, atoms, blend > 0).T), x.shape)
     has_wings = blend.all() and not exact
@@ -87,11 +121,7 @@ def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
     deviation = max(noise, np.finfo(x.dtype).eps) / np.linalg.norm(kernel)
     real = np.abs(amplitude) > deviation * math.sqrt(2 * math.log(x.size))  # as noise would reach
     if has_wings:
-        # What the others' kernels overlap with each one's, whatever the signs.
-        overlap = sum(fftconvolve(h, np.flip(h)) for h in np.abs(kernel)) / np.square(kernel).sum()
-        around = ndimage.map_coordinates(
-            fftconvolve(np.abs(x), overlap, "same"), position.T, order=1
-        )
+        around = ndimage.map_coordinates(_overlapped(x, kernel), position.T, order=1)
         real &= np.abs(amplitude) > _WING_ERROR * (around - mass)
     if has_wings and x.ndim > 1:
         halo = _surrounding_light(light, position, _HALO_RADIUS * widths)
@@ -100,19 +130,31 @@ def _events(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
         confusion = np.subtract(*np.percentile(light, [75, 25]))
         real &= np.abs(amplitude) > _LEAST_OVER_CONFUSION * confusion
         deviation = np.hypot(deviation, np.hypot(confusion, halo))
-    snr = np.abs(amplitude) / deviation
-    return np.c_[position, unit * amplitude, snr][real]
+    return Groups(atoms, source, position, unit * amplitude, np.abs(amplitude) / deviation, real)
+
+
+def _overlapped(x: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """How much the atoms' kernels overlap one at each place, whatever the signs."""
+    pairs = zip(x.shape, kernel.shape[1:], strict=True)
+    lengths, axes = [fft.next_fast_len(n + k, True) for n, k in pairs], range(-x.ndim, 0)
+    sizes, taps = (fft.rfftn(np.abs(part, dtype=np.float32), lengths, axes) for part in (x, kernel))
+    return fft.irfftn(sizes * np.square(np.abs(taps)).sum(0), lengths) / np.square(kernel).sum()
 
 
 def _surrounding_light(light: np.ndarray, position: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """The median on a ring around each position. A halo lights most of it; a neighbour, little."""
-    steps = np.array(
-        [step for step in itertools.product(range(-2, 3), repeat=len(radii)) if 2 in map(abs, step)]
+    """The light that each position would have without a source, from a ring around it.
+
+    A halo lights most of the ring, and a trail two opposite places on it. A neighbour does neither.
+    """
+    near = itertools.product(range(-3, 4), repeat=len(radii))
+    steps = np.array([step for step in near if 3 in map(abs, step)])  # reversed, they are opposite
+    spokes = radii * steps / np.linalg.norm(steps, axis=1, keepdims=True)
+    ring, outer = (
+        ndimage.map_coordinates(light, (position[:, None] + far * spokes).T, order=1, mode="mirror")
+        for far in (1, 2)
     )
-    ring = position[:, None] + radii * steps / np.linalg.norm(steps, axis=1, keepdims=True)
-    return np.median(
-        ndimage.map_coordinates(light, ring.transpose(2, 0, 1), order=0, mode="mirror"), 1
-    )
+    along = np.minimum(ring, outer)
+    return np.maximum(np.median(ring, 0), np.minimum(along, along[::-1]).max(0))
 
 
 def _joined_if_extended(source: np.ndarray, light: np.ndarray) -> np.ndarray:

@@ -89,6 +89,14 @@ class Status(enum.Enum):
         "the picture is not ink on a plain ground, or its blur was not found",
         "for a photograph use pretrained('photo-fast') or preset='photo'; or check kernel_size",
     )
+    CLUTTERED = (
+        "coloured noise or artefacts look like the events, so the list is in doubt",
+        "look at the baseline and the outliers, and filter the data or set bad stretches to NaN",
+    )
+    ECHO = (
+        "fainter events follow the others at one lag, as an echo or a lobe beyond the window would",
+        "try a kernel_size that holds both",
+    )
 
     def __new__(cls, cause: str, cure: str) -> "Status":
         member = object.__new__(cls)

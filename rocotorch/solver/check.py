@@ -22,12 +22,10 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.several import solve as several
 from rocotorch.solver.solution import Solution, Task
 
+RIVAL_STARTS = 6  # an artefact keeps the starts from ever agreeing, so they are capped
 _EXCERPT = 2**14  # samples, which are enough for a symptom or a rival
 _FEWEST_BLOCKS, _LEAST_BLOCK = 12, 64  # of a recording, to say what is usual in it; and samples
-_LOUD = 2.5  # times the usual block's deviation; chance stays under 1.5
-_CROWDED = 3  # times the usual count of atoms, beyond what chance adds
 _DEAFENING = 5  # times the usual deviation; photon noise under the brightest events reaches 3
-_COLOURED = 0.7  # the correlation of neighbouring residuals; a misfit alone seldom gives this much
 _UNDER_EVENTS = 1.6  # the residual's power there over its mean; chance stays under 1.4
 _DENSE = 0.24  # atoms for each sample; the paper's densest signals have 0.2
 _PATTERNED = 6  # deviations of the count of atoms at one distance from each other
@@ -53,18 +51,31 @@ def verdict(
     `task` holds y without its artefacts. `solver` fits rivals, and is None where that is too slow.
     """
     options = task.options
-    if solver and solution.status in (Status.OK, Status.AMBIGUOUS):
+    if solution.status.reliable and has_noise(solution) and _has_offset(residual(y, solution)):
+        return Status.NOT_SPARSE
+    if solver and solution.status in (Status.OK, Status.AMBIGUOUS, Status.CLUTTERED, Status.ECHO):
         long_trace = y.shape == (1, y.size) and y.size >= _FEWEST_FOR_TWO
         if (task.known is not None or long_trace) and _misfits(y, solution, options):
             if task.known is None:
                 return Status.SECOND_SHAPE if several.has_second_shape(task) else solution.status
             return _known_kernel_fault(_excerpt(task), solver) or solution.status
-    levels = _block_deviations(residual(y, solution, np.nan), options)
-    if not (solution.status.reliable and levels.size and _has_noise(solution)):
-        return solution.status
-    loud = levels > _DEAFENING * _usual(levels)
-    lasts = loud.any() and ndimage.binary_opening(loud, np.ones((1, 4))).any()  # past a few events
-    return Status.UNEVEN_NOISE if lasts else solution.status
+    misfit = residual(y, solution, np.nan)
+    if solution.status.reliable and has_noise(solution) and has_uneven_noise(misfit, options, _DEAFENING):
+        return Status.UNEVEN_NOISE
+    return solution.status
+
+
+def has_uneven_noise(misfit: np.ndarray, options: Options, factor: float) -> bool:
+    """Whether a trace's residual is this many times its usual level, for more than a few events."""
+    levels = _block_deviations(misfit, options)
+    loud = levels > factor * _usual(levels) if levels.size else levels > 0
+    return bool(loud.any() and ndimage.binary_opening(loud, np.ones((1, 4))).any())
+
+
+def _has_offset(misfit: np.ndarray) -> bool:
+    """Whether most of the residual is a constant, which the model had no baseline for."""
+    rows = misfit.reshape(len(misfit), -1) / (np.abs(misfit).max() or 1)
+    return bool(2 * np.square(rows.mean(1)).mean() > np.square(rows).mean())
 
 
 def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options) -> bool:
@@ -114,38 +125,10 @@ def _usual(levels: np.ndarray) -> np.ndarray:
     return np.take_along_axis(np.sort(levels), middle, 1)
 
 
-def bursts(y: np.ndarray, solution: Solution, options: Options) -> np.ndarray:
-    """A mask of the stretches of a trace that have far more atoms or residual than the rest."""
-    found, levels = np.zeros(y.shape, bool), _block_deviations(y - solution.reconstruction, options)
-    if len(levels) < len(y) or not levels.size or not _has_noise(solution):
-        return found
-    signal = solution.signal
-    atoms = _blocks(signal if signal.shape == y.shape else crop(signal, options.geometry), options)
-    counts = np.count_nonzero(atoms, 2)
-    usual = counts.mean(1, keepdims=True)
-    loud = levels > _LOUD * _usual(levels)
-    loud |= counts > np.minimum(_CROWDED * usual, usual + atoms.shape[2] / 8) + 3 * usual**0.5 + 3
-    if loud.any():  # one block alone is a large event; and a burst spills into its neighbours
-        loud = ndimage.binary_opening(ndimage.maximum_filter1d(loud, 3), np.ones((1, 4)))
-        stretches = loud.repeat(atoms.shape[2], 1)
-        found = np.pad(stretches, [(0, 0), (0, y.shape[1] - stretches.shape[1])], "edge")
-        found &= ~np.isnan(y) & (found.mean() < 0.5)
-    return found
-
-
-def _has_noise(solution: Solution) -> bool:
+def has_noise(solution: Solution) -> bool:
+    """Whether the fit leaves more than rounding."""
     light = solution.reconstruction - solution.baseline
     return bool(solution.noise > _NEGLIGIBLE * np.abs(light).max())
-
-
-def has_coloured_noise(y: np.ndarray, solution: Solution, options: Options) -> bool:
-    """Whether a trace's noise seems coloured: the residual is smooth, or atoms absorbed it."""
-    if y.ndim > 2 or options.noise != "auto" or not _blocks(y, options).size:
-        return False
-    misfit = residual(y, solution)[:, :_EXCERPT] / (solution.noise or 1)
-    linked = np.vdot(misfit[:, 1:], misfit[:, :-1])
-    absorbed = is_dense(solution) and is_blob(solution.kernel)
-    return bool(absorbed or linked > _COLOURED * np.vdot(misfit, misfit)) and _has_noise(solution)
 
 
 def is_dense(solution: Solution) -> bool:
@@ -156,7 +139,7 @@ def is_dense(solution: Solution) -> bool:
 def _misfits(y: np.ndarray, solution: Solution, options: Options) -> bool:
     """Whether the residual gathers under the events, or the atoms are dense or in a pattern."""
     part = last_axes([slice(round(4 * _EXCERPT ** (1 / (y.ndim - 1))))] * (y.ndim - 1))
-    if _has_noise(solution):
+    if has_noise(solution):
         if is_dense(solution):
             return True
         light = np.broadcast_to(solution.reconstruction - solution.baseline, y.shape)[part]

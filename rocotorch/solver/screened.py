@@ -8,14 +8,12 @@ import numpy as np
 from rocotorch.noise import artefacts, level
 from rocotorch.noise.artefacts import Artefacts
 from rocotorch.results.events import is_blob
-from rocotorch.solver import check
+from rocotorch.solver import check, decluttering
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import background
 
-_RIVAL_STARTS = 6  # an artefact keeps the starts from ever agreeing, so they are capped
 # A real event's peak is predicted from its flanks to within these; a narrow star's only roughly.
 _SIGMAS, _PEAK_ERROR = 6, {1: 0.5, 2: 3, 3: 3}
-_HIDDEN = 2  # times the residual: the noise that events must have absorbed, to be worth a refit
 
 Solver = Callable[[Task], Solution]
 
@@ -41,22 +39,30 @@ def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
     best, kept = without(suspected, task), suspected
     best = best._replace(outliers=plain.outliers | _unpredicted(y, suspected.outliers, best))
 
-    capped = replace(options, starts=options.starts or _RIVAL_STARTS)
+    capped = replace(options, starts=options.starts or check.RIVAL_STARTS)
     again = task._replace(options=capped, pool=task.pool.part(0))
     rivals = [plain] if compares and _is_in_doubt(best, plain, suspected) else []
-    if compares and (bursts := check.bursts(y, best, options)).any():
-        rivals.append(suspected._replace(outliers=suspected.outliers | bursts))
     for found in rivals:
         rival = without(found, again)
         if check.is_shorter(y, rival, best, options):
             best, kept = rival, found
 
-    if compares and check.has_coloured_noise(y, best, options):
-        rival = _at_noise_in_band(best, lambda each: without(kept, each), again)
-        if rival is best or not check.is_dense(best) or check.is_shorter(y, rival, best, options):
-            best = rival  # dense events may be real, so there it must prove itself
     cleaned = task._replace(y=kept.removed_from(y), pool=task.pool.part(0))
+    fit = _taken_off(best, kept)
+    better = decluttering.solve(solver, cleaned, fit)
+    best = best._replace(status=better.status)
+    if better.signal is not fit.signal:
+        outliers = best.outliers | better.outliers
+        best = _put_back(better, kept)._replace(outliers=outliers)
+        cleaned = cleaned._replace(y=cleaned.y - better.baseline)
     return best._replace(status=check.verdict(y, best, cleaned, solver if compares else None))
+
+
+def _taken_off(solution: Solution, found: Artefacts) -> Solution:
+    """The inverse of `_put_back`."""
+    if not found.background.ndim:
+        return solution
+    return _put_back(solution, found._replace(background=-found.background))
 
 
 def _put_back(solution: Solution, found: Artefacts) -> Solution:
@@ -86,22 +92,4 @@ def _unpredicted(y: np.ndarray, suspects: np.ndarray, without: Solution) -> np.n
 def _is_in_doubt(best: Solution, plain: Artefacts, suspected: Artefacts) -> bool:
     """Whether something was removed that events might explain. A smooth blob has no sharp peak."""
     blob = best.status.reliable and best.kernel.ndim > 1 and is_blob(best.kernel)
-    return bool(suspected.background.ndim or (np.any(best.outliers & ~plain.outliers) and not blob))
-
-
-def _at_noise_in_band(best: Solution, solver: Solver, task: Task) -> Solution:
-    """Refit at the level that coloured noise has where the kernel passes it.
-
-    Events absorb such noise, which then seems lower, and lets in more events. So the level is first
-    taken from the quiet parts of the data, which is too high, and then from what that fit leaves.
-    """
-    fit, unexplained = best, task.y - best.baseline
-    for divisor, starts in ((4, task.options.starts), (2, 1)):
-        noise = level.in_band(unexplained, fit.kernel, divisor)
-        if noise < _HIDDEN * best.noise:
-            return best
-        options = replace(task.options, noise=noise, starts=starts)
-        fit = solver(task._replace(options=options, initial=fit.kernel))
-        unexplained = check.residual(task.y, fit, missing=np.nan)
-    noise = float(np.nanstd(unexplained))
-    return fit._replace(noise=noise, outliers=best.outliers)
+    return bool(suspected.background.ndim > plain.background.ndim or (np.any(best.outliers & ~plain.outliers) and not blob))

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
-from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.core.operators import Geometry, crop, last_axes
 from rocotorch.noise import trends
+from rocotorch.noise.level import typical_height
+from rocotorch.results import events
 from rocotorch.results.status import Status
 from rocotorch.solver import tiling
 from rocotorch.solver.edges import pyramid, scales
@@ -28,6 +30,8 @@ _TRIAL_STARTS = 8  # in a window that is too small, no number of them agrees
 _WIDEST = 4  # the data must be this many windows long
 _LOST = 2e-4  # of the kernel's energy, at each end: an error of 0.02
 _AT_RIM = 3e-3  # of that energy: with this much at both ends, the kernel may go on
+_FEWEST_EVENTS, _FURTHEST = 8, 12  # to take a median of; and windows, within which to look
+_FAINT_LOBE, _ROOM = 0.04, 1.3  # of the event's peak; and a margin for the ends of such a lobe
 _DECAYS = 4  # time constants in a window, which then holds all but 2% of an event
 _PROBE, _LONGEST_SHAKE = 41, 0.19  # taps of a trial window; and its share of a picture's side
 _CLEAR, _LOST_LIGHT = 12, 0.015  # taps that a shake must span to be measured; and its faint ends
@@ -48,7 +52,7 @@ def by_trial(solve: Callable[[Task], Solution], task: Task, slopes: bool = False
     values = np.diff(task.y) if slopes else task.y
     sizes = np.minimum(_correlated(values, bool(options.baseline)), most)
     for _ in range(_MOST_GROWTHS + 1):
-        trial = solve(_trial(task, tuple(sizes.tolist())))
+        trial = solve(last := _trial(task, tuple(sizes.tolist())))
         grown = np.minimum(np.ceil(_GROWTH * sizes).astype(int) | 1, most)
         energy = np.square(trial.kernel).reshape(-1, *sizes).sum(0)
         fills = (energy[spans(energy, _AT_RIM)].shape > sizes - 3).any()
@@ -56,12 +60,43 @@ def by_trial(solve: Callable[[Task], Solution], task: Task, slopes: bool = False
         if not cramped or (grown == sizes).all():
             break
         sizes = grown
+    if len(space) == 1 and (whole := min(_whole_event(last, trial), most[0])) > sizes[0]:
+        return (whole,), None
     if not trial.status.reliable or options.has_bank:
         return energy.shape, None
     kernel = trial.kernel[spans(energy, _LOST)]
     if len(space) > 1:  # an odd size keeps a point-spread function centred
         return tuple(size + 2 | 1 for size in kernel.shape), None
     return (len(kernel) + 2,), np.pad(kernel, 1)
+
+
+def _whole_event(task: Task, fit: Solution) -> int:
+    """The span of all that comes with a trace's strong events, weak and distant lobes included.
+
+    It is read off their median, at lags that stop short of the next event.
+    """
+    geometry, kernel = task.options.geometry, fit.kernel
+    x = fit.signal[0] if fit.signal.shape[1] == task.y.shape[1] else crop(fit.signal, geometry)[0]
+    if not x.any():
+        return 0
+    light = (fit.reconstruction - fit.baseline)[0]
+    found = events.grouped(x, kernel[0] if task.options.has_bank else kernel[None], light, fit.noise)
+    sizes = np.abs(found.amplitude)
+    strong = sizes > typical_height(sizes) / 2
+    places = np.sort(found.position[strong, 0]).round().astype(int)
+    if len(places) < _FEWEST_EVENTS:
+        return 0
+    reach = min(int(0.55 * np.median(np.diff(places))), _FURTHEST * geometry.taps)
+    signs = np.sign(found.amplitude[strong])[np.argsort(found.position[strong, 0]), None]
+    trace = trends.filled(task.y[np.nanvar(task.y, 1).argmax(), None])[0]
+    around = trace.take(places[:, None] + np.arange(-reach, reach + 1), mode="clip")
+    around = signs * (around - np.median(around, 1, keepdims=True))
+    usual = np.median(around, 0)
+    error = 2 * np.median(np.abs(around - usual)) / len(places) ** 0.5
+    clear = np.flatnonzero(np.abs(usual) > max(5 * error, _FAINT_LOBE * np.abs(usual).max()))
+    if not len(clear) or np.ptp(clear) < geometry.taps:
+        return 0
+    return int(_ROOM * np.ptp(clear)) | 1
 
 
 def _trial(task: Task, sizes: Sizes) -> Task:

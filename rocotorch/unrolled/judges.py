@@ -1,5 +1,6 @@
 """Picking each sample's answer from its runs, and saying whether it can be trusted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,13 +71,14 @@ class Sparsest(Unchecked):
 
 
 class Ink(Unchecked):
-    """The run with the shortest description, with a verdict on whether it is ink on a ground."""
+    """The best run, with a verdict on whether it is ink on a ground."""
 
     def __init__(self, moves_kernel: bool) -> None:
         self.moves_kernel = moves_kernel
 
     def answer(self, state: Iterate, geometry: Geometry) -> Iterate:
-        state = best_run(state)
+        # A code's description hardly shortens under the right kernel, but its grey vanishes.
+        state = best_run(state, picture_verdicts.ink_error if state.form.nonnegative_kernel else description.length)
         if state.form.geometry.kernel_size != geometry.kernel_size:
             state = windows.cropped(state, geometry)
         if state.baseline is None or not state.form.nonnegative_kernel:
@@ -90,10 +92,10 @@ class Ink(Unchecked):
         return picture_verdicts.of_ink(answer)
 
 
-def best_run(state: Iterate) -> Iterate:
-    """Each sample's run with the shortest description."""
+def best_run(state: Iterate, cost: Callable[[Iterate], Tensor] = description.length) -> Iterate:
+    """Each sample's run with the least cost: by default, the shortest description."""
     if state.runs == 1:
         return state
     with torch.no_grad():
-        best = description.length(state).view(-1, state.runs).argmin(1)
+        best = cost(state).view(-1, state.runs).argmin(1)
     return state.selected(best + state.runs * torch.arange(best.shape[0], device=best.device))

@@ -21,30 +21,41 @@ _GREY, _WIDE = (0.1, 0.8), 0.9  # of the ink's height; and of a sample's neighbo
 
 @torch.no_grad()
 def of_ink(answer: Iterate) -> np.ndarray:
-    """The `Status` of each page, from the error that its grey samples are expected to have.
-
-    Samples that are plainly ground or ink are exact. The rest carry the misfit, as the kernel
-    amplifies it; a wrong kernel leaves more of both.
-    """
-    answer = answer.rescaled()
-    values = crop(answer.signal, answer.form.geometry) / per_sample(answer.scale, answer.signal)
-    values, seen = values.clamp(0, 1), answer.data.seen
-    ink = _total(seen * values).clamp_min(1e-6)
-    misfit = description.variance(answer.residual(), seen).maximum(answer.noise.square())
-    energy = answer.kernel.flatten(1).square().sum(1) * answer.scale.square()
-    greyness = _total(seen * 4 * values * (1 - values)) / ink
-    beyond_noise = misfit.sqrt() / answer.noise.clamp_min(1e-4)  # that part does not average out
-    error = (misfit / energy * greyness * beyond_noise.clamp_min(1)).sqrt()
-    grey = seen * ((values > _GREY[0]) & (values < _GREY[1]))
-    shaded = _total(local_mean(local_mean(grey)) > _WIDE) / ink
+    """The `Status` of each page: is there ink, is it on a plain ground, and is its error small?"""
+    values = _inkiness(answer.rescaled())
+    grey = ((values > _GREY[0]) & (values < _GREY[1])).to(values.dtype)
+    shaded = _total(local_mean(local_mean(grey)) > _WIDE) / _total(values).clamp_min(1e-6)
     highest = local_mean(answer.data.y).flatten(1).abs().amax(1)
     blank = highest <= _FAINTEST * answer.noise / 3 ** (answer.form.geometry.ndim / 2) + 1e-5
     tests = {
         Status.NO_SIGNAL: blank,
-        Status.NOT_INK: (shaded > _MOST_SHADED) | (greyness > _GREYEST),
-        Status.AMBIGUOUS: ~(error <= _LEGIBLE),
+        Status.NOT_INK: (shaded > _MOST_SHADED) | (_greyness(values) > _GREYEST),
+        Status.AMBIGUOUS: ~(ink_error(answer) <= _LEGIBLE),
     }
     return _first(tests)
+
+
+def ink_error(state: Iterate) -> Tensor:
+    """`(B,)`: the error to expect, as a share of the ink's height.
+
+    Samples that are plainly ground or ink are exact. The rest carry the misfit, as the kernel
+    amplifies it; a wrong kernel leaves more of both.
+    """
+    state = state.rescaled()
+    misfit = description.variance(state.residual(), state.data.seen).maximum(state.noise.square())
+    energy = state.kernel.flatten(1).square().sum(1) * state.scale.square()
+    beyond_noise = misfit.sqrt() / state.noise.clamp_min(1e-4)  # that part does not average out
+    return (misfit / energy * _greyness(_inkiness(state)) * beyond_noise.clamp_min(1)).sqrt()
+
+
+def _inkiness(state: Iterate) -> Tensor:
+    """The signal from 0 for ground to 1 for ink, and zero where y was not seen."""
+    values = crop(state.signal, state.form.geometry) / per_sample(state.scale, state.signal)
+    return state.data.seen * values.clamp(0, 1)
+
+
+def _greyness(values: Tensor) -> Tensor:
+    return _total(4 * values * (1 - values)) / _total(values).clamp_min(1e-6)
 
 
 def _total(values: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import fft
 from torch import Tensor
 
 from rocotorch.core import bank
@@ -19,6 +20,7 @@ from rocotorch.unrolled.iterate import Iterate
 
 _PIECE = 2**16  # samples of each sensor: hundreds of events, and little memory
 _LEAST_GAIN = 0.02  # for each sample under an event; events vary, so more kernels always save some
+_FINER, _ONE_SHAPE = 8, 0.97  # shifts to a sample; and the cosine of two noisy copies of one shape
 
 
 def run_bytes(shape: tuple[int, ...], options: Options) -> int:
@@ -70,7 +72,14 @@ def has_second_shape(task: Task) -> bool:
     events, _, _, scaled = _prepared(y, options)
     networks = Networks(scaled, task.pool)
     one = networks.search(events, 1)
-    return _is_better(networks.search(events, 2, one.kernel[0]), one)
+    two = networks.search(events, 2, one.kernel[0])
+    return _is_better(two, one) and not _is_one_shape(two.kernel[0, :, 0].numpy())
+
+
+def _is_one_shape(kernels: np.ndarray) -> bool:
+    """Whether two 1D kernels are one shape, at two places between samples."""
+    first, second = fft.rfft(kernels / np.linalg.norm(kernels, axis=1, keepdims=True), n := 2 * kernels.shape[1])
+    return bool(_FINER * np.abs(fft.irfft(first * second.conj(), _FINER * n)).max() > _ONE_SHAPE)
 
 
 def _prepared(y: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray, float, Options]:

@@ -1,4 +1,5 @@
 # Digits, print and codes under a shake: ρ and 27 other scalars in each of 24 layers, and no CNN.
+# Scalars that are learned in a wide window suit a narrow one too, and not the other way round.
 trainer:
   default_root_dir: runs/text
   max_steps: 600
@@ -8,19 +9,19 @@ trainer:
   gradient_clip_val: 1.0
   precision: 32-true
 model:
-  learning_rate: 0.01
+  learning_rate: 0.005
   kernel_weight: 0.3
   network:
     class_path: rocotorch.UnrolledROCO
     init_args:
       preset: text
-      kernel_size: [5, 5]
+      kernel_size: [11, 11]
 data:
   class_path: rocotorch.train.MNISTDataModule
   init_args:
-    blur: motion
-    kernel_size: [5, 5]
+    blur: mixed
+    kernel_size: [11, 11]
     noise: [0.0007, 0.04]
     boundary: open
     other_ink: true
-    batch_size: 24
+    batch_size: 16
