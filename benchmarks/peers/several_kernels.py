@@ -19,9 +19,17 @@ from threadpoolctl import threadpool_limits
 
 import rocotorch as rt
 from benchmarks.shared import real
-from benchmarks.shared.banks import ECG, SETTINGS, beat_scores, by_kernel, trial, worst_error
+from benchmarks.shared.banks import (
+    ECG,
+    SETTINGS,
+    beat_scores,
+    by_kernel,
+    tetrode,
+    trial,
+    worst_error,
+    worst_neuron,
+)
 from benchmarks.shared.common import parser, table, timed
-from benchmarks.shared.banks import tetrode, worst_neuron
 
 
 def alphacsc(y: np.ndarray, count: int, taps: int, weight: float, steps: int = 30) -> BatchCDL:

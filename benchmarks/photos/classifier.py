@@ -5,7 +5,6 @@ It needs the `peers` extra, and downloads timm's `resnet18.a1_in1k`.
 
 from pathlib import Path
 
-import numpy as np
 import timm
 import torch
 import torch.nn.functional as F
@@ -24,8 +23,8 @@ LAYERS = {
 }
 
 
-def in_colour(grey: np.ndarray) -> torch.Tensor:
-    return torch.from_numpy(grey)[:, None].repeat(1, 3, 1, 1)
+def in_colour(grey: torch.Tensor) -> torch.Tensor:
+    return grey.repeat(1, 3, 1, 1)
 
 
 def both_ways(layer: torch.nn.Module, y: torch.Tensor) -> None:
@@ -86,9 +85,8 @@ def features(data: Path, steps: int, seed: int) -> None:
     blurred, sharp, _ = real.crops(data, 224, 15, 68, seed)
 
     @torch.no_grad()
-    def through(layer: torch.nn.Module, grey: np.ndarray) -> torch.Tensor:
-        parts = torch.from_numpy(grey)[:, None].split(4)
-        return torch.cat([classifier(layer(part).expand(-1, 3, -1, -1)) for part in parts])
+    def through(layer: torch.nn.Module, grey: torch.Tensor) -> torch.Tensor:
+        return torch.cat([classifier(in_colour(layer(part))) for part in grey.split(4)])
 
     truth, rows = through(torch.nn.Identity(), sharp), []
     for name, layer in {"none": torch.nn.Identity(), **layers}.items():

@@ -9,6 +9,7 @@ import torch
 from scipy.signal import fftconvolve
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
+from torchvision.datasets import MNIST
 
 import rocotorch as rt
 from rocotorch.train import MNISTDataModule
@@ -38,6 +39,30 @@ def text_networks(**options: Any) -> dict[str, nn.Module]:
     """The fixed layer and the two trained ones, for one problem."""
     trained = {name: rt.pretrained(name, **options) for name in ("text-rho", "text")}
     return {"ROCO": rt.ROCO(preset="text", **options), **trained}
+
+
+def classifier(data: Path, seed: int) -> nn.Module:
+    """A small CNN, trained on sharp digits."""
+    torch.manual_seed(seed)
+    model = nn.Sequential(
+        *(nn.Conv2d(1, 16, 3), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(16, 32, 3), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Flatten(), nn.Linear(800, 10)),
+    )
+    train = MNIST(data / "mnist")
+    optimizer = torch.optim.Adam(model.parameters(), 2e-3)
+    for batch in torch.cat([torch.randperm(len(train)) for _ in range(2)]).split(100):
+        optimizer.zero_grad()
+        guesses = model(train.data[batch, None] / 255)
+        nn.functional.cross_entropy(guesses, train.targets[batch]).backward()
+        optimizer.step()
+    return model
+
+
+@torch.no_grad()
+def accuracy(model: nn.Module, pictures: Tensor, labels: Tensor) -> float:
+    guesses = torch.cat([model(batch).argmax(1) for batch in pictures.split(100)])
+    return float((guesses == labels).float().mean())
 
 
 def on_paper(ink: np.ndarray, extent: int, rng: np.random.Generator) -> list[np.ndarray]:

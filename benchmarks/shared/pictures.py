@@ -1,4 +1,4 @@
-"""Simulated star fields and large photographs."""
+"""The layers for photographs, and simulated star fields and large photographs."""
 
 import numpy as np
 from scipy import ndimage, signal
@@ -6,6 +6,11 @@ from scipy import ndimage, signal
 import rocotorch as rt
 
 WINDOW, SKY = (15, 15), 100
+PHOTO_LAYERS = {  # each is made from the true kernel's size, which only the solver is told
+    "photo-fast": lambda size: rt.pretrained("photo-fast"),
+    "photo": lambda size: rt.pretrained("photo"),
+    "Deconvolve": lambda size: rt.Deconvolve(size, preset="photo"),
+}
 
 
 def field(

@@ -2,14 +2,19 @@
 
 import csv
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
+from torch import Tensor
 
 import rocotorch as rt
 from rocotorch import io
+from rocotorch.core import crop
+from rocotorch.train import Blur
 
 
 def cells(data: Path) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
@@ -42,21 +47,29 @@ def captures(data: Path) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
 
 
 def crops(
-    data: Path, side: int, extent: int, count: int, seed: int, split: str = "test"
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Shaken crops of sharp photographs, the sharp crops, and the kernels. Extent 1 is no blur."""
+    data: Path,
+    side: int,
+    extent: int,
+    count: int,
+    seed: int,
+    split: str = "test",
+    blur: Any = "motion",
+    **camera: Any,
+) -> list[Tensor]:
+    """A batch of blurred crops of photographs, the sharp crops, and the kernels.
+
+    `blur` and `camera` are the arguments of `Blur`. An extent of 1 is no blur.
+    """
     paths = sorted((data / "photos" / "bsd" / split).glob("*.png"))
     rng, drawn = np.random.default_rng([seed, side, extent]), []
+    family = Blur(blur, (extent, extent), 0.01 if extent > 1 else 0.003, "open", **camera)
     for path in rng.permutation(paths)[np.arange(count) % len(paths)]:
-        picture = io.read(path).values / 255
-        top, left = (rng.integers(n - side - extent + 2) for n in picture.shape)
-        patch = picture[top : top + side + extent - 1, left : left + side + extent - 1]
-        kernel = rt.data.motion_kernel((extent, extent), rng)
-        noise = (0.01 if extent > 1 else 0.003) * rng.standard_normal((side, side))
-        inside = slice(extent // 2, extent // 2 + side)
-        drawn.append((fftconvolve(patch, kernel, "valid") + noise, patch[inside, inside], kernel))
-    blurred, sharp, kernels = (np.float32(part) for part in zip(*drawn, strict=True))
-    return blurred, sharp, kernels
+        picture = torch.from_numpy(io.read(path).values / 255)[None]
+        top, left = (rng.integers(n - side - extent + 2) for n in picture.shape[1:])
+        patch = picture[:, top : top + side + extent - 1, left : left + side + extent - 1]
+        blurred, kernel = family.of_larger(patch, rng)
+        drawn.append((blurred, crop(patch, family.geometry), kernel))
+    return [torch.stack(part).float() for part in zip(*drawn, strict=True)]
 
 
 def lamplit(data: Path, count: int, seed: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

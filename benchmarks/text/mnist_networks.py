@@ -8,7 +8,7 @@ from torchvision.datasets import MNIST
 
 import rocotorch as rt
 from benchmarks.shared.common import EXACT, parser, table, timed
-from benchmarks.shared.ink import digits, score, through
+from benchmarks.shared.ink import accuracy, classifier, digits, score, through
 
 RHOS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50)
 
@@ -94,28 +94,14 @@ def warm_start(data: Path, seed: int) -> None:
     table("Paper blur, 2,000 digits", ("", "most starts", "above 38 dB", "seconds"), rows)
 
 
-def classifier(data: Path, seed: int) -> None:
-    torch.manual_seed(seed)
-    model = nn.Sequential(
-        *(nn.Conv2d(1, 16, 3), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(16, 32, 3), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Flatten(), nn.Linear(800, 10)),
-    )
-    train, labels = MNIST(data / "mnist"), MNIST(data / "mnist", train=False).targets
-    optimizer = torch.optim.Adam(model.parameters(), 2e-3)
-    for batch in torch.cat([torch.randperm(len(train)) for _ in range(2)]).split(100):
-        optimizer.zero_grad()
-        guesses = model(train.data[batch, None] / 255)
-        nn.functional.cross_entropy(guesses, train.targets[batch]).backward()
-        optimizer.step()
-
+def before_a_classifier(data: Path, seed: int) -> None:
+    model, labels = classifier(data, seed), MNIST(data / "mnist", train=False).targets
     rows = []
     for blur in ("motion", "paper"):
         y, sharp, _ = digits(data, "test", blur, seed)
         deblurring = nn.Sequential(rt.pretrained(f"mnist-{blur}"), model)
         best, blurred, ours = (
-            float((through(net, x).argmax(1) == labels).float().mean())
-            for net, x in ((model, sharp), (model, y), (deblurring, y))
+            accuracy(net, x, labels) for net, x in ((model, sharp), (model, y), (deblurring, y))
         )
         rows.append((blur, best, blurred, ours, (ours - blurred) / (best - blurred)))
     headings = "blur", "sharp", "blurred", "with the layer", "share of the loss regained"
@@ -124,5 +110,5 @@ def classifier(data: Path, seed: int) -> None:
 
 if __name__ == "__main__":
     arguments = parser(__doc__, data=True).parse_args()
-    for benchmark in (any_input, shipped, fixed_rho, classifier, warm_start):
+    for benchmark in (any_input, shipped, fixed_rho, before_a_classifier, warm_start):
         benchmark(arguments.data, arguments.seed)

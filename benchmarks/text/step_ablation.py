@@ -85,7 +85,6 @@ def scores(name: str, network: torch.nn.Module, data: Path, seed: int) -> list[f
         sets = [
             real.crops(data, side, extent, 34, seed)[:2] for side, extent in ((64, 9), (128, 15))
         ]
-        sets = [[torch.from_numpy(part)[:, None] for part in pair] for pair in sets]
     return [score(through(network, y), sharp, False) - score(y, sharp, False) for y, sharp in sets]
 
 

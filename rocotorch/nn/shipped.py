@@ -20,7 +20,8 @@ PRETRAINED = tuple(OPTIONS)
 _USUAL: dict[str, dict[str, Any]] = {  # where the default differs from the recipe
     "text": {"kernel_size": (5, 5)},
     # These train with one start. Three mend nearly every trial that one fails.
-    **dict.fromkeys(("spikes", "spikes-rho"), {"starts": 3}),
+    "spikes": {"starts": 3},
+    "spikes-rho": {"starts": 3},
 }
 # The peaks of input that these networks, which have no standardisation, still improve.
 _PEAK_RANGES = {"mnist-motion": (0.25, 1.5), "mnist-paper": (0.1, 4), "mnist-rho": (0.1, 4)}

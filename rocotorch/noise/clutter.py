@@ -79,7 +79,11 @@ class Test:
             self.last = self._without(self.share)
             better = self.share + self.last.matches[places] / heights
             self.scores = better * np.abs(heights) / (least * self.last.local[places])
-            if not self.finds_false() or np.array_equal(self.kept, self.share > 0) or number == _ROUNDS - 1:
+            if (
+                not self.finds_false()
+                or np.array_equal(self.kept, self.share > 0)
+                or number == _ROUNDS - 1
+            ):
                 break
             self.share = self.kept * (np.clip(better, 0.5, 1.5) if number else 1.0)
         self.skew = self.last.skew
@@ -130,11 +134,15 @@ class Test:
         """The length of the data's description by the kept events, and by clutter as noise."""
         share = np.ones_like(self.share) if every_event else self.share
         tested = self._without(share) if every_event else self.last
-        logarithm = self.grid.mean(np.log(tested.power)).mean() + 2 * np.log(self._excess(tested)).mean()
+        logarithm = (
+            self.grid.mean(np.log(tested.power)).mean() + 2 * np.log(self._excess(tested)).mean()
+        )
         variance, signal = self.unit**2 * math.exp(logarithm), self.events.signal(share > 0)
         atoms = signal[signal != 0].astype(np.float64)
         heights = float(np.log1p(atoms**2 / variance).sum())
-        return description.length(self.seen.sum(), variance, max(len(atoms), 1), signal.size, heights)
+        return description.length(
+            self.seen.sum(), variance, max(len(atoms), 1), signal.size, heights
+        )
 
     def _without(self, share: np.ndarray) -> _Round:
         grid, responses = self.grid, self.responses
@@ -174,7 +182,9 @@ def whitened(y: np.ndarray, geometry: Geometry) -> np.ndarray:
     gain = np.sqrt(np.minimum(np.quantile(power, _LOUDEST) / power, 1))
     values = grid.inverse(grid.forward(values) * gain)
     local = grid.local_mean(np.square(values), seen) + 1e-20
-    return 0 * y + unit * (values * np.sqrt(np.minimum(np.quantile(local, _LOUDEST) / local, 1)))[:, 0]
+    return (
+        0 * y + unit * (values * np.sqrt(np.minimum(np.quantile(local, _LOUDEST) / local, 1)))[:, 0]
+    )
 
 
 def _deviations(
@@ -215,7 +225,9 @@ class Events:
             amplitude = self.norms[k] * own.amplitude
             parts.append((atoms, own.label + count, places, amplitude, own.listed))
             count += len(places)
-        atoms, self.label, places, amplitude, self.listed = map(np.concatenate, zip(*parts, strict=True))
+        atoms, self.label, places, amplitude, self.listed = map(
+            np.concatenate, zip(*parts, strict=True)
+        )
         self.atoms, self.places = tuple(atoms.T), tuple(places.T)
         self.heights = fit.signal[self.atoms] * self.norms[self.atoms[1]]
         least = np.abs(self.heights).min(initial=np.inf)  # for atoms that cancel exactly
@@ -228,7 +240,7 @@ class Events:
         return signal
 
     def follow_at_one_lag(self, kernel_size: tuple[int, ...]) -> bool:
-        """Whether many listed events have a fainter one at the same lag: an echo, or a lost lobe."""
+        """Whether many events have a fainter one at the same lag: an echo, or a lost lobe."""
         places, sizes = np.transpose(self.places)[self.listed], np.abs(self.amplitude[self.listed])
         if len(sizes) < 2 * _FEWEST_ECHOES:
             return False
@@ -249,7 +261,9 @@ class _Grid:
     def __init__(self, space: tuple[int, ...], geometry: Geometry) -> None:
         self.space, self.geometry, self.axes = space, geometry, geometry.axes
         pairs = list(zip(space, geometry.kernel_size, strict=True))
-        self.lengths = space if geometry.circular else [fft.next_fast_len(n + k, True) for n, k in pairs]
+        self.lengths = (
+            space if geometry.circular else [fft.next_fast_len(n + k, True) for n, k in pairs]
+        )
         self.window = [min(_REACH * k, n) for n, k in pairs]
 
     def forward(self, values: np.ndarray) -> np.ndarray:

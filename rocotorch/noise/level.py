@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 import torch
-from scipy import ndimage, special
 from torch import Tensor
 
 from rocotorch.core.proximal import nonzero

@@ -18,6 +18,7 @@ _TILE = 8  # pixels
 _SHARP = 0.75  # of the local range: a bend this large, on both axes, has passed through no blur
 _RARE = 6  # times the bend of a typical tile, which noise and texture do not reach
 _MOST = 0.25  # of the tiles: with more sharp ones, the picture itself is sharp
+_COMBED, _CHANCE = 3, 50  # white noise gives 1.5, and chance adds this over the root of the pixels
 
 
 def find(frames: Tensor) -> Tensor:
@@ -33,6 +34,24 @@ def find(frames: Tensor) -> Tensor:
     deviation = (grey.square().sum((2, 3), keepdim=True) / count).sqrt()
     found = found | _bars(grey, deviation) | _bars(grey.mT, deviation).mT
     return seen & (found | _sharp_tiles(grey, seen & ~found))
+
+
+def is_interlaced(frames: Tensor) -> Tensor:
+    """`(B,)`: whether each line is far more like the next but one than like the next.
+
+    The odd and the even lines were then taken at different times, and share no blur.
+    """
+    grey = frames.detach().to(torch.promote_types(frames.dtype, torch.float32)).mean(1)
+    grey = grey / per_sample(grey.nan_to_num().flatten(1).abs().amax(1), grey).clamp_min(1e-30)
+
+    def is_combed(rows: Tensor) -> Tensor:
+        bends = F.pad(rows, [0, 0, 0, 3], value=torch.nan).diff(2, 1)
+        odd, even = bends[:, :-1], bends[:, :-1] + bends[:, 1:]
+        seen = ~even.isnan()
+        near, far = (part.where(seen, 0).square().sum((1, 2)) for part in (odd, even))
+        return near > far * (_COMBED + _CHANCE * (seen.sum((1, 2)) + 1).rsqrt())
+
+    return is_combed(grey) | is_combed(grey.mT)
 
 
 def _noiseless(grey: Tensor) -> Tensor:

@@ -97,6 +97,10 @@ class Status(enum.Enum):
         "fainter events follow the others at one lag, as an echo or a lobe beyond the window would",
         "try a kernel_size that holds both",
     )
+    INTERLACED = (
+        "the odd and the even lines differ, as in interlaced video, so it comes back as it was",
+        "deinterlace it, or pass one field, y[::2]",
+    )
 
     def __new__(cls, cause: str, cure: str) -> "Status":
         member = object.__new__(cls)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
-from rocotorch.core.operators import crop, last_axes
+from rocotorch.core.operators import last_axes
 from rocotorch.metrics import kernel_cosine
 from rocotorch.noise import description
 from rocotorch.results.events import is_blob
@@ -60,7 +60,11 @@ def verdict(
                 return Status.SECOND_SHAPE if several.has_second_shape(task) else solution.status
             return _known_kernel_fault(_excerpt(task), solver) or solution.status
     misfit = residual(y, solution, np.nan)
-    if solution.status.reliable and has_noise(solution) and has_uneven_noise(misfit, options, _DEAFENING):
+    if (
+        solution.status.reliable
+        and has_noise(solution)
+        and has_uneven_noise(misfit, options, _DEAFENING)
+    ):
         return Status.UNEVEN_NOISE
     return solution.status
 

@@ -28,7 +28,6 @@ _MOST_LOUD = 0.25  # of the data: with more set aside, the list misses too many 
 _TOLERATED = 0.2  # of a list: with fewer false events, it needs no warning
 _GAP = 0.12  # of the high events: fewer than this lie between the two groups
 _UNEVEN = 2  # times the usual deviation of the residual
-DEBUG = []
 
 
 def solve(solver: Solver, task: Task, first: Solution) -> Solution:
@@ -39,7 +38,6 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
     if not _may_hold_clutter(task, first):
         return first
     test = _tested(task, first)
-    DEBUG.append((round(test.skew,2), int(test.events.listed.sum()), int(test.kept.sum()), round(test.false_share,2), round(_marginal(test),2)))
     if not test.finds_false() or _are_dense(test, task):
         return _with_verdict_on_lags(first, test, task)
     if test.one_sided:  # atoms of one sign cannot mimic much, so the kernel is right already
@@ -105,7 +103,9 @@ def _may_hold_clutter(task: Task, fit: Solution) -> bool:
     if not check.has_noise(fit):
         return False
     if options.kernel_prior == "decay":
-        return _has_two_heights(fit) or check.has_uneven_noise(task.y - fit.reconstruction, options, _UNEVEN)
+        return _has_two_heights(fit) or check.has_uneven_noise(
+            task.y - fit.reconstruction, options, _UNEVEN
+        )
     if options.baseline or (not options.has_bank and is_blob(fit.kernel)):
         return True
     misfit = check.residual(task.y, fit).ravel() / fit.noise
@@ -119,7 +119,9 @@ def _has_two_heights(fit: Solution) -> bool:
     """
     x = fit.signal.ravel()
     firsts = np.flatnonzero(np.diff(x > 0, prepend=False) & (x > 0))
-    heights = np.sort(np.add.reduceat(x, firsts)) * np.linalg.norm(fit.kernel) if len(firsts) else x[:0]
+    heights = (
+        np.sort(np.add.reduceat(x, firsts)) * np.linalg.norm(fit.kernel) if len(firsts) else x[:0]
+    )
     heights = heights[heights > np.sqrt(2 * np.log(x.size)) * fit.noise]
     below = np.arange(len(heights))
     above = len(heights) - np.searchsorted(heights, _CLEAR * heights)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rocotorch.noise import artefacts, level
+from rocotorch.noise import artefacts
 from rocotorch.noise.artefacts import Artefacts
 from rocotorch.results.events import is_blob
 from rocotorch.solver import check, decluttering
@@ -92,4 +92,7 @@ def _unpredicted(y: np.ndarray, suspects: np.ndarray, without: Solution) -> np.n
 def _is_in_doubt(best: Solution, plain: Artefacts, suspected: Artefacts) -> bool:
     """Whether something was removed that events might explain. A smooth blob has no sharp peak."""
     blob = best.status.reliable and best.kernel.ndim > 1 and is_blob(best.kernel)
-    return bool(suspected.background.ndim > plain.background.ndim or (np.any(best.outliers & ~plain.outliers) and not blob))
+    return bool(
+        suspected.background.ndim > plain.background.ndim
+        or (np.any(best.outliers & ~plain.outliers) and not blob)
+    )

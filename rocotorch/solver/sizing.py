@@ -80,7 +80,9 @@ def _whole_event(task: Task, fit: Solution) -> int:
     if not x.any():
         return 0
     light = (fit.reconstruction - fit.baseline)[0]
-    found = events.grouped(x, kernel[0] if task.options.has_bank else kernel[None], light, fit.noise)
+    found = events.grouped(
+        x, kernel[0] if task.options.has_bank else kernel[None], light, fit.noise
+    )
     sizes = np.abs(found.amplitude)
     strong = sizes > typical_height(sizes) / 2
     places = np.sort(found.position[strong, 0]).round().astype(int)

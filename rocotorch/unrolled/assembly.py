@@ -95,7 +95,7 @@ def _plan_for_frames(settings: Settings, form: Formulation) -> Plan:
         signal_holds_level=True,
         srgb=settings.srgb,
     )
-    return Plan(form, scaling, domain, starts.from_frame, judges.Unchecked())
+    return Plan(form, scaling, domain, starts.from_frame, judges.Frame(), tiled=True)
 
 
 class Usual(NamedTuple):

@@ -78,7 +78,10 @@ class Ink(Unchecked):
 
     def answer(self, state: Iterate, geometry: Geometry) -> Iterate:
         # A code's description hardly shortens under the right kernel, but its grey vanishes.
-        state = best_run(state, picture_verdicts.ink_error if state.form.nonnegative_kernel else description.length)
+        state = best_run(
+            state,
+            picture_verdicts.ink_error if state.form.nonnegative_kernel else description.length,
+        )
         if state.form.geometry.kernel_size != geometry.kernel_size:
             state = windows.cropped(state, geometry)
         if state.baseline is None or not state.form.nonnegative_kernel:
@@ -90,6 +93,13 @@ class Ink(Unchecked):
 
     def status(self, answer: Iterate) -> np.ndarray:
         return picture_verdicts.of_ink(answer)
+
+
+class Frame(Unchecked):
+    """The one run, with a verdict on whether the photograph has gained from it."""
+
+    def status(self, answer: Iterate) -> np.ndarray:
+        return picture_verdicts.of_frame(answer)
 
 
 def best_run(state: Iterate, cost: Callable[[Iterate], Tensor] = description.length) -> Iterate:

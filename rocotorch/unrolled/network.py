@@ -10,7 +10,7 @@ from rocotorch.common import checks
 from rocotorch.core.proximal import Factors, nonzero
 from rocotorch.results.result import Result
 from rocotorch.results.status import FitWarning
-from rocotorch.unrolled import description, inputs
+from rocotorch.unrolled import description, inputs, tiles
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.plan import Plan
 
@@ -45,15 +45,19 @@ class Network(nn.Module):
         checks.choice("returns", returns, ("signal", "estimates", "description_lengths"))
         if returns != "signal":
             return getattr(self, returns)(y, kernel, initial_kernel=initial_kernel)
+        if self.plan.needs_tiles(y):
+            return self.solve(y, kernel, initial_kernel=initial_kernel).signal
         return self.finish(self._run(y, kernel, initial_kernel, keep=1)[0])
 
     def solve(self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None) -> Result[Tensor]:
         """Like `forward`, but return a `Result`, with the kernel and the verdict.
 
-        A network with neither a preset nor `starts` has no verdict, and its status is `UNCHECKED`.
+        Without a preset, `starts` or `frames`, a network has no verdict: its status is `UNCHECKED`.
         """
-        earlier, last = self._run(y, kernel, initial_kernel, keep=2)
-        return self.plan.result(earlier, last, self._caution)
+        if self.plan.needs_tiles(y):
+            given = self.plan.given_kernels(y, kernel, initial_kernel)
+            return tiles.solve(self._solve_whole, y, *given)
+        return self._solve_whole(y, kernel, initial_kernel)
 
     def start(self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None) -> Iterate:
         """The `Iterate` that the first layer receives."""
@@ -97,6 +101,10 @@ class Network(nn.Module):
     @property
     def _caution(self) -> float:
         return 0 if self.training else self.caution
+
+    def _solve_whole(self, y: Tensor, kernel: Any, initial_kernel: Any = None) -> Result[Tensor]:
+        earlier, last = self._run(y, kernel, initial_kernel, keep=2)
+        return self.plan.result(earlier, last, self._caution)
 
     def _run(self, y: Tensor, kernel: Any, initial: Any, keep: int = 0) -> list[Iterate]:
         """The iterate at the start and after each layer; or only the last `keep` of them."""

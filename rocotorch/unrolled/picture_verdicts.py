@@ -6,7 +6,7 @@ from torch import Tensor
 
 from rocotorch.core.operators import crop
 from rocotorch.core.proximal import per_sample
-from rocotorch.noise import description
+from rocotorch.noise import description, overlays
 from rocotorch.noise.ground import local_mean
 from rocotorch.results.status import Status
 from rocotorch.unrolled.iterate import Iterate
@@ -32,6 +32,13 @@ def of_ink(answer: Iterate) -> np.ndarray:
         Status.NOT_INK: (shaded > _MOST_SHADED) | (_greyness(values) > _GREYEST),
         Status.AMBIGUOUS: ~(ink_error(answer) <= _LEGIBLE),
     }
+    return _first(tests)
+
+
+@torch.no_grad()
+def of_frame(answer: Iterate) -> np.ndarray:
+    """The `Status` of each photograph."""
+    tests = {Status.INTERLACED: overlays.is_interlaced(answer.source.set_aside[1])}
     return _first(tests)
 
 

@@ -13,7 +13,7 @@ from rocotorch.core.iteration import Formulation
 from rocotorch.core.operators import crop, extend
 from rocotorch.core.proximal import Factors, nonzero, per_sample
 from rocotorch.results.result import Result
-from rocotorch.unrolled import inputs
+from rocotorch.unrolled import inputs, tiles
 from rocotorch.unrolled.blocks import checked, full_precision, in_own_type
 from rocotorch.unrolled.domains import Values
 from rocotorch.unrolled.iterate import Iterate
@@ -34,6 +34,11 @@ class Plan:
     first: Start
     judge: Unchecked
     n_kernels: int | None = None
+    tiled: bool = False  # whether large input is solved in tiles
+
+    def needs_tiles(self, y: Any) -> bool:
+        """Whether this input is solved in tiles. `start` refuses what is not a batch of frames."""
+        return self.tiled and isinstance(y, Tensor) and y.ndim == 4 and tiles.are_needed(y)
 
     def start(
         self,
@@ -72,19 +77,30 @@ class Plan:
             ),
         )
 
+    def given_kernels(self, y: Tensor, known: Any, initial: Any) -> list[Tensor | None]:
+        """A user's known kernel and initial one, checked and with a batch axis; or None."""
+        if known is not None and initial is not None:
+            raise ValueError("kernel is known and initial_kernel is a guess; pass only one of them")
+        shape = self._kernel_shape(y)
+        return [
+            None if given is None else inputs.kernels(given, name, shape, self.form, y)
+            for name, given in (("kernel", known), ("initial_kernel", initial))
+        ]
+
+    def _kernel_shape(self, y: Tensor) -> tuple[int, ...]:
+        bank_axes = () if self.n_kernels is None else (self.n_kernels, y.shape[1])
+        return *bank_axes, *self.form.geometry.kernel_size
+
     def _first_kernel(
         self, y: Tensor, known: Any, initial: Any, initializer: nn.Module | None
     ) -> Tensor | None:
-        if known is not None and initial is not None:
-            raise ValueError("kernel is known and initial_kernel is a guess; pass only one of them")
-        bank_axes = () if self.n_kernels is None else (self.n_kernels, y.shape[1])
-        shape = *bank_axes, *self.form.geometry.kernel_size
-        for name, given in (("kernel", known), ("initial_kernel", initial)):
+        for given in self.given_kernels(y, known, initial):
             if given is not None:
-                return inputs.kernels(given, name, shape, self.form, y)
+                return given
         if initializer is None:
             return None
-        return checked("initializer", in_own_type(initializer, y), y.new_empty(y.shape[0], *shape))
+        like = y.new_empty(y.shape[0], *self._kernel_shape(y))
+        return checked("initializer", in_own_type(initializer, y), like)
 
     def finish(self, state: Iterate, caution: float = 0) -> Factors:
         """The signal and the kernel as users get them. See `UnrolledROCO` for `caution`."""

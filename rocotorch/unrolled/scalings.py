@@ -65,6 +65,7 @@ class FrameScaling(Scaling):
             aside = overlays.find(y)
             usable = y.to(working_type(y)).masked_fill(aside, torch.nan)
             light, encode = tone.linearized(usable, self.srgb)
+            aside = aside | per_sample(overlays.is_interlaced(usable), aside)
         return super().__call__(light)._replace(dtype=y.dtype, set_aside=(aside, y), encode=encode)
 
 

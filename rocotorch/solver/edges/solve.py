@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch.noise import defects
+from rocotorch.noise import defects, overlays
 from rocotorch.results.status import Status
 from rocotorch.solver.edges import finish, pyramid, scales, streaks, verdict
 from rocotorch.solver.edges.finish import Blur
@@ -67,6 +67,8 @@ def find_blur(task: Task) -> Blur:
         return Blur(impulse(options.geometry), 0.0, np.zeros_like(roles), Status.NO_SIGNAL)
 
     picture = torch.from_numpy(usable)[None]
+    if options.geometry.ndim == 2 and overlays.is_interlaced(picture):
+        return Blur(impulse(options.geometry), 0.0, np.zeros_like(roles), Status.INTERLACED)
     if night := _from_streaks(picture, y, roles, options):
         return night
 

@@ -78,7 +78,9 @@ def has_second_shape(task: Task) -> bool:
 
 def _is_one_shape(kernels: np.ndarray) -> bool:
     """Whether two 1D kernels are one shape, at two places between samples."""
-    first, second = fft.rfft(kernels / np.linalg.norm(kernels, axis=1, keepdims=True), n := 2 * kernels.shape[1])
+    first, second = fft.rfft(
+        kernels / np.linalg.norm(kernels, axis=1, keepdims=True), n := 2 * kernels.shape[1]
+    )
     return bool(_FINER * np.abs(fft.irfft(first * second.conj(), _FINER * n)).max() > _ONE_SHAPE)
 
 

@@ -2,7 +2,7 @@
 # and three restore. Give it a folder of sharp photographs with --data.root.
 trainer:
   default_root_dir: runs/photo-fast
-  max_steps: 16000
+  max_steps: 14000
   val_check_interval: 1000
   check_val_every_n_epoch: null
   gradient_clip_val: 1.0
@@ -43,7 +43,7 @@ model:
         - null
         - &prior
           class_path: rocotorch.FactorPrior
-          init_args: {width: 32, kernel_width: 16, guess_kernel: false, gradient_steps: 2}
+          init_args: {width: 32, kernel_width: 16, guess_kernel: false, gradient_steps: 2, reach: 15}
         - *prior
         - *prior
 data:

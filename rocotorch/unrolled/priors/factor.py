@@ -1,5 +1,6 @@
 """The learned proximal steps of a network with `method="tangent"`."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -51,6 +52,8 @@ class FactorPrior(nn.Module):
         seed: The seed of the initial weights.
         gradient_steps: Of conjugate gradients, in the kernel's step. Fewer suit a kernel that
             earlier layers have nearly found.
+        reach: The widest window that the network is trained on. In a wider one, the kernel stays as
+            earlier layers found it, since its CNN would cut off the faint taps of a long shake.
 
     Example:
         >>> from rocotorch import UnrolledROCO
@@ -70,6 +73,7 @@ class FactorPrior(nn.Module):
         guess_kernel: bool = True,
         seed: int = 0,
         gradient_steps: int = 3,
+        reach: int | None = None,
     ) -> None:
         super().__init__()
         if ndim not in CONVOLUTIONS:
@@ -81,6 +85,9 @@ class FactorPrior(nn.Module):
         self.config["guess_kernel"] = self.guess_kernel = guess_kernel
         checks.count("gradient_steps", gradient_steps)
         self.config["gradient_steps"] = self.gradient_steps = gradient_steps
+        if reach is not None:
+            checks.count("reach", reach)
+        self.config["reach"] = self.reach = reach
         make, conv = Seeded(seed), CONVOLUTIONS[ndim]
 
         def block(channels: int) -> nn.Module:
@@ -151,7 +158,7 @@ class FactorPrior(nn.Module):
         tap_features = tap_features + self.kernel_block(tap_features + context)
         tap_features = F.rms_norm(tap_features, tap_features.shape[1:], eps=1e-4)
         gate, offset = self.kernel_decode(tap_features).to(kernel.dtype).unbind(1)
-        if state.form.held_kernel:
+        if state.form.held_kernel or max(geometry.kernel_size) > (self.reach or math.inf):
             kernel = factors.kernel  # its features still go on, as the next layer's CNN reads them
         elif memory is None and self.guess_kernel and not state.source.guessed:
             # From an impulse, training would settle on leaving the kernel as it is.
