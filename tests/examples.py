@@ -62,3 +62,20 @@ def pulses(seed=0, length=4000):
         places + rng.integers(6, size=len(places)), rng.normal(1, 0.1, len(places)), length
     )
     return rt.convolve(x, h) + 0.04 * rng.standard_normal(length), np.flatnonzero(x), h
+
+
+def shaken_digits(count, noise=0.01):
+    """A batch of digits, each under its own 5×5 shake; the sharp digits; and the kernels."""
+    x, rng = rt.data.digits()[:count, None], np.random.default_rng(0)
+    h = np.stack([rt.data.motion_kernel((5, 5), rng) for _ in x])
+    y = np.stack([rt.convolve(*pair, boundary="circular") for pair in zip(x, h, strict=True)])
+    return [torch.tensor(part).float() for part in (y + noise * rng.standard_normal(y.shape), x, h)]
+
+
+def blocks(extent):
+    """A batch of one shaken block code, dark on light; the sharp code; and the kernel."""
+    rng = np.random.default_rng(0)
+    ink = np.pad(np.kron(rng.random((21, 21)) < 0.5, np.ones((3, 3))), 12)
+    h = rt.data.motion_kernel((extent, extent), rng)
+    y = 0.85 - 0.7 * rt.convolve(ink, h) + 0.01 * rng.standard_normal(ink.shape)
+    return *(torch.tensor(part).float()[None, None] for part in (y, 0.85 - 0.7 * ink)), h

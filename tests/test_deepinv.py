@@ -48,3 +48,11 @@ def test_physics_that_is_not_a_plain_blur_is_refused():
     physics = deepinv.physics.Downsampling((1, 16, 16), filter="gaussian", factor=2)
     with pytest.raises(ValueError, match="not a plain blur"):
         ROCOReconstructor(3)(torch.rand(1, 1, 8, 8), physics)
+
+
+def test_a_network_takes_the_physics_filter():
+    x, h = torch.tensor(rt.data.digits()[:2, None]).float(), rt.data.motion_kernel((5, 5), 0)
+    physics = deepinv.physics.Blur(torch.tensor(h).float()[None, None], padding="circular")
+    model = ROCOReconstructor(rt.pretrained("text"), blind=False)
+    assert (model(physics(x), physics) - x).abs().mean() < 0.005
+    assert_close(model.filter[:1], physics.filter)

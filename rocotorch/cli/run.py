@@ -22,7 +22,7 @@ from rocotorch.common.choices import PICTORIAL, PRESETS
 from rocotorch.io.reading import suffix
 from rocotorch.io.recording import listed
 from rocotorch.results.figures import plot
-from rocotorch.results.result import Result
+from rocotorch.results.result import Result, where
 from rocotorch.results.status import Status
 from rocotorch.solver.api import deconvolve
 from rocotorch.solver.options import NAMES
@@ -234,6 +234,7 @@ def _summary(result: Result[Any], events: dict[str, np.ndarray] | None) -> str:
     if events is not None and result.n_kernels:
         shares = " + ".join(map(str, np.bincount(events["kernel"], minlength=result.n_kernels)))
         found[0] += f" of {result.n_kernels} shapes ({shares})"
-    found += [f"{result.outliers.sum()} outliers set aside"] * bool(result.outliers.any())
+    if result.outliers.any():
+        found.append(f"{result.outliers.sum()} outliers set aside, at {where(result.outliers)}")
     fit = f"residual {np.mean(result.residual):.3g}, noise {np.mean(result.noise):.3g}"
     return ", ".join([*verdicts, *found, fit])

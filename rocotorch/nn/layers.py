@@ -99,18 +99,24 @@ class ADMMLayer(Layer):
 class ROCO(Network):
     """A fixed number of ROCO iterations as a differentiable layer.
 
-    With `starts` it solves for spikes as it is, untrained. Without, it is one plain run of the
-    paper's iteration. The channels of a sample share a kernel, and NaN marks a missing sample.
+    For digits, print and codes set `preset="text"`, and for spikes `preset="spikes"`; both work
+    untrained. For photographs use `pretrained("photo-fast")`. With no preset it is one plain run of
+    the paper's iteration, which makes pictures worse.
 
+    The channels of a sample share a kernel, and NaN marks a missing sample. `layer(y, h)` holds a
+    known kernel, and `layer(y, initial_kernel=h)` starts from a guess.
     `finish(nn.Sequential(*layers)(start(y)))` is the whole network.
 
     Args:
         kernel_size: Taps per axis.
-        iterations: How many iterations to run.
+        iterations: How many iterations to run: by default the preset's number, or else 20.
+        preset: A bundle of defaults; an option that is given wins. `"text"` is for ink on a plain
+            ground, at any scale and of either polarity, under a shake; add
+            `nonnegative_kernel=False` for signed taps. `"spikes"` is `starts=4, noise="auto"`.
         rho: The penalty ρ: by default 2, or 5 under `prior="edges"`, or 1.6 for the tangent step
-            under `starts`. The shrinkage threshold is the data's typical peak over ρ.
+            under `starts`, or 3.3 for text. The threshold is the data's typical peak over ρ.
         learn_rho: Make ρ a parameter. It is stored as a logarithm, so it stays positive. Under
-            `starts`, the few scalars of the usual step and shrinkage are learned with it.
+            a preset or `starts`, the scalars of the usual step and shrinkage are learned with it.
         prior: `"sparse"` or `"edges"`; or a module that is applied inside the rank-one step: a
             `ConvPrior`, a `FactorPrior`, or any denoiser called as `(x)` or as `(x, sigma)`.
         shrinkage: A module to replace the soft threshold. It maps `(norms, threshold)` to new
@@ -140,7 +146,8 @@ class ROCO(Network):
             method `after_prior`, that is called in the same way after the prior.
         kernel_prior: A module from `(B, *kernel_size)` kernels to the same, run after each step.
         rho_growth: The factor by which ρ rises, geometrically, from the first layer to the last.
-            By default it is 1; under `starts`, 8 for the lifted step and 25 for the tangent one.
+            By default it is 1; under `starts`, 8 for the lifted step and 25 for the tangent one;
+            and for text, about 400.
         grey: Iterate on the mean of the channels, and restore their differences from it once, at
             the end, by a linear filter. A colour picture then costs little more than a grey one.
         frames: With `grey` and `standardize`, take the input as a camera's frames: hand back bars
@@ -213,11 +220,12 @@ class ROCO(Network):
 class UnrolledROCO(Network):
     """ROCO's iterations, trained: a stack in which each `ADMMLayer` has its own parameters.
 
+    For digits, print and codes, start from `preset="text"`, which deblurs before any training.
     Arguments that are not listed here are those of `ROCO`.
 
     Args:
         kernel_size: Taps per axis.
-        layers: The depth.
+        layers: The depth: by default the preset's, or else 10.
         rho: The initial ρ: one for all layers; or one for each, which then does not grow.
         learn_rho: Train ρ.
         tied: Share one ρ and one of each part among all layers.

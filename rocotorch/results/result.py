@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from scipy import ndimage
 
 from rocotorch.common.arrays import as_array
 from rocotorch.results import events
 
 Array = TypeVar("Array")
+_NAMED = 3  # regions in a message
 
 
 @dataclass(frozen=True)
@@ -102,3 +104,12 @@ class Result(Generic[Array]):
         for axis in (self.channel_axis, self.sensor_axis):
             array = array if axis is None else np.moveaxis(array, axis, -ndim - 1)
         return array.reshape(as_array(self.converged).size, -1, *array.shape[-ndim:])
+
+
+def where(mask: np.ndarray) -> str:
+    """The largest regions of a mask, written as the slices that hold them."""
+    boxes = ndimage.find_objects(ndimage.label(mask)[0])
+    boxes.sort(key=lambda box: -mask[box].size)
+    named = [", ".join(f"{part.start}:{part.stop}" for part in box) for box in boxes[:_NAMED]]
+    rest = f" and {len(boxes) - _NAMED} smaller places" if len(boxes) > _NAMED else ""
+    return ", ".join(f"[{each}]" for each in named) + rest

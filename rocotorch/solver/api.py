@@ -9,7 +9,7 @@ import numpy as np
 
 from rocotorch.common import checks
 from rocotorch.core.operators import crop
-from rocotorch.results.result import Result
+from rocotorch.results.result import Result, where
 from rocotorch.results.status import ConvergenceWarning, FitWarning, Status
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.dispatch import sized, solve_batch
@@ -110,7 +110,7 @@ def deconvolve(
         _check_long_enough(batch, name)
         settings, initial_kernel = sized(batch, settings)
     answers = solve_batch(batch, settings, kernel, initial_kernel, progress)
-    _warn(answers.status)
+    _warn(answers.status, answers.outliers)
     signal, kernels, count = crop(answers.signal, settings.geometry), answers.kernel, None
     if settings.has_bank:
         count = int(kernels.reshape(*kernels.shape[:2], -1).any(2).sum(1).max())
@@ -157,13 +157,15 @@ def _check_long_enough(batch: Batch, axis_name: str) -> None:
         )
 
 
-def _warn(statuses: np.ndarray) -> None:
-    """One warning, with each cause and its cure."""
+def _warn(statuses: np.ndarray, outliers: np.ndarray) -> None:
+    """One warning, with each cause and its cure; and for one problem, where its outliers lie."""
     counts = Counter(status for status in statuses if not status.reliable)
     lines = [
         f"in {count} of {len(statuses)} problems, " * (len(statuses) > 1) + status.message
         for status, count in counts.most_common()
     ]
+    if lines and len(statuses) == 1 and outliers.any():
+        lines[0] += f" (the model does not fit at {where(outliers[0].any(0))}; see outliers)"
     stalled = counts.keys() & {Status.NOT_CONVERGED, Status.NOT_EXACT}
     if lines:
         warnings.warn("\n".join(lines), ConvergenceWarning if stalled else FitWarning, stacklevel=3)

@@ -59,20 +59,20 @@ def verdict(
             if task.known is None:
                 return Status.SECOND_SHAPE if several.has_second_shape(task) else solution.status
             return _known_kernel_fault(_excerpt(task), solver) or solution.status
-    misfit = residual(y, solution, np.nan)
-    if (
-        solution.status.reliable
-        and has_noise(solution)
-        and has_uneven_noise(misfit, options, _DEAFENING)
-    ):
-        return Status.UNEVEN_NOISE
+    if solution.status.reliable and has_noise(solution):
+        events = float(np.std(solution.reconstruction - solution.baseline))
+        if has_uneven_noise(residual(y, solution, np.nan), options, _DEAFENING, least=events):
+            return Status.UNEVEN_NOISE
     return solution.status
 
 
-def has_uneven_noise(misfit: np.ndarray, options: Options, factor: float) -> bool:
-    """Whether a trace's residual is this many times its usual level, for more than a few events."""
+def has_uneven_noise(misfit: np.ndarray, options: Options, factor: float, least: float = 0) -> bool:
+    """Whether a trace's residual is this many times its usual level, for more than a few events.
+
+    Below the deviation `least`, it is too faint to matter.
+    """
     levels = _block_deviations(misfit, options)
-    loud = levels > factor * _usual(levels) if levels.size else levels > 0
+    loud = levels > np.maximum(factor * _usual(levels), least) if levels.size else levels > 0
     return bool(loud.any() and ndimage.binary_opening(loud, np.ones((1, 4))).any())
 
 

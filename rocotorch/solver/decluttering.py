@@ -45,12 +45,14 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
     else:
         best, again = _without_clutter(solver, task, first, test)
         listed = again.events.listed[again.kept].sum() > (1 - _TOLERATED) * again.kept.sum()
-        clean = listed and again.false_share < _TOLERATED / 2
+        no_worse = best.status.reliable or not first.status.reliable
+        clean = listed and no_worse and again.false_share < _TOLERATED / 2
     if clean and _marginal(again) <= _MARGINAL and again.loud().mean() <= _MOST_LOUD:
         best = best._replace(outliers=again.loud().reshape(task.y.shape))
         return _with_verdict_on_lags(best, again, task)
-    doubted = test.false_share > _TOLERATED and first.status.reliable
-    return first._replace(status=Status.CLUTTERED) if doubted else first
+    if test.false_share > _TOLERATED and first.status.reliable:
+        return first._replace(status=Status.CLUTTERED, outliers=test.loud().reshape(task.y.shape))
+    return first
 
 
 def _are_dense(test: clutter.Test, task: Task) -> bool:

@@ -50,11 +50,11 @@ def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
     cleaned = task._replace(y=kept.removed_from(y), pool=task.pool.part(0))
     fit = _taken_off(best, kept)
     better = decluttering.solve(solver, cleaned, fit)
-    best = best._replace(status=better.status)
+    outliers = best.outliers | better.outliers
     if better.signal is not fit.signal:
-        outliers = best.outliers | better.outliers
-        best = _put_back(better, kept)._replace(outliers=outliers)
+        best = _put_back(better, kept)
         cleaned = cleaned._replace(y=cleaned.y - better.baseline)
+    best = best._replace(status=better.status, outliers=outliers)
     return best._replace(status=check.verdict(y, best, cleaned, solver if compares else None))
 
 

@@ -180,8 +180,9 @@ def test_a_file_alone_is_enough(capsys):
     assert reports[0]["options"]["kernel_size"] == list(np.load("shaken.kernel.npy").shape)
 
 
-def test_two_leads_give_events_sorted_by_shape():
-    (first, places, _), (second, others, _) = pulses(4), pulses(5)
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_two_leads_give_events_sorted_by_shape(seed):
+    (first, places, _), (second, others, _) = pulses(seed), pulses(seed + 1)
     leads = {"I": first + 0.3 * second[::-1], "II": second[::-1] - 0.5 * first}
     pd.DataFrame({"time": np.arange(4000) / 250, **leads}).to_csv("ecg.csv", index=False)
     assert main(["run", "ecg.csv", "-k", "25", "--n-kernels", "2", "--sensor-axis", "0"]) == 0

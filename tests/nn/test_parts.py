@@ -101,7 +101,7 @@ def test_untrained_edge_steps_find_a_shake():
     steps = [EdgeStep(zoom, 4) for zoom in (0.5, 0.7, 1)]
     net = rt.UnrolledROCO((11, 11), 3, step=steps, rho=1.1, **PHOTO)
     found = net.solve(torch.tensor(y).float()[None, None]).kernel[0].detach()
-    assert kernel_cosine(found.numpy(), h) > 1.4 * h.max() / np.linalg.norm(h)  # no blur
+    assert kernel_cosine(found.numpy(), h) > 0.85
 
 
 def test_grey_gives_equal_channels_the_answer_for_one():

@@ -9,7 +9,7 @@ from pathlib import Path
 import onnxruntime
 import pytest
 import torch
-from examples import picture, shaken
+from examples import picture, shaken, shaken_digits
 from torch.testing import assert_close
 
 import rocotorch as rt
@@ -21,8 +21,13 @@ SPIKES = torch.stack([Y, Y.flip(0)])[:, None]
 PICTURES = picture(2, 1, 7, 8, dtype=torch.float64)
 SHAKEN, _, SHAKE = map(torch.tensor, shaken(24, 3, noise=0.02))
 TANGENT = {"method": "tangent", "noise": 0.05}
+FRAMES = dict.fromkeys(("nonnegative_kernel", "grey", "standardize", "frames"), True)
 LAYERS = {
     "`ADMMLayer`": (lambda: rt.ADMMLayer((3, 3), learn_rho=True), PICTURES),
+    "`frames`": (
+        lambda: rt.UnrolledROCO((3, 3), 1, **TANGENT, **FRAMES),
+        picture(1, 2, 9, 10, dtype=torch.float64),
+    ),
     '`method="roco"`': (lambda: rt.ROCO((3, 3), 2), PICTURES),
     '`method="paper"`': (lambda: rt.ROCO(4, 3, method="paper"), SPIKES),
     '`method="tangent"`': (lambda: rt.UnrolledROCO((3, 3), 2, **TANGENT), PICTURES),
@@ -49,6 +54,7 @@ LAYERS = {
         ),
         picture(1, 2, 9, 10, dtype=torch.float64),
     ),
+    '`preset="text"`': (lambda: rt.UnrolledROCO((3, 3), 2, preset="text"), PICTURES),
     "`CommonFactor`": (lambda: rt.UnrolledROCO(4, 1, initializer=rt.CommonFactor(4)), SPIKES),
     "`EdgeKernel`": (
         lambda: rt.UnrolledROCO((3, 3), 1, initializer=rt.EdgeKernel((3, 3)), **TANGENT),
@@ -202,13 +208,32 @@ def test_shipped_networks_export_for_any_size(name):
     assert_close(program(other), network(other), rtol=0, atol=1e-4)
 
 
+def in_onnx_runtime(network, y, folder, **options):
+    torch.onnx.export(network, (y,), folder / "net.onnx", dynamo=True, verbose=False, **options)
+    session = onnxruntime.InferenceSession(folder / "net.onnx")
+    return lambda y: torch.from_numpy(session.run(None, {"y": y.numpy()})[0])
+
+
 @pytest.mark.parametrize("name", ["mnist", "spikes", "photo-fast"])
-def test_shipped_networks_run_in_onnx_runtime(name, tmp_path):
+def test_shipped_layers_run_in_onnx_runtime(name, tmp_path):
     network, y = shipped(name, 2, 28)
-    torch.onnx.export(network, (y,), tmp_path / "net.onnx", dynamo=True, verbose=False)
-    session = onnxruntime.InferenceSession(tmp_path / "net.onnx")
-    (output,) = session.run(None, {session.get_inputs()[0].name: y.numpy()})
-    assert_close(torch.from_numpy(output), network(y), rtol=0, atol=1e-3)
+    exported = in_onnx_runtime(network, y, tmp_path)
+    for each in (y, torch.ones_like(y), 0 * y):
+        assert_close(exported(each), network(each), rtol=0, atol=1e-3)
+
+
+def test_a_whole_small_network_runs_in_onnx_runtime_at_any_size(tmp_path):
+    network, y = rt.UnrolledROCO((5, 5), 2, preset="text").eval(), shaken_digits(3)[0]
+    free = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)
+    exported = in_onnx_runtime(network, y, tmp_path, dynamic_shapes=(free,))
+    for each in (y[:2, :, 1:, 4:], torch.ones_like(y)):
+        assert_close(exported(each), network(each), rtol=0, atol=1e-3)
+
+
+def test_infinite_input_under_vmap_gives_nan():
+    y = torch.stack([SPIKES, SPIKES.where(SPIKES.max() > SPIKES, torch.inf)])
+    x = torch.func.vmap(rt.ROCO(4, 2, method="paper"))(y)
+    assert x[0].isfinite().all() and x[1].isnan().any()
 
 
 def test_the_unrolled_layers_need_no_numba():

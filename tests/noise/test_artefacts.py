@@ -20,7 +20,7 @@ ONSETS = np.arange(70, 3900, 173)
 def test_hum_is_found_at_any_frequency_and_scale(frequency, phase, scale):
     tone = 0.3 * np.sin(frequency * TIME + phase)
     found = trends.hum(scale * (pulses()[0] + tone)[None], 25) / scale
-    assert np.std(found - tone) < 0.03
+    assert np.std(found - tone) < 0.02
 
 
 @given(seed=st.integers(0, 1000))

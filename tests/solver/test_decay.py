@@ -60,4 +60,4 @@ def test_a_slow_rise_does_not_trail_each_event_with_small_ones():
     y = np.stack([calcium(ONSETS, 3000, np.random.default_rng(seed), rise=2) for seed in range(4)])
     signal = rt.deconvolve(y, 60, preset="calcium").signal
     near = np.abs(np.arange(3000)[:, None] - ONSETS).min(1) <= 2
-    assert signal[:, near].sum() > 0.75 * signal.sum()  # with a quick rise alone, 0.65
+    assert signal[:, near].sum() > 0.85 * signal.sum()  # with a quick rise alone, 0.65

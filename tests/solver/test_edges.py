@@ -44,7 +44,7 @@ def test_a_known_kernel_in_tiles_matches_one_piece(monkeypatch, size, boundary):
     monkeypatch.setattr(restore, "_TILE", 100)
     tiled = rt.deconvolve(y, kernel=h, preset="photo", boundary=boundary).signal
     assert psnr(whole[8:-8, 8:-8], x[8:-8, 8:-8], aligned=False) > 38
-    assert psnr(tiled, whole, aligned=False) > 45
+    assert psnr(tiled, whole, aligned=False) > 50
 
 
 @pytest.mark.parametrize("noise", [0, 0.003])

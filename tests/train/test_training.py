@@ -91,8 +91,9 @@ def test_two_processes_train_and_a_second_run_resumes(tmp_path):
         return done.stdout + done.stderr
 
     assert "Starting with 2 processes" in fit(
-        "--trainer.max_steps=2", "--trainer.devices=2", "--trainer.strategy=ddp"
+        "--trainer.max_steps=2", "--trainer.devices=2", "--trainer.strategy=ddp_spawn"
     )
+    assert (tmp_path / "step-2.csv").exists()
     assert "Restored all states" in fit("--trainer.max_steps=4")
     early, late = (rt.load(tmp_path / f"step-{n}.safetensors") for n in (2, 4))
     assert not torch.equal(early.rho, late.rho)

@@ -26,23 +26,28 @@ _ZOOM = 2**0.5  # a larger step leaves the last scale's kernel outside the next 
 _COARSEST_KERNEL = 5.5  # taps across; up to here, an impulse is a good enough start
 _WIDEST = 0.34  # of the picture's side: a wider kernel leaves too little to be judged by
 _ROUNDS = 6  # at each scale; by then the kernel has settled
-_CHEAP = 0.3  # up to this scale, where a very long shake is won or lost, twice as many cost little
-_POINT, _FEWEST_SAMPLES = 0.6, 2000  # a kernel of this radius, in pixels, leaves a picture sharp
-# By this scale, or this many taps, the edges have told a kernel from its mirror image. Later, a
-# mirror image would collapse toward an impulse, and win by keeping more edges.
+_CHEAP = 0.3  # a very long shake gets twice the rounds up to this scale, where they cost little
+_POINT = 0.6  # pixels: a kernel with a smaller radius leaves a picture sharp
+_FEWEST_SAMPLES = 2000  # to measure a picture's sharpness on
+# The kernel's mirror image is tried too, but only up to this scale and this many taps. On finer
+# scales, a wrong mirror image shrinks toward an impulse, which keeps more edges and so wins.
 _FINEST_MIRRORED, _WIDEST_MIRRORED = 0.6, 18
-# Noisiness is the noise over a tenth of a strong slope. It scales all that guards against noise.
-# These were fitted on Berkeley training crops, and the floors on real shaken photographs.
-_NOISY, _NOISIEST = 0.5, 1.3  # from the first on, the spectrum helps; past the second, priors harm
+# "Noisiness" is the noise's deviation divided by a tenth of a strong slope. The constants below
+# were fitted on Berkeley training crops, and their lower limits on real shaken photographs.
+_NOISY = 0.5  # from this noisiness on, every other fit of the kernel uses the likelihood
+_NOISIEST = 1.3  # a higher noisiness counts as this, because stronger priors would do harm
 _CLEANEST = 0.35  # real pictures depart from the model by at least this much noisiness
 _EDGE_PRICE = 0.28  # of one edge pixel, in squared strong slopes, at a noisiness of one
-# Starting each scale from fewer, dearer edges gets away from an impulse, if enough are left.
-_FIRST_PRICE, _NOISY_FIRST_PRICE, _LARGE = 4, 2.2, 20_000  # times the price; and samples
-_RIDGE, _LEAST_RIDGE = 0.013, 0.01  # less lets a kernel collapse; more thickens
+# Each scale begins with a higher price, so that only the strongest edges count. That moves the
+# kernel away from an impulse. A noisy picture has few such edges, so it must be large for this.
+_FIRST_PRICE, _NOISY_FIRST_PRICE = 4, 2.2  # times the usual price
+_LARGE = 20_000  # samples
+_RIDGE, _LEAST_RIDGE = 0.013, 0.01  # less lets a kernel shrink to a dot; more thickens it
 _FAINT, _SPECK, _LEAST_PRUNING = 0.04, 0.14, 0.55  # see taps.pruned; more cuts off a faint arm
 _EDGE_GAIN = 0.2  # by which the ℓ0 fit underestimates edges in noise
 _THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3  # the weight is that of a clean restoration
-# The share of steps in the edges that it is fitted to; soft edges alone break a path into dots.
+# Thinning fits the kernel to a mix of step edges and soft ones. This is the steps' share, since
+# soft edges alone would break the path into dots; and the factor on the price of an edge.
 _STEPS_SHARE, _THINNING_PRICE = 0.65, 0.2
 _OWN_BLURS = (0, 0.6)  # pixels: the deviations of the blur that a photograph may have of its own
 
@@ -55,22 +60,22 @@ class KernelEstimate(NamedTuple):
     evidence: Tensor  # (B,): for it against no blur, in nats for each sample
     samples: Tensor  # (B,): that the evidence rests on
     sharpness: Tensor  # (B,): of the picture itself
-    unexplained: Tensor  # (B,): what its edges leave, over what an impulse's do; 0 in noise
-    remaining: Tensor  # (B,): its sharpness when shrunk until this kernel no longer blurs; or 1
+    unexplained: Tensor  # (B,): the misfit under it, over that under no blur; 0 for a noisy picture
+    remaining: Tensor  # (B,): see `_remaining_sharpness`
 
 
 class _Level(NamedTuple):
     """One scale of the pyramid."""
 
     fit: KernelFit
-    slope: Tensor  # (B,): a strong one
+    slope: Tensor  # (B,): the height of a strong slope
     noise: Tensor  # (B,)
-    ridge: float  # on the kernel, at least
-    faintness: float  # of the taps, beside those of a usual shake
+    ridge: float  # the least weight of the penalty on the kernel's energy
+    faintness: float  # how high its taps are, as a share of a usual shake's
     rounds: int = _ROUNDS
 
     def price(self, noisiness: Tensor) -> Tensor:
-        """That of one edge pixel."""
+        """What the ℓ0 fit charges for each pixel that it counts as an edge."""
         price = _EDGE_PRICE * noisiness.sqrt() * self.slope.square() + 4 * self.noise.square()
         return per_sample(price, self.fit.samples)
 

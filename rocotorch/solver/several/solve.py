@@ -20,6 +20,7 @@ from rocotorch.unrolled.iterate import Iterate
 
 _PIECE = 2**16  # samples of each sensor: hundreds of events, and little memory
 _LEAST_GAIN = 0.02  # for each sample under an event; events vary, so more kernels always save some
+_LEAST_PLAIN_GAIN = 0.2  # splitting one shape of heartbeat in two gains up to about half of this
 _FINER, _ONE_SHAPE = 8, 0.97  # shifts to a sample; and the cosine of two noisy copies of one shape
 
 
@@ -109,18 +110,24 @@ def _kernels(networks: Networks, y: np.ndarray, guess: Tensor | None) -> Iterate
     best = networks.search(y, 1 if guess is None else len(guess), guess)
     for count in range(best.kernel.shape[1] + 1, options.most_kernels + 1):
         more = networks.search(y, count, best.kernel[0])
-        if not _is_better(more, best):
+        if not _is_better(more, best, _LEAST_PLAIN_GAIN):
             break
         best = more
     return best
 
 
-def _is_better(more: Iterate, fewer: Iterate) -> bool:
-    """Whether a run with one more kernel shortens the description, and needs all of its kernels."""
-    covered = more.data.seen.sum().minimum(fewer.signal.count_nonzero() * more.kernel[0, 0].numel())
+def _is_better(more: Iterate, fewer: Iterate, least_plain_gain: float = math.inf) -> bool:
+    """Whether a run with one more kernel shortens the description, and needs all of its kernels.
+
+    The description takes a smooth misfit for coloured noise, so it can overlook a broad shape. A
+    plain gain, which takes the noise as white, shows that.
+    """
+    samples = more.data.seen.sum()
+    covered = samples.minimum(fewer.signal.count_nonzero() * more.kernel[0, 0].numel()).clamp_min(1)
     before, after = (description.length(state, smooth=False) for state in (fewer, more))
-    gain = (before - after) / covered.clamp_min(1)
-    return bool(gain > _LEAST_GAIN) and verdict.redundancy(more)[0] is None
+    plain = 2 * samples * (fewer.noise / more.noise).log()
+    gains = before - after > _LEAST_GAIN * covered or plain > least_plain_gain * covered
+    return bool(gains) and verdict.redundancy(more)[0] is None
 
 
 def _refitted(y: np.ndarray, state: Iterate, options: Options, held: bool) -> Solution:

@@ -1,4 +1,4 @@
-# The layers of `text`, each with a CNN of three convolutions as its prior, for digits alone.
+# The layers of `preset="text"`, each with a CNN of three convolutions as its prior, for digits alone.
 trainer:
   default_root_dir: runs/text-cnn
   max_steps: 600

@@ -1,4 +1,4 @@
-# The layers of `text`, with nothing learned but ρ in each.
+# The layers of `preset="text"`, with nothing learned but ρ in each.
 trainer:
   default_root_dir: runs/text-rho
   max_steps: 200

@@ -18,6 +18,7 @@ _SIGNIFICANCE = 4.0  # deviations of a chance match; noise reaches it once in 16
 _OVER_MISFIT = 3.0  # deviations of the events' own misfit, which an atom beside one must reach
 _MOST_BESIDE = 0.4  # of that event's energy; or missed overlaps would pass for misfit for good
 _HEIGHT_ERROR = 0.3  # the share of that misfit's energy that shows in an event's height
+_PLAIN = 0.2  # of a usual event's energy; atoms that gain less often fit a neighbour's misfit
 _REFIT = 0.7  # of a Jacobi step on the heights; a whole one overshoots where atoms overlap
 _KERNEL_DAMPING = 0.01
 _CENTRING = 0.1  # the share of a kernel's energy that may be lost to move it by a whole window
@@ -80,12 +81,14 @@ def _with_new_atoms(state: Iterate) -> Iterate:
         signal.detach(), match.detach(), fit.detach(), misfit.detach(), fourier, floor
     )
     # Revise the strongest atom around each place, add the best new one, and revise the weakest.
-    for rank in (1, None, -1):
+    # Two atoms that were taken out together can hide each other, so plain ones get a last turn.
+    plain = _PLAIN * (usual.mean.square() + usual.variance)
+    for rank, least in ((1, 0), (None, 0), (-1, 0), (None, plain)):
         if rank is not None:
             signal = signal * ~_local_best(rank * signal.abs(), signal != 0, reach)
         match = matches(signal)
         gains = _gains(signal, match, usual, reach)
-        allowed = (gains > 0) & (signal == 0) & ((match > 0) | (not state.form.nonnegative))
+        allowed = (gains > least) & (signal == 0) & ((match > 0) | (not state.form.nonnegative))
         signal = signal + match * _local_best(gains, allowed, reach)
         signal = signal + _REFIT * matches(signal) * (signal != 0)
     return state.with_bank(signal / norms, kernels)
