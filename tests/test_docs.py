@@ -8,14 +8,19 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from examples import pulses, rectangles
+from examples import blocks, pulses, rectangles
 from PIL import Image
 
 import rocotorch as rt
 from rocotorch.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+    *sorted((ROOT / "docs").glob("benchmarks/*.md")),
+]
 
 
 def write_the_files_that_the_examples_name():
@@ -30,6 +35,7 @@ def write_the_files_that_the_examples_name():
     points = np.abs(rt.data.sparse_signal((2, 32, 32), 0.01, 0))
     tifffile.imwrite("frames.tif", rt.convolve(points, rt.data.gaussian_kernel((5, 5), 0)))
     Image.fromarray(np.uint8(255 * rectangles(96))).save("shaken.jpg")
+    Image.fromarray(np.uint8(255 * blocks(5)[0][0, 0, :50, :50])).save("page.png")
 
 
 @pytest.mark.filterwarnings("ignore")

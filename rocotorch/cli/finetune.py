@@ -3,6 +3,7 @@
 import argparse
 import copy
 from pathlib import Path
+from typing import Any
 
 import lightning
 
@@ -13,7 +14,7 @@ from rocotorch.train.command import running
 from rocotorch.train.evaluation import network_for
 from rocotorch.train.module import FINE_TUNING_RATE
 
-_DATA = {"boundary": "open", "crop": 96, "augment": True, "batch_size": 4}
+_DATA: dict[str, Any] = {"boundary": "open", "crop": 96, "augment": True, "batch_size": 4}
 
 
 def main(arguments: argparse.Namespace) -> int:

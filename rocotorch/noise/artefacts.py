@@ -17,7 +17,7 @@ from rocotorch.noise.sampling import subsample
 _HEIGHT = {1: 2.5, 2: 1.5, 3: 1.5}  # times the typical peak
 _SHARPNESS = {1: 2.5, 2: 4, 3: 4}  # the peak of a narrow star reaches 3
 _LEAST_INTERIOR = 8  # kernels; around less, a constant border is the signal's own emptiness
-_LEAST_TRACE = 500  # samples; in fewer, hum and steps cannot be told from chance
+LEAST_TRACE = 500  # samples; in fewer, hum, steps and clutter cannot be told from chance
 
 
 class Artefacts(NamedTuple):
@@ -42,7 +42,7 @@ def screen(y: np.ndarray, geometry: Geometry, has_baseline: bool) -> tuple[Artef
         margins = defects.margins(y)
         if _LEAST_INTERIOR * geometry.taps <= np.count_nonzero(~margins) < y.size:
             missing = margins
-    is_trace = geometry.ndim == 1 and y.shape[1] >= _LEAST_TRACE
+    is_trace = geometry.ndim == 1 and y.shape[1] >= LEAST_TRACE
     if is_trace:
         missing |= defects.blanked(y, geometry.taps)
     missing |= defects.clipped(np.where(missing, np.nan, y) if missing.any() else y, True)

@@ -103,7 +103,8 @@ def grouped(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
     """The atoms of x that an `(S, *size)` kernel cannot tell apart, as one event each."""
     atoms = np.argwhere(x)
     if not len(atoms):
-        return Groups(atoms, atoms[:, 0], 1.0 * atoms, *np.zeros((2, 0)), np.zeros(0, bool))
+        none = np.zeros(0)
+        return Groups(atoms, atoms[:, 0], 1.0 * atoms, none, none, none > 0)
     unit, gain = float(np.abs(x).max()), float(np.abs(kernel).max())
     x, kernel, light, noise = x / unit, kernel / gain, light / unit / gain, noise / unit / gain
     exact = noise < 1e-6

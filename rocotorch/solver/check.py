@@ -51,7 +51,9 @@ def verdict(
     `task` holds y without its artefacts. `solver` fits rivals, and is None where that is too slow.
     """
     options = task.options
-    if solution.status.reliable and has_noise(solution) and _has_offset(residual(y, solution)):
+    misfit = residual(y, solution, np.nan)
+    believed = solution.status.reliable and has_noise(solution)
+    if believed and _has_offset(misfit):
         return Status.NOT_SPARSE
     if solver and solution.status in (Status.OK, Status.AMBIGUOUS, Status.CLUTTERED, Status.ECHO):
         long_trace = y.shape == (1, y.size) and y.size >= _FEWEST_FOR_TWO
@@ -59,9 +61,9 @@ def verdict(
             if task.known is None:
                 return Status.SECOND_SHAPE if several.has_second_shape(task) else solution.status
             return _known_kernel_fault(_excerpt(task), solver) or solution.status
-    if solution.status.reliable and has_noise(solution):
+    if believed and has_uneven_noise(misfit, options, _DEAFENING):
         events = float(np.std(solution.reconstruction - solution.baseline))
-        if has_uneven_noise(residual(y, solution, np.nan), options, _DEAFENING, least=events):
+        if has_uneven_noise(misfit, options, _DEAFENING, least=events):
             return Status.UNEVEN_NOISE
     return solution.status
 
@@ -71,15 +73,19 @@ def has_uneven_noise(misfit: np.ndarray, options: Options, factor: float, least:
 
     Below the deviation `least`, it is too faint to matter.
     """
-    levels = _block_deviations(misfit, options)
-    loud = levels > np.maximum(factor * _usual(levels), least) if levels.size else levels > 0
+    if not (blocks := _blocks(misfit, options)).size:
+        return False
+    levels = _deviations(blocks.astype(np.float64))
+    loud = levels > np.maximum(factor * _usual(levels), least)
     return bool(loud.any() and ndimage.binary_opening(loud, np.ones((1, 4))).any())
 
 
 def _has_offset(misfit: np.ndarray) -> bool:
     """Whether most of the residual is a constant, which the model had no baseline for."""
-    rows = misfit.reshape(len(misfit), -1) / (np.abs(misfit).max() or 1)
-    return bool(2 * np.square(rows.mean(1)).mean() > np.square(rows).mean())
+    rows = np.where(misfit == misfit, misfit, 0).reshape(len(misfit), -1)
+    rows = rows / (np.abs(rows).max() or 1)
+    sums = rows.sum(1)
+    return bool(2 * sums @ sums > rows.shape[1] * np.vdot(rows, rows))
 
 
 def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options) -> bool:
@@ -114,9 +120,8 @@ def _blocks(values: np.ndarray, options: Options) -> np.ndarray:
     return values[:, : count * size].reshape(len(values), count, size)
 
 
-def _block_deviations(misfit: np.ndarray, options: Options) -> np.ndarray:
+def _deviations(blocks: np.ndarray) -> np.ndarray:
     """The root mean square of each block; NaN for those that are mostly missing."""
-    blocks = _blocks(misfit, options).astype(np.float64)
     seen = np.count_nonzero(blocks == blocks, 2)
     whole = 2 * seen > blocks.shape[2]
     levels = np.sqrt(np.nansum(blocks**2, 2) / np.where(whole, seen, np.nan))

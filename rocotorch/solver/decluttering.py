@@ -8,6 +8,7 @@ import numpy as np
 from rocotorch.core.operators import crop
 from rocotorch.metrics import kernel_cosine
 from rocotorch.noise import clutter
+from rocotorch.noise.artefacts import LEAST_TRACE
 from rocotorch.results.events import is_blob
 from rocotorch.results.status import Status
 from rocotorch.solver import check
@@ -100,7 +101,8 @@ def _without_clutter(
 def _may_hold_clutter(task: Task, fit: Solution) -> bool:
     """Atoms of a rough kernel cannot absorb clutter, so there the residual shows it."""
     options = task.options
-    if options.noise != "auto" or task.y[0].size < _FEWEST_WINDOWS * options.geometry.taps:
+    fewest = max(_FEWEST_WINDOWS * options.geometry.taps, LEAST_TRACE)
+    if options.noise != "auto" or task.y[0].size < fewest:
         return False
     if not check.has_noise(fit):
         return False

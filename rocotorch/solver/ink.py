@@ -95,7 +95,7 @@ def restored(
     copy, options = _shrunk(page, zoom, replace(options, kernel_size=sizes))
     found = network(options, pool).solve(copy, taps.resampled(kernel, sizes, zoom))
     enlarge = partial(F.interpolate, size=page.shape[2:], mode=_INTERPOLATIONS[len(sizes)])
-    parts = {
+    parts: Any = {
         name: enlarge(getattr(found, name)) for name in ("signal", "reconstruction", "baseline")
     }
     return replace(found, **parts, kernel=kernel, outliers=torch.zeros_like(page, dtype=torch.bool))

@@ -69,4 +69,8 @@ def _drawn(setting: Setting, rng: np.random.Generator) -> float:
 def _compressed(picture: Tensor, quality: int) -> Tensor:
     pixels = (255 * picture.clamp(0, 1)).round().byte().permute(1, 2, 0).squeeze(2).numpy()
     Image.fromarray(pixels).save(file := io.BytesIO(), "JPEG", quality=quality)
-    return torch.from_numpy(np.atleast_3d(Image.open(file)) / 255).permute(2, 0, 1).to(picture)
+    return (
+        torch.from_numpy(np.atleast_3d(np.array(Image.open(file))) / 255)
+        .permute(2, 0, 1)
+        .to(picture)
+    )

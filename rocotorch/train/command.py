@@ -42,7 +42,8 @@ class CLI(LightningCLI):
             )
 
     def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
-        arguments = super()._prepare_subcommand_kwargs(subcommand) | {"weights_only": True}
+        arguments = super()._prepare_subcommand_kwargs(subcommand)
+        arguments["weights_only"] = True
         given, last = arguments.get("ckpt_path"), self.run_dir / "last.ckpt"
         if given is not None and Path(given).is_file() and not weights.is_checkpoint(given):
             if subcommand == "fit" and last.exists():

@@ -33,7 +33,7 @@ HARMED = 1  # dB under the input's PSNR
 _AT_ONCE = 2**17  # values in a batch
 _SSIM_WINDOW = 11
 _BUNDLED_DIGITS = 300
-_FOR_FOLDERS = {"kernel_size": (15, 15), "boundary": "open", "crop": 128}
+_FOR_FOLDERS: dict[str, Any] = {"kernel_size": (15, 15), "boundary": "open", "crop": 128}
 
 
 class Scores(NamedTuple):
@@ -184,7 +184,7 @@ def network_for(given: Any, data: Any = None) -> nn.Module:
     if geometry is None or not (allowed := shipped.OPTIONS[given]):
         return network
     if "boundary" not in allowed:  # its CNNs know their own window best, so that only grows
-        pairs = zip(geometry.kernel_size, network.config["kernel_size"], strict=False)
+        pairs = zip(geometry.kernel_size, network.form.geometry.kernel_size, strict=False)
         return shipped.pretrained(given, kernel_size=tuple(map(max, pairs)))
     sign = {"nonnegative_kernel": not blur.is_signed} if blur else {}
     return shipped.pretrained(
@@ -207,7 +207,8 @@ def _by_name(networks: Any) -> dict[str, Any]:
 def _data_module(name: str, count: int, options: dict[str, Any]) -> SplitDataModule:
     if name == "mnist":  # the bundled digits are the first of the test split
         bundled = count <= _BUNDLED_DIGITS and "root" not in options
-        return MNISTDataModule(**{"sample": bundled} | options)
+        options = {"sample": bundled} | options
+        return MNISTDataModule(**options)
     if Path(name, "MNIST", "raw").is_dir():
         return MNISTDataModule(name, **options)
     if not Path(name).is_dir():

@@ -263,8 +263,8 @@ class DeblurModule(LightningModule):
         if trainer.max_steps < 0 and (trainer.max_epochs or 0) > 0 and self.current_epoch:
             # With another batch size, the epochs so far would have taken another number of steps.
             each = trainer.estimated_stepping_batches // trainer.max_epochs  # type: ignore[operator]
-            within = trainer.fit_loop.epoch_loop.batch_progress.current.completed
-            within = within // trainer.accumulate_grad_batches % each
+            batches = trainer.fit_loop.epoch_loop.batch_progress.current.completed
+            within = batches // trainer.accumulate_grad_batches % each
             self._steps_ahead = self.current_epoch * each + within - self.global_step
         for config in self.trainer.lr_scheduler_configs if self.global_step else ():
             if isinstance(schedule := config.scheduler, LambdaLR) and self._settings:

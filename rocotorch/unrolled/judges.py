@@ -84,10 +84,10 @@ class Ink(Unchecked):
         )
         if state.form.geometry.kernel_size != geometry.kernel_size:
             state = windows.cropped(state, geometry)
-        if state.baseline is None or not state.form.nonnegative_kernel:
+        if (offset := state.baseline) is None or not state.form.nonnegative_kernel:
             return state
         # The layers corrected the ground's level. A kernel that sums to one passes that on to x.
-        state, (y, seen, _), offset = state.rescaled(), state.data, state.baseline
+        state, (y, seen, _) = state.rescaled(), state.data
         data = state.data._replace(y=y + seen * offset)
         return state._replace(signal=state.signal + offset, data=data, baseline=None)
 

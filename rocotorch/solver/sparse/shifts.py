@@ -34,7 +34,8 @@ def window_energies(wide: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
     """The sum of squares within a window of `sizes`, for each place of its corner."""
     energy = np.square(wide)
     for axis, size in enumerate(sizes):
-        energy = np.lib.stride_tricks.sliding_window_view(energy, size, axis).sum(-1)
+        corners = np.arange(energy.shape[axis] - size + 1)
+        energy = energy.take(corners[:, None] + np.arange(size), axis).sum(axis + 1)
     return energy
 
 
@@ -92,10 +93,9 @@ def ends_are_high(kernel: np.ndarray, geometry: Geometry) -> bool:
 
     The residual cannot show this, because extra atoms stand in for the lost tail.
     """
-    kernel = kernel / np.linalg.norm(kernel)
-    ends = [-1] if geometry.origin == "start" else [0, -1]
+    ends, energy = [-1] if geometry.origin == "start" else [0, -1], np.vdot(kernel, kernel)
     return any(
-        np.square(np.diff(kernel, axis=axis)).sum() < 0.2
+        np.square(np.diff(kernel, axis=axis)).sum() < 0.2 * energy
         and np.abs(kernel.take(ends, axis)).max() > 0.3 * np.abs(kernel).max()
         for axis in range(kernel.ndim)
         if kernel.shape[axis] > 1

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy import fft
 
 from rocotorch.cpu.atoms import lagged_products, typical_peak
 from rocotorch.metrics import kernel_cosine
@@ -93,7 +94,24 @@ def is_sure(problem: Problem, candidate: Candidate) -> bool:
         return False  # a misfit in a few places is misplaced atoms, and not noise
     missed = lagged_products(signal, residual, problem.layout.wide_offsets)
     chance = _CHANCE * outcome.noise * math.sqrt(signal @ signal)
-    return bool(np.abs(missed).max() < chance and _evidence(problem, candidate)[0] > _SURE)
+    return bool(np.abs(missed).max() < chance and _expected_saving(problem, candidate) > _SURE)
+
+
+def _expected_saving(problem: Problem, candidate: Candidate) -> float:
+    """The saving of `_evidence`, for independent atoms in white noise, in a tenth of the time.
+
+    The data's spectrum is then the kernel's above the noise's, so no prediction need be fitted.
+    """
+    (signal, kernel, _), geometry, samples = candidate.estimate, problem.geometry, problem.samples
+    if problem.weight is not None or problem.options.baseline:
+        return _evidence(problem, candidate)[0]
+    sizes, energy, atoms = geometry.kernel_size, signal @ signal, candidate.outcome.atoms
+    left = candidate.outcome.noise**2 + problem.least_noise**2
+    gain = np.abs(fft.fftn(kernel.reshape(sizes), [2 * size for size in sizes])) ** 2
+    filtered = np.log(gain * (energy / samples) + left).mean()
+    heights = description.of_equal_heights(atoms, energy, left)
+    ours = description.length(samples, left, atoms, problem.layout.positions, heights)
+    return float(samples * filtered - ours) / len(kernel)
 
 
 def atoms_are_independent(problem: Problem, candidate: Candidate) -> bool:

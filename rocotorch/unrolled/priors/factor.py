@@ -80,14 +80,13 @@ class FactorPrior(nn.Module):
             raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
         checks.count("width", width)
         checks.count("kernel_width", kernel_width)
-        self.ndim, self.kernel_width = ndim, kernel_width
-        self.config = {"ndim": ndim, "width": width, "kernel_width": kernel_width}
-        self.config["guess_kernel"] = self.guess_kernel = guess_kernel
         checks.count("gradient_steps", gradient_steps)
-        self.config["gradient_steps"] = self.gradient_steps = gradient_steps
         if reach is not None:
             checks.count("reach", reach)
-        self.config["reach"] = self.reach = reach
+        self.ndim, self.kernel_width, self.guess_kernel = ndim, kernel_width, guess_kernel
+        self.gradient_steps, self.reach = gradient_steps, reach
+        names = "ndim", "kernel_width", "guess_kernel", "gradient_steps", "reach"
+        self.config = {"width": width} | {name: getattr(self, name) for name in names}
         make, conv = Seeded(seed), CONVOLUTIONS[ndim]
 
         def block(channels: int) -> nn.Module:

@@ -68,10 +68,10 @@ class EdgeStep(nn.Module):
         checks.number("zoom", zoom)
         checks.count("rounds", rounds)
         checks.count("width", width)
-        self.zoom, self.config = zoom, {"zoom": zoom, "rounds": rounds, "width": width}
         if reach is not None:
             checks.count("reach", reach)
-        self.config["reach"] = self.reach = reach
+        self.zoom, self.reach = zoom, reach
+        self.config = {"zoom": zoom, "rounds": rounds, "width": width, "reach": reach}
         self.gains = nn.ModuleList(Gains(2 * len(_CUTS) + 2, learn=True) for _ in range(rounds))
         make = Seeded(seed)
         self.edge_net = nn.Sequential(

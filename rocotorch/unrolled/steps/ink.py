@@ -63,11 +63,10 @@ class InkStep(nn.Module):
 
     def _with_signal(self, state: Iterate, own: Any) -> Iterate:
         kept, fourier = state.kept(_Kept), state.fourier
+        misfit = _FIRST_MISFIT if kept is None else _misfit(kept.moved, state)
         if kept is None:
             state = state.rescaled()
-            kept, misfit = _fresh(state), _FIRST_MISFIT
-        else:
-            misfit = _misfit(kept.moved, state)
+            kept = _fresh(state)
         signal, response = state.signal, fourier.response(state.kernel)
         gain, noise = power(response), _noise(state)
         damping = own.damping + own.damping_by_noise * noise + own.damping_by_misfit * misfit

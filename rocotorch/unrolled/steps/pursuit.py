@@ -82,13 +82,14 @@ def _with_new_atoms(state: Iterate) -> Iterate:
     )
     # Revise the strongest atom around each place, add the best new one, and revise the weakest.
     # Two atoms that were taken out together can hide each other, so plain ones get a last turn.
-    plain = _PLAIN * (usual.mean.square() + usual.variance)
-    for rank, least in ((1, 0), (None, 0), (-1, 0), (None, plain)):
+    usual_energy = usual.mean.square() + usual.variance
+    for rank, share in ((1, 0), (None, 0), (-1, 0), (None, _PLAIN)):
         if rank is not None:
             signal = signal * ~_local_best(rank * signal.abs(), signal != 0, reach)
         match = matches(signal)
         gains = _gains(signal, match, usual, reach)
-        allowed = (gains > least) & (signal == 0) & ((match > 0) | (not state.form.nonnegative))
+        allowed = (gains > share * usual_energy) & (signal == 0)
+        allowed = allowed & ((match > 0) | (not state.form.nonnegative))
         signal = signal + match * _local_best(gains, allowed, reach)
         signal = signal + _REFIT * matches(signal) * (signal != 0)
     return state.with_bank(signal / norms, kernels)
