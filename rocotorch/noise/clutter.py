@@ -24,6 +24,8 @@ _REACH = 2  # kernels: the lags that the spectrum resolves, and the window of th
 _MODEL_ERROR = 0.03  # of an event: whitening must not boost the bands where only this is left
 _BROADBAND = 0.3  # of that error's mean power
 _FALSE_SHARE = 0.06  # of a list
+_BARELY, _GAP = 2.5, 3  # times the threshold; and the ratio of the scores on a gap's two sides
+FEWEST_EVENTS = 8  # to say that events came apart from clutter
 _ODD = 0.3  # of an event's height
 _CHANCE = 1.3  # times the usual deviation, which a window's own reaches by chance
 _LOUD = 3.0  # times the usual deviation: such a stretch is reported as outliers
@@ -87,7 +89,9 @@ class Test:
                 break
             self.share = self.kept * (np.clip(better, 0.5, 1.5) if number else 1.0)
         self.skew = self.last.skew
-        if self.finds_false() and not one_sided:  # where light is noisy, so is a bright event
+        if one_sided:
+            self._cut_at_gap()
+        elif self.finds_false():  # where light is noisy, so is a bright event
             self._drop_odd(heights)
 
     @property
@@ -162,6 +166,13 @@ class Test:
     def _at_events(self, values: np.ndarray) -> np.ndarray:
         channel, _, *place = self.events.places
         return values[channel, 0, *place]
+
+    def _cut_at_gap(self) -> None:
+        """Move the threshold up into a wide gap, if only events that barely stand out lie below."""
+        scores = np.sort(self.scores[self.events.listed])
+        barely = np.count_nonzero(scores < _BARELY)
+        if 0 < barely <= len(scores) - FEWEST_EVENTS and scores[barely] > _GAP * scores[barely - 1]:
+            self.scores = self.scores / max(_GAP**0.5 * scores[barely - 1], 1)
 
     def _drop_odd(self, heights: np.ndarray) -> None:
         """Where the model does not fit, believe only what is as high as the events elsewhere."""

@@ -9,6 +9,7 @@ _HUM_POWER = 30  # times that of nearby frequencies, which noise reaches once in
 _MOST_LINES = 3  # more lines of one strength than this are the harmonics of regular firing
 _BAND = 64  # bins, over which a spectrum is level but for hum
 _STEADY = 20  # kernel windows, over which hum keeps its strength and phase
+_QUIET = 0.75  # of a trace: the share that is taken to lie between its events
 _LASTING, _HIGH_STEP = 8, 5  # kernel windows that a step outlasts; and times the usual change
 _DIP_SIGMAS = 4  # at 2, ordinary drift counts as dips, and small events on it are lost
 
@@ -84,7 +85,7 @@ def hum(y: np.ndarray, taps: int) -> np.ndarray:
     for row, spectrum, lines, known, out in zip(trace, power, strong, seen, tones, strict=True):
         peaks = np.flatnonzero((lines > 0) & (lines == ndimage.maximum_filter1d(lines, _BAND // 4)))
         crowd = np.sort(np.r_[np.zeros(_MOST_LINES + 1), lines[peaks]])[-_MOST_LINES - 1]
-        rest, weight = known * (row - row.mean()), _smoothed(1.0 * known, window) + 1e-3
+        rest = known * (row - row.mean())
         for peak in first + peaks[lines[peaks] > 10 * crowd]:
             if spectrum[peak] < _HUM_POWER * np.median(spectrum[max(peak - 12, 1) : peak - 2]):
                 continue  # it is the shoulder of a steep spectrum
@@ -93,8 +94,12 @@ def hum(y: np.ndarray, taps: int) -> np.ndarray:
             local = _smoothed(rest / wave, 2 * length // peak) / _smoothed(rest / wave, window)
             if np.quantile(local.real[known], 0.25) < 0.5:
                 continue
-            for _ in range(2):  # the smoothing loses a little of a tone between two bins
-                out += 2 * (wave * _smoothed((rest - known * out) / wave, window) / weight).real
+            quiet = known
+            for _ in range(3):  # later rounds leave out the events, which have energy at the tone
+                weight = _smoothed(1.0 * quiet, window) + 1e-3
+                out += 2 * (wave * _smoothed(quiet * (rest - out) / wave, window) / weight).real
+                sizes = ndimage.uniform_filter1d(np.abs(rest - out), max(taps // 4, 1))
+                quiet = known & (sizes <= np.quantile(sizes[known], _QUIET))
     return tones if tones.any() else np.zeros(())
 
 

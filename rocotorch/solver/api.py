@@ -15,8 +15,7 @@ from rocotorch.solver.batch import Batch
 from rocotorch.solver.dispatch import sized, solve_batch
 from rocotorch.solver.options import axes_to_size, resolve
 
-_SHORTEST = 8  # samples: the search for a size needs four windows of two taps
-_FEW_COLUMNS = 20  # shorter rows than this, in as many times their number, are a table's columns
+_FEW_COLUMNS = 20  # rows shorter than this are a table's, if there are ten times as many of them
 
 
 def deconvolve(
@@ -148,9 +147,7 @@ def _check_unambiguous(sizes: tuple[int, ...], space: tuple[int, ...]) -> None:
 
 def _check_long_enough(batch: Batch, axis_name: str) -> None:
     space = tuple(batch.y.shape[2:])
-    if max(space) < _SHORTEST or (
-        len(space) == 1 and space[0] < min(_FEW_COLUMNS, len(batch.y) / _FEW_COLUMNS)
-    ):
+    if len(space) == 1 and space[0] < min(_FEW_COLUMNS, len(batch.y) / 10):
         raise ValueError(
             f"y's last axes, {space}, are too short to find a kernel_size on; if its traces are "
             f"columns, transpose it so that time is the last axis (or set {axis_name}=-1)"
@@ -164,7 +161,8 @@ def _warn(statuses: np.ndarray, outliers: np.ndarray) -> None:
         f"in {count} of {len(statuses)} problems, " * (len(statuses) > 1) + status.message
         for status, count in counts.most_common()
     ]
-    if lines and len(statuses) == 1 and outliers.any():
+    has_model = not counts.keys() & {Status.NO_SIGNAL, Status.NOT_SPARSE}
+    if lines and len(statuses) == 1 and has_model and outliers.any():
         lines[0] += f" (the model does not fit at {where(outliers[0].any(0))}; see outliers)"
     stalled = counts.keys() & {Status.NOT_CONVERGED, Status.NOT_EXACT}
     if lines:

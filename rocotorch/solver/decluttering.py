@@ -22,7 +22,6 @@ _LINKED = 0.3  # the correlation of neighbouring residuals, which white noise do
 # atoms fit clutter a little better as well, so a recording is allowed this much for each sample.
 _ALLOWANCE = 1.0
 _REFITS, _SETTLED = 4, 0.995  # the second is the cosine of two kernels in a row
-_FEWEST_EVENTS = 8  # to say that events came apart from clutter
 _CLEAR = 1.4  # a factor on the threshold
 _MARGINAL = 0.25  # for each kept event: how many may lie within that factor of the threshold
 _MOST_LOUD = 0.25  # of the data: with more set aside, the list misses too many events
@@ -130,7 +129,7 @@ def _has_two_heights(fit: Solution) -> bool:
     below = np.arange(len(heights))
     above = len(heights) - np.searchsorted(heights, _CLEAR * heights)
     between = len(heights) - above - below
-    enough = (above >= 2 * _FEWEST_EVENTS) & (below > _TOLERATED * above)
+    enough = (above >= 2 * clutter.FEWEST_EVENTS) & (below > _TOLERATED * above)
     return bool((enough & (between < _GAP * above)).any())
 
 
@@ -163,7 +162,7 @@ def _marginal(test: clutter.Test) -> float:
     """How many events lie near the threshold, for each kept one, where the noise is as usual."""
     scores = test.scores[test.events.listed & (test.kept | ~test.in_noisy_place)]
     near, kept = np.sum((scores > 1 / _CLEAR) & (scores < _CLEAR)), np.sum(scores > 1)
-    return float(near / kept) if kept >= _FEWEST_EVENTS else np.inf
+    return float(near / kept) if kept >= clutter.FEWEST_EVENTS else np.inf
 
 
 def _with_verdict_on_lags(fit: Solution, test: clutter.Test, task: Task) -> Solution:

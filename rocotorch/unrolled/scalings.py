@@ -18,6 +18,7 @@ from rocotorch.unrolled.inputs import working_type
 from rocotorch.unrolled.iterate import Source
 
 _SAFE_PEAKS = (1e-8, 1e8)  # within these, fourth powers stay in range in single precision
+_ROUNDING = 8  # in units of the last place; fitting the ground of a blank page leaves less
 _DIMMEST = 0.2  # of the mean light; brightening a darker corner more would only show its noise
 
 
@@ -125,6 +126,7 @@ def ink_on_ground(y: Tensor, signed_kernel: bool) -> Units:
     level, uneven = ground.level(y / top)
     ink = Grey(ink_colour).amount((y / top - level - uneven).nan_to_num())
     size = per_sample(typical_peak(ink), y)
+    size = size * (size > _ROUNDING * torch.finfo(y.dtype).eps)
     if signed_kernel:
         return Units(top * (level + uneven), top * size)
     dark = per_sample(ink.pow(3).flatten(1).sum(1) < 0, y)

@@ -32,7 +32,7 @@ def test_a_summary_row_is_no_sample(footer):
 
 
 def test_text_in_the_first_data_row_is_an_error_and_no_heading():
-    with pytest.raises(ValueError, match=r"row 2.*oops"):
+    with pytest.raises(ValueError, match=r"data row 1.*oops"):
         table("time,y", "0,oops", *ROWS)
 
 
@@ -74,7 +74,7 @@ def test_each_ome_image_keeps_its_own_pixel_size_and_unit():
         for name, size in (("first", 0.1), ("second", 0.4)):
             about = {"Name": name, "PhysicalSizeX": size, "PhysicalSizeXUnit": "&#181;m"}
             file.write(np.ones((16, 16), "u2"), metadata=about)
-    source = read("a.ome.tif", variable="second")
+    source = read("a.ome.tif", variable="1")
     write_signal(Path("out.tif"), source.values.astype(float), source)
     with tifffile.TiffFile("out.tif") as file:
         pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]

@@ -63,7 +63,8 @@ def test_the_constructor_says_why_parts_do_not_suit():
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 @pytest.mark.parametrize("name", LAYERS)
 def test_a_known_kernel_is_held_and_has_a_gradient(name, ndim):
-    y, h = picture(2, 1, *[12] * ndim), picture(2, *[3] * ndim) + 0.1
+    h = picture(2, *[3] * ndim) + 0.1
+    y = rt.convolve(1.0 * (picture(2, 1, *[round(600 ** (1 / ndim))] * ndim) > 0.95), h[1])
     h = (h / h.flatten(1).sum(1).view(-1, *[1] * ndim)).requires_grad_()
     layer = LAYERS[name]((3,) * ndim)
     assert_close(layer.solve(y, h).kernel, h)

@@ -81,7 +81,7 @@ def test_a_picture_smaller_than_its_window_is_refused():
 def test_good_answers_are_reliable():
     y, x, _ = shaken_digits(16, noise=0.003)
     result = rt.pretrained("text").solve(y)
-    assert result.reliable[psnr(result.signal.detach(), x, 2) > 32].float().mean() > 0.9
+    assert result.reliable[psnr(result.signal.detach(), x, 2)[:, 0] > 32].float().mean() > 0.9
 
 
 def test_an_untrained_cnn_as_the_prior_does_little_harm_and_learns():

@@ -67,7 +67,7 @@ def test_errors_name_the_axis_that_was_given():
 
 
 def test_the_warning_says_where_the_model_does_not_fit():
-    y = np.random.default_rng(0).standard_normal(2000)
-    y[700] = 80
+    y = pulses()[0]
+    y = y + 0.4 * np.roll(y, 45) + 80 * (np.arange(len(y)) == 700)
     with pytest.warns(rt.FitWarning, match=r"\[700:701\]"):
-        rt.deconvolve(y, 9)
+        rt.deconvolve(y, 25)

@@ -80,7 +80,8 @@ def test_the_reconstruction_is_signal_convolved_with_kernel(method, origin):
     assert result.residual == pytest.approx(
         np.linalg.norm(y - result.reconstruction) / np.linalg.norm(y)
     )
-    assert result.residual < (0.9 if method == "convex" else 0.5)  # its Z is far from rank one
+    # The relaxation's Z mixes the kernel's shifts, so its leading rank-one term fits y poorly.
+    assert result.residual < (0.9 if method == "convex" else 0.5)
 
 
 @lenient

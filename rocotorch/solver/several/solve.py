@@ -20,7 +20,7 @@ from rocotorch.unrolled.iterate import Iterate
 
 _PIECE = 2**16  # samples of each sensor: hundreds of events, and little memory
 _LEAST_GAIN = 0.02  # for each sample under an event; events vary, so more kernels always save some
-_LEAST_PLAIN_GAIN = 0.2  # splitting one shape of heartbeat in two gains up to about half of this
+_LEAST_PLAIN_GAIN = 0.15  # splitting one shape of heartbeat in two gains less than this
 _FINER, _ONE_SHAPE = 8, 0.97  # shifts to a sample; and the cosine of two noisy copies of one shape
 
 
@@ -125,7 +125,8 @@ def _is_better(more: Iterate, fewer: Iterate, least_plain_gain: float = math.inf
     samples = more.data.seen.sum()
     covered = samples.minimum(fewer.signal.count_nonzero() * more.kernel[0, 0].numel()).clamp_min(1)
     before, after = (description.length(state, smooth=False) for state in (fewer, more))
-    plain = 2 * samples * (fewer.noise / more.noise).log()
+    taps = more.kernel[0, 0].numel() * samples.log()
+    plain = description.length(fewer) - description.length(more) - taps
     gains = before - after > _LEAST_GAIN * covered or plain > least_plain_gain * covered
     return bool(gains) and verdict.redundancy(more)[0] is None
 
