@@ -30,10 +30,7 @@ def blurred(name: str, batch: int, side: int) -> torch.Tensor:
 @torch.no_grad()
 def in_onnx(name: str, folder: Path) -> tuple:
     network, y, path = rt.pretrained(name), blurred(name, 2, 30), folder / f"{name}.onnx"
-    free = {axis: torch.export.Dim.DYNAMIC for axis in range(y.ndim) if axis != 1}
-    seconds = timed(torch.onnx.export, network, (y,), path, dynamic_shapes=(free,), verbose=False)[
-        1
-    ]
+    seconds = timed(rt.nn.to_onnx, network, y, path, overwrite=True)[1]
     session = onnxruntime.InferenceSession(path)
     other = blurred(name, 3, 41)
     errors = [
@@ -63,5 +60,5 @@ if __name__ == "__main__":
         rows = [compiled(name) for name in arguments.network]
         table("torch.compile", ("", "seconds to compile", "largest error", "times faster"), rows)
     else:
-        rows = [in_onnx(name, arguments.output) for name in arguments.network]
+        rows = (in_onnx(name, arguments.output) for name in arguments.network)
         table("ONNX", ("", "seconds", "largest error: a new size", "constant", "zero"), rows)

@@ -4,12 +4,14 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
-from rocotorch.core.operators import Geometry, crop, extend
+from rocotorch.core.operators import Geometry, crop, extend, wrapped
 
 _FAST_LENGTHS = sorted(
     n
@@ -18,22 +20,32 @@ _FAST_LENGTHS = sorted(
     for c in range(13)
     if 4 <= (n := 2**a * 3**b * 5**c) <= 2**30
 )
-
+_LOOKED_UP: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()  # for each trace
 _LARGE = 2**14  # samples; in a smaller transform, calling Python costs more than `_RealFFT` saves
 
 
 def fast_length(length: int) -> int:
     """The next length with no prime factor above 5. Unlike SciPy's, it can be compiled."""
-    if isinstance(length, torch.SymInt):  # `torch.export` leaves it free, so it is looked up later
-        table = torch.tensor(_FAST_LENGTHS, device="cpu")
-        found: Any = table.where(table >= length, _FAST_LENGTHS[-1]).amin().item()
-        torch._check(found >= 4)
-        torch._check(found >= length)
-        return found
+    if isinstance(length, torch.SymInt):
+        return _free_fast_length(length)
     length = operator.index(length)  # a compiler then fixes the size, which int() would leave free
     while pow(30, length.bit_length(), length):
         length += 1
     return length
+
+
+def _free_fast_length(length: Any) -> int:
+    """The same for a length that `torch.export` leaves free, which is looked up when it is run.
+
+    Each lookup makes a new unknown that the exporter must reason about, so they are shared.
+    """
+    known = _LOOKED_UP.setdefault(get_proxy_mode() or length.node, {})
+    if (key := str(length)) not in known:
+        table = torch.tensor(_FAST_LENGTHS, device="cpu")
+        known[key] = found = table.where(table >= length, _FAST_LENGTHS[-1]).amin(0).item()
+        torch._check(found >= 4)
+        torch._check(found >= length)
+    return known[key]
 
 
 def power(spectrum: Tensor) -> Tensor:
@@ -176,5 +188,5 @@ class Fourier:
     def _at(self, values: Tensor, first: Sequence[int], counts: Sequence[int]) -> Tensor:
         for axis, lag, count in zip(self.geometry.axes, first, counts, strict=True):
             lags = torch.arange(lag, lag + count, device=values.device)
-            values = values.index_select(axis, lags % values.shape[axis])
+            values = values.index_select(axis, wrapped(lags, values.shape[axis]))
         return values

@@ -123,3 +123,8 @@ def spread(data: Tensor, geometry: Geometry) -> Tensor:
             length += taps - 1
         copies = torch.stack([padded.narrow(axis, k, length) for k in range(taps)], 1)
     return copies.reshape(data.shape[0], geometry.taps, -1)
+
+
+def wrapped(indices: Tensor, length: int) -> Tensor:
+    """The indices modulo a length. ONNX can take a length that is left free only as a tensor."""
+    return indices % indices.new_full([1], length)

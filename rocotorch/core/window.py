@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.core.operators import Geometry
+from rocotorch.core.operators import Geometry, wrapped
 
 
 def impulse(geometry: Geometry, like: Tensor) -> Tensor:
@@ -81,4 +81,4 @@ def index(corner: Tensor, size: int, axis: int, like: Tensor) -> Tensor:
     shape = list(like.shape)
     shape[axis] = size
     entries = corner.view(*corner.shape, *[1] * (like.ndim - corner.ndim)) + steps
-    return (entries % like.shape[axis]).expand(shape)
+    return wrapped(entries, like.shape[axis]).expand(shape)

@@ -2,10 +2,11 @@
 
 The unrolled `layers` read their arguments, and assemble the parts of `rocotorch.unrolled`.
 `initializers` guess their first kernels. `Deconvolve` wraps the classic solver, through `ops`.
-`weights` saves and loads them all, and `shipped` has the trained networks.
+`weights` saves and loads them all, `export` writes ONNX, and `shipped` has the trained networks.
 """
 
 from rocotorch.nn.deconvolve import Deconvolve
+from rocotorch.nn.export import to_onnx
 from rocotorch.nn.initializers import CommonFactor, EdgeKernel, KernelNet
 from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
 from rocotorch.nn.shipped import pretrained
@@ -46,4 +47,5 @@ __all__ = [
     "load",
     "pretrained",
     "save",
+    "to_onnx",
 ]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rocotorch.core import bank, window
 from rocotorch.core.fourier import Fourier
-from rocotorch.core.operators import Geometry
+from rocotorch.core.operators import Geometry, wrapped
 from rocotorch.core.proximal import per_sample, unit
 
 _PEAKS, _CANDIDATES = 1024, 32  # windows to look at, and of those, to compare for each kernel
@@ -48,12 +48,12 @@ def _strongest_windows(y: Tensor, geometry: Geometry, count: int) -> tuple[Tenso
     score = F.pad(score, [0, count], value=-math.inf)  # more starts than samples repeat one
     strength, place = score.topk(count)
 
-    index, stride = place // math.prod(grid) % y.shape[1], 1
+    index, stride = wrapped(place // math.prod(grid), y.shape[1]), 1
     index = index.view(*place.shape, *[1] * len(space)) * math.prod(grid)
     for axis in geometry.axes[::-1]:
         lags = torch.arange(sizes[axis], device=y.device) - sizes[axis] // 2
-        centre = (place // stride % grid[axis]).view(*place.shape, *[1] * len(space))
-        index = index + (centre + lags.view(-1, *[1] * (-axis - 1))) % grid[axis] * stride
+        centre = wrapped(place // stride, grid[axis]).view(*place.shape, *[1] * len(space))
+        index = index + wrapped(centre + lags.view(-1, *[1] * (-axis - 1)), grid[axis]) * stride
         stride = stride * grid[axis]
     samples = padded.transpose(1, 2).flatten(2)
     windows = samples.gather(2, index.flatten(1)[:, None].expand(-1, y.shape[2], -1))

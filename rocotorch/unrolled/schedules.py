@@ -5,7 +5,6 @@ through the network. `benchmarks/text/schedules.py` fitted them, on MNIST's trai
 codes and rendered print.
 """
 
-from types import SimpleNamespace
 from typing import Any
 
 from rocotorch.unrolled.blocks import Gains
@@ -66,11 +65,11 @@ class Scalars(Gains):
         super().__init__(len(table), learn)
         self.table = table
 
-    def at(self, state: Iterate) -> Any:
+    def at(self, state: Iterate) -> dict[str, Any]:
         """This layer's values, by name."""
         row = 0 if state.form.nonnegative_kernel else 1
         usual = [_between(rows[row], state.progress) for rows in self.table.values()]
-        return SimpleNamespace(**dict(zip(self.table, self(usual, state.signal), strict=True)))
+        return dict(zip(self.table, self(usual, state.signal), strict=True))
 
 
 def _between(values: Any, progress: float) -> Any:

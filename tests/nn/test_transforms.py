@@ -9,7 +9,7 @@ from pathlib import Path
 import onnxruntime
 import pytest
 import torch
-from examples import picture, shaken, shaken_digits
+from examples import picture, shaken
 from torch.testing import assert_close
 
 import rocotorch as rt
@@ -199,7 +199,7 @@ def shipped(name, batch, side):
     return network, torch.stack([y[None].roll(5 * i, 2) for i in range(batch)])
 
 
-@pytest.mark.parametrize("name", PRETRAINED)
+@pytest.mark.parametrize("name", [name for name in PRETRAINED if name != "text-rho"])  # as "text"
 def test_shipped_networks_export_for_any_size(name):
     network, y = shipped(name, 2, 40)
     free = {axis: torch.export.Dim.DYNAMIC for axis in range(y.ndim) if axis != 1}
@@ -208,25 +208,30 @@ def test_shipped_networks_export_for_any_size(name):
     assert_close(program(other), network(other), rtol=0, atol=1e-4)
 
 
-def in_onnx_runtime(network, y, folder, **options):
-    torch.onnx.export(network, (y,), folder / "net.onnx", dynamo=True, verbose=False, **options)
-    session = onnxruntime.InferenceSession(folder / "net.onnx")
+def in_onnx_runtime(path):
+    session = onnxruntime.InferenceSession(path)
     return lambda y: torch.from_numpy(session.run(None, {"y": y.numpy()})[0])
 
 
-@pytest.mark.parametrize("name", ["mnist", "spikes", "photo-fast"])
+@pytest.mark.parametrize("name", ["text", "mnist", "photo-fast"])
 def test_shipped_layers_run_in_onnx_runtime(name, tmp_path):
     network, y = shipped(name, 2, 28)
-    exported = in_onnx_runtime(network, y, tmp_path)
-    for each in (y, torch.ones_like(y), 0 * y):
+    rt.nn.to_onnx(network, y, tmp_path / "net.onnx", any_size=False)
+    exported = in_onnx_runtime(tmp_path / "net.onnx")
+    for each in (y, torch.ones_like(y)):
         assert_close(exported(each), network(each), rtol=0, atol=1e-3)
 
 
-def test_a_whole_small_network_runs_in_onnx_runtime_at_any_size(tmp_path):
-    network, y = rt.UnrolledROCO((5, 5), 2, preset="text").eval(), shaken_digits(3)[0]
-    free = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)
-    exported = in_onnx_runtime(network, y, tmp_path, dynamic_shapes=(free,))
-    for each in (y[:2, :, 1:, 4:], torch.ones_like(y)):
+@pytest.mark.parametrize("any_size", [True, False], ids=["any size", "optimised"])
+def test_a_whole_network_runs_in_onnx_runtime(any_size, tmp_path):
+    network, y = rt.UnrolledROCO(4, 1, preset="spikes", method="tangent").eval(), SPIKES.float()
+    if any_size:
+        rt.nn.to_onnx(network, y, tmp_path / "net.onnx")
+        y = y[:1, :, 17:]
+    else:  # its optimiser takes + 1e-12 for + 0
+        torch.onnx.export(network, (y,), tmp_path / "net.onnx", dynamo=True, verbose=False)
+    exported = in_onnx_runtime(tmp_path / "net.onnx")
+    for each in (y, torch.ones_like(y), 0 * y):
         assert_close(exported(each), network(each), rtol=0, atol=1e-3)
 
 

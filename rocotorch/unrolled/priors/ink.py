@@ -47,29 +47,31 @@ class InkThreshold(nn.Module):
         with full_precision(state.signal):
             return self._advance(state.rescaled(), self.gains.at(state))
 
-    def _advance(self, state: Iterate, own: Any) -> Iterate:
+    def _advance(self, state: Iterate, own: dict[str, Any]) -> Iterate:
         level = per_sample(state.scale, state.signal)
         values, doubt = state.signal / level, per_sample(state.threshold, level) / level
         nearby = local_mean(values.clamp(0, 1))
         ground = (
-            own.ground - own.ground_by_neighbours * nearby - own.ground_by_height / doubt * values
+            own["ground"]
+            - own["ground_by_neighbours"] * nearby
+            - own["ground_by_height"] / doubt * values
         )
         ink = (
-            own.ink
-            + own.ink_by_neighbours * (nearby - 1)
-            + own.ink_by_height / doubt * (values - 1)
+            own["ink"]
+            + own["ink_by_neighbours"] * (nearby - 1)
+            + own["ink_by_height"] / doubt * (values - 1)
         )
         usual = (_greyness(state.previous.signal / level) + _LEAST_GREYNESS) / _USUAL_GREYNESS
-        odds = torch.stack([ground, ink, (own.two_levels * usual.log()).expand_as(ink)])
+        odds = torch.stack([ground, ink, (own["two_levels"] * usual.log()).expand_as(ink)])
         _, is_ink, is_grey = odds.softmax(0).unbind(0)
-        grey = values + (nearby - values) * (own.grey_smoothing * doubt).tanh()
-        cleaned = is_ink + is_grey * grey.clamp(0, _CEILING)
+        grey = values + (nearby - values) * (own["grey_smoothing"] * doubt).tanh()
+        cleaned = is_ink + is_grey * grey.clamp(0.0, _CEILING)
 
-        weight = is_ink + own.level_by_grey * cleaned.square().square()
+        weight = is_ink + own["level_by_grey"] * cleaned.square().square()
         change = (
             (_total(weight * values) + _LITTLE_INK) / (_total(weight) + _LITTLE_INK)
         ).flatten()
-        scale = state.scale * change.clamp(0.5, 2) * own.level_growth**0.1
+        scale = state.scale * change.clamp(0.5, 2.0) * own["level_growth"] ** 0.1
         return state._replace(signal=level * cleaned, scale=scale, certainty=1 - is_grey)
 
 

@@ -61,7 +61,7 @@ class InkStep(nn.Module):
         with full_precision(state.signal):
             return self._with_kernel(state, self.gains.at(state))
 
-    def _with_signal(self, state: Iterate, own: Any) -> Iterate:
+    def _with_signal(self, state: Iterate, own: dict[str, Any]) -> Iterate:
         kept, fourier = state.kept(_Kept), state.fourier
         misfit = _FIRST_MISFIT if kept is None else _misfit(kept.moved, state)
         if kept is None:
@@ -69,26 +69,28 @@ class InkStep(nn.Module):
             kept = _fresh(state)
         signal, response = state.signal, fourier.response(state.kernel)
         gain, noise = power(response), _noise(state)
-        damping = own.damping + own.damping_by_noise * noise + own.damping_by_misfit * misfit
-        damping = damping * (1 + own.smoothing * fourier.roughness(gain))
+        damping = (
+            own["damping"] + own["damping_by_noise"] * noise + own["damping_by_misfit"] * misfit
+        )
+        damping = damping * (1 + own["smoothing"] * fourier.roughness(gain))
         inverse = 1 / (gain + damping)
-        target = signal - own.dual_weight * (kept.moved - signal)
+        target = signal - own["dual_weight"] * (kept.moved - signal)
         error = kept.spectrum - response * fourier.forward(target)
-        moved = signal + own.relaxation * fourier.inverse(error * response.conj() * inverse)
+        moved = signal + own["relaxation"] * fourier.inverse(error * response.conj() * inverse)
 
         passed = noise * (gain * inverse.square()).mean(fourier.geometry.axes, keepdim=True)
-        added = own.threshold_by_noise**2 * passed + own.threshold_by_misfit * misfit
+        added = own["threshold_by_noise"] ** 2 * passed + own["threshold_by_misfit"] * misfit
         threshold = (state.threshold.square() + state.scale.square() * added.flatten()).sqrt()
         signal = moved * state.shrink(moved.square(), per_sample(threshold, moved))
         return state._replace(signal=signal, threshold=threshold, admm=kept._replace(moved=moved))
 
-    def _with_kernel(self, state: Iterate, own: Any) -> Iterate:
+    def _with_kernel(self, state: Iterate, own: dict[str, Any]) -> Iterate:
         kept, fourier, (y, seen, _) = state.admm, state.fourier, state.data
         spectrum, response = fourier.forward(state.signal), fourier.response(state.kernel)
         fit = spectrum * response
         residual, axes = seen * (y - fourier.to_data(fit)), fourier.geometry.axes
         count = seen.sum(axes, keepdim=True).clamp_min(1)
-        offset = own.offset * residual.sum(axes, keepdim=True) / count
+        offset = own["offset"] * residual.sum(axes, keepdim=True) / count
         error = fourier.of_data(residual - seen * offset)
         state = state._replace(
             data=state.data._replace(y=y - seen * offset),
@@ -98,24 +100,26 @@ class InkStep(nn.Module):
         if state.form.held_kernel:
             return state
 
-        damping = own.whitening + own.whitening_by_noise * _noise(state)
+        damping = own["whitening"] + own["whitening_by_noise"] * _noise(state)
         whitening = response.conj() * (1 / (power(response) + damping))
         weight = 1.0 if state.certainty is None else state.certainty + _UNSURE
         heights = state.kernel.abs()
-        stiffness = 1 + own.stiffness / (1 + heights / (_FAINT_TAP * _highest(heights)))
+        stiffness = 1 + own["stiffness"] / (1 + heights / (_FAINT_TAP * _highest(heights)))
         step = tangent.weighted_taps(
             spectrum * whitening,
             error * whitening,
             weight,
-            own.ridge,
+            own["ridge"],
             fourier,
             stiffness,
             _GRADIENT_STEPS,
         )
-        kernel = state.kernel + own.length * step + own.momentum * kept.change
+        kernel = state.kernel + own["length"] * step + own["momentum"] * kept.change
         if state.form.nonnegative_kernel:
-            kernel = (kernel - own.faint * _highest(kernel)).clamp_min(_LEAST_TAP)
-            kernel = _centred(kernel, kept.centre, own.centring / (1 + own.centring**2) ** 0.5)
+            kernel = (kernel - own["faint"] * _highest(kernel)).clamp_min(_LEAST_TAP)
+            kernel = _centred(
+                kernel, kept.centre, own["centring"] / (1 + own["centring"] ** 2) ** 0.5
+            )
             size = kernel.flatten(1).sum(1)
         else:
             size = kernel.flatten(1).square().sum(1).clamp_min(_LEAST_TAP).sqrt()
