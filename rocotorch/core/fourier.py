@@ -174,7 +174,15 @@ class Fourier:
         return total
 
     def _lags(self, spectrum: Tensor) -> Tensor:
-        return torch.fft.irfftn(spectrum, s=self.lengths, dim=self.geometry.axes)
+        axes, length = self.geometry.axes, self.lengths[-1]
+        if not isinstance(length, torch.SymInt):
+            return torch.fft.irfftn(spectrum, s=self.lengths, dim=axes)
+        # ONNX Runtime infers a wrong shape for a real inverse of free length, so this is complex.
+        turns = torch.arange(spectrum.shape[-1], device=spectrum.device)
+        twice = torch.where(wrapped(2 * turns, length) == 0, 1.0, 2.0)
+        parts = torch.view_as_real(spectrum.resolve_conj()) * twice[:, None]
+        whole = torch.view_as_complex(F.pad(parts, [0, 0, 0, length - spectrum.shape[-1]]))
+        return torch.view_as_real(torch.fft.ifftn(whole, dim=axes))[..., 0]
 
     def _padded(self, values: Tensor) -> Tensor:
         axes = self.geometry.axes[::-1]

@@ -12,8 +12,7 @@ def to_onnx(
     """Export a network whole. The file's input is named `y`. It needs `onnxscript`.
 
     It is `torch.onnx.export` with `optimize=False`, and then constant folding. The exporter's own
-    optimiser takes time as the square of the number of operations, and infers a wrong shape for
-    an inverse FFT of free length.
+    optimiser takes time as the square of the number of operations.
 
     Args:
         network: A network in evaluation mode that holds no search on the CPU.
