@@ -19,7 +19,7 @@ from rocotorch.noise import description
 from rocotorch.noise.sampling import subsample
 from rocotorch.results import events
 
-_ROUNDS = 6  # the kept events seldom change after three
+_ROUNDS, _SETTLED = 6, 0.02  # at most; and the share of the kept events that may still change
 _REACH = 2  # kernels: the lags that the spectrum resolves, and the window of the local noise
 _MODEL_ERROR = 0.03  # of an event: whitening must not boost the bands where only this is left
 _BROADBAND = 0.3  # of that error's mean power
@@ -52,19 +52,20 @@ class _Round(NamedTuple):
     matches: np.ndarray  # the amplitude that an event would have at each place
     usual: np.ndarray  # their deviation for each kernel
     local: np.ndarray  # and in each place
-    skew: float
 
 
 class Test:
     """The test of a fit's events. It runs when it is made.
 
+    A `brief` one ends as soon as the list is seen to be right. Its `noise` and `background` may
+    then still hold events.
+
     Attributes:
         events: The fit's `Events`.
         scores: Each one's height, over the least that is kept where it lies.
-        skew: Of the matches with what is left. Events that were missed make it positive.
     """
 
-    def __init__(self, fit: Fit, geometry: Geometry, one_sided: bool) -> None:
+    def __init__(self, fit: Fit, geometry: Geometry, one_sided: bool, brief: bool) -> None:
         self.events, self.one_sided = Events(fit), one_sided
         self.grid, self.seen = _Grid(fit.misfit.shape[2:], geometry), fit.misfit == fit.misfit
         self.unit = float(np.abs(self.events.amplitude).max(initial=0)) or 1.0
@@ -81,14 +82,10 @@ class Test:
             self.last = self._without(self.share)
             better = self.share + self.last.matches[places] / heights
             self.scores = better * np.abs(heights) / (least * self.last.local[places])
-            if (
-                not self.finds_false()
-                or np.array_equal(self.kept, self.share > 0)
-                or number == _ROUNDS - 1
-            ):
+            settled = np.sum(self.kept != (self.share > 0)) <= _SETTLED * self.kept.sum()
+            if settled or number == _ROUNDS - 1 or (brief and not self.finds_false()):
                 break
             self.share = self.kept * (np.clip(better, 0.5, 1.5) if number else 1.0)
-        self.skew = self.last.skew
         if one_sided:
             self._cut_at_gap()
         elif self.finds_false():  # where light is noisy, so is a bright event
@@ -200,8 +197,8 @@ def whitened(y: np.ndarray, geometry: Geometry) -> np.ndarray:
 
 def _deviations(
     matches: np.ndarray, seen: np.ndarray, grid: "_Grid", nonnegative: bool
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The matches' usual deviation for each kernel, their deviation in each place, and their skew.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matches' usual deviation for each kernel, and their deviation in each place.
 
     Events that are all positive cannot lower a match, so the noise is then read off the falls.
     """
@@ -215,8 +212,7 @@ def _deviations(
         local = grid.local_mean(np.minimum(sizes, 3 * local), seen)
     local = math.sqrt(math.pi / 2) * local
     local = np.clip(usual + 3 * (local - _CHANCE * usual), usual, np.maximum(local, usual))
-    tails = np.quantile(samples[0], [0.02, 0.98]) - middle[0].item()
-    return usual, local, float(tails.sum() / max(np.ptp(tails), 1e-12))
+    return usual, local
 
 
 class Events:

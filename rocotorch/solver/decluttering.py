@@ -23,7 +23,9 @@ _LINKED = 0.3  # the correlation of neighbouring residuals, which white noise do
 _ALLOWANCE = 1.0
 _REFITS, _SETTLED = 4, 0.995  # the second is the cosine of two kernels in a row
 _CLEAR = 1.4  # a factor on the threshold
-_MARGINAL = 0.25  # for each kept event: how many may lie within that factor of the threshold
+# For each kept event, how many may lie within that factor of the threshold. Stars have every
+# brightness, so they are allowed twice as many.
+_MARGINAL = 0.25
 _MOST_LOUD = 0.25  # of the data: with more set aside, the list misses too many events
 _TOLERATED = 0.2  # of a list: with fewer false events, it needs no warning
 _GAP = 0.12  # of the high events: fewer than this lie between the two groups
@@ -37,7 +39,7 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
     """
     if not _may_hold_clutter(task, first):
         return first
-    test = _tested(task, first)
+    test = _tested(task, first, brief=True)
     if not test.finds_false() or _are_dense(test, task):
         return _with_verdict_on_lags(first, test, task)
     if test.one_sided:  # atoms of one sign cannot mimic much, so the kernel is right already
@@ -47,7 +49,8 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
         listed = again.events.listed[again.kept].sum() > (1 - _TOLERATED) * again.kept.sum()
         no_worse = best.status.reliable or not first.status.reliable
         clean = listed and no_worse and again.false_share < _TOLERATED / 2
-    if clean and _marginal(again) <= _MARGINAL and again.loud().mean() <= _MOST_LOUD:
+    marginal = _MARGINAL * (2 if test.one_sided and task.options.geometry.ndim > 1 else 1)
+    if clean and _marginal(again) <= marginal and again.loud().mean() <= _MOST_LOUD:
         best = best._replace(outliers=again.loud().reshape(task.y.shape))
         return _with_verdict_on_lags(best, again, task)
     if test.false_share > _TOLERATED and first.status.reliable:
@@ -133,7 +136,7 @@ def _has_two_heights(fit: Solution) -> bool:
     return bool((enough & (between < _GAP * above)).any())
 
 
-def _tested(task: Task, fit: Solution) -> clutter.Test:
+def _tested(task: Task, fit: Solution, brief: bool = False) -> clutter.Test:
     options, signal = task.options, _inside(fit.signal, task)
     data = fit.reconstruction - fit.baseline, check.residual(task.y, fit, np.nan)
     axis = 0 if options.has_bank else 1  # a bank has one channel, and other data one sensor
@@ -141,7 +144,7 @@ def _tested(task: Task, fit: Solution) -> clutter.Test:
     signal, light, misfit = (np.expand_dims(part, axis) for part in (signal, *data))
     one_sided = bool(options.nonnegative and options.nonnegative_kernel)
     whole = clutter.Fit(signal, kernels, light, misfit, fit.noise)
-    return clutter.Test(whole, options.geometry, one_sided)
+    return clutter.Test(whole, options.geometry, one_sided, brief)
 
 
 def _from_whitened(solver: Solver, task: Task) -> Solution | None:

@@ -60,7 +60,7 @@ def first_guess(rows: sparse.csr_array, y: np.ndarray, one_sided: bool) -> np.nd
         for s in (1, 7, 13, 19, 23, 61)
         if s == 1 or y.size >= s * _SAMPLES_PER_FUNCTION * rows.shape[0]
     )
-    sampled, values = rows.tocsc()[:, ::stride].tocsr() if stride > 1 else rows, centred[::stride]
+    sampled, values = rows[:, ::stride] if stride > 1 else rows, centred[::stride]
     seen, values = values == values, np.nan_to_num(values)
     quantile, smallest = 0.25 if one_sided else 0.5, 0.03 * np.abs(values).mean()
     levels = np.zeros(rows.shape[0])
