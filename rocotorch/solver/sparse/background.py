@@ -64,12 +64,13 @@ def first_guess(rows: sparse.csr_array, y: np.ndarray, one_sided: bool) -> np.nd
     seen, values = values == values, np.nan_to_num(values)
     quantile, smallest = 0.25 if one_sided else 0.5, 0.03 * np.abs(values).mean()
     levels = np.zeros(rows.shape[0])
+    columns, weighted = sampled.T.tocsr(), sampled.copy()
+    ridge = 1e-3 * sparse.eye_array(rows.shape[0], format="csr")
     for _ in range(8 if smallest else 0):  # iteratively reweighted least squares
-        error = values - sampled.T @ levels
+        error = values - columns @ levels
         weight = seen * np.where(error > 0, quantile, 1 - quantile) / (np.abs(error) + smallest)
-        weighted = sampled.multiply(weight / weight.mean()).tocsr()
-        normal = weighted @ sampled.T + 1e-3 * sparse.eye_array(rows.shape[0])
-        levels = np.atleast_1d(spsolve(normal.tocsc(), weighted @ values))
+        weighted.data = sampled.data * (weight / weight.mean())[sampled.indices]
+        levels = np.atleast_1d(spsolve(weighted @ columns + ridge, weighted @ values))
     return ((rows.T @ levels).reshape(y.shape).T + median).T
 
 
