@@ -4,7 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch.core.operators import crop
+from rocotorch.core.edges import differenced
+from rocotorch.core.iteration import Observation
+from rocotorch.core.operators import Geometry, crop
 from rocotorch.core.proximal import per_sample
 from rocotorch.noise import description, overlays
 from rocotorch.noise.ground import local_mean
@@ -17,6 +19,8 @@ _FAINTEST = 4  # deviations of the noise; the peaks of a blank page stay below t
 _GREYEST = 1.7  # grey samples for each one of ink; the smallest legible print has 1.5
 _MOST_SHADED = 0.04  # of the ink. Strokes have thin grey edges, and a photograph wide grey areas
 _GREY, _WIDE = (0.1, 0.8), 0.9  # of the ink's height; and of a sample's neighbours
+_STEEPER = 1.4  # times the input's steepness: 19 in 20 answers that gain 3 dB reach this
+_NO_BLUR = 0.7  # of the kernel, in one tap
 
 
 @torch.no_grad()
@@ -37,9 +41,23 @@ def of_ink(answer: Iterate) -> np.ndarray:
 
 @torch.no_grad()
 def of_frame(answer: Iterate) -> np.ndarray:
-    """The `Status` of each photograph."""
-    tests = {Status.INTERLACED: overlays.is_interlaced(answer.source.set_aside[1])}
+    """The `Status` of each photograph. A right kernel gathers its slopes into fewer, steeper ones."""
+    y, seen, _ = answer.data
+    before, after = (_steepness(x, seen) for x in (y, crop(answer.signal, answer.form.geometry)))
+    aside, frames = answer.source.set_aside or (seen == 0, y)
+    tests = {
+        Status.INTERLACED: aside.flatten(1).all(1) & overlays.is_interlaced(frames),
+        Status.NO_SIGNAL: before <= 0,
+        Status.SHARP: answer.kernel.flatten(1).amax(1) > _NO_BLUR,
+        Status.WEAK_BLUR: ~(after > _STEEPER * before),
+    }
     return _first(tests)
+
+
+def _steepness(picture: Tensor, seen: Tensor) -> Tensor:
+    """`(B,)`: the mean size of the slopes, with each weighted by its size."""
+    slopes = differenced(Observation(picture, seen, seen.new_zeros(())), Geometry((1, 1))).y
+    return _total(slopes.square()) / _total(slopes.abs()).clamp_min(1e-6)
 
 
 def ink_error(state: Iterate) -> Tensor:
