@@ -41,7 +41,7 @@ def of_ink(answer: Iterate) -> np.ndarray:
 
 @torch.no_grad()
 def of_frame(answer: Iterate) -> np.ndarray:
-    """The `Status` of each photograph. A right kernel gathers its slopes into fewer, steeper ones."""
+    """The `Status` of each photograph. A right kernel makes its slopes fewer and steeper."""
     y, seen, _ = answer.data
     before, after = (_steepness(x, seen) for x in (y, crop(answer.signal, answer.form.geometry)))
     aside, frames = answer.source.set_aside or (seen == 0, y)

@@ -82,11 +82,13 @@ def find_blur(task: Task) -> Blur:
     trust, status = verdict.judge(picture, estimate)
     if guess is None and verdict.deserves_another_try(estimate, status):
         rough = search(pool.part(0), boldness=2)
-        second = search(pool.part(0), rough.kernel, boldness=0.25)  # more rounds, on all the edges
-        judged = verdict.judge(picture, second)
-        better = status is not Status.OK or second.unexplained < estimate.unexplained
-        if judged[1] is Status.OK and better:
-            estimate, (trust, status) = second, judged
+        # A kernel that grew from an impulse keeps too much weight there, which its root takes off.
+        for start in (rough.kernel, rough.kernel.sqrt()):
+            second = search(pool.part(0), start, boldness=0.25)  # more rounds, on all the edges
+            judged = verdict.judge(picture, second)
+            better = status is not Status.OK or second.unexplained < estimate.unexplained
+            if judged[1] is Status.OK and better:
+                estimate, (trust, status) = second, judged
     if trust == 0:
         return Blur(impulse(options.geometry), 0.0, np.zeros_like(roles), status)
     return Blur(_placed(estimate.kernel[0].double().numpy(), options), trust, roles, status)
