@@ -1,6 +1,7 @@
 """Event lists under everyday faults: how many are right, and how many wrong ones are flagged.
 
-Half of the families were in view while the checks were made, and the other half were not.
+The checks were made on the first families, and mended once on the second. The third were never in
+view.
 """
 
 from collections.abc import Callable
@@ -177,7 +178,7 @@ IN_VIEW = {
         )
     ),
 }
-HELD_OUT = {
+SEEN_ONCE = {
     "quantised": lambda t, rng: np.round(t.y / 0.25) * 0.25,
     "repeated samples": lambda t, rng: _held(t, _stretches(t, rng, 40, 8)),
     "crosstalk": _plus(
@@ -201,6 +202,26 @@ HELD_OUT = {
         lambda t, rng: 0.8 * ndimage.gaussian_filter(rng.standard_normal(t.y.shape), 4)
     ),
     "2D charge trails": lambda t, rng: signal.lfilter([1, -0.55], [1, -0.7], t.light, 0) + t.noise,
+}
+
+HELD_OUT = {
+    "decimated": lambda t, rng: Trial(t.y[::2], 0, t.places / 2, t.size // 2, t.preset, 2),
+    "clock jitter": lambda t, rng: np.interp(t.time + rng.normal(0, 0.3, len(t.y)), t.time, t.y),
+    "fading gain": lambda t, rng: t.y * np.geomspace(1, 0.3, len(t.y)),
+    "breathing gain": lambda t, rng: t.y * (1 + 0.4 * np.sin(t.time / rng.uniform(80, 200))),
+    "AC coupled": lambda t, rng: signal.lfilter([1, -1], [1, -0.99], t.y),
+    "random walk": _plus(lambda t, rng: 0.03 * rng.standard_normal(len(t.y)).cumsum()),
+    "heavy tails": _plus(lambda t, rng: 0.04 * rng.standard_t(2.5, len(t.y))),
+    "lead off": lambda t, rng: np.where(_stretches(t, rng, 2, 400), 1.5 + t.noise, t.y),
+    "two tones": _plus(lambda t, rng: 0.1 * np.sin(rng.uniform(0.1, 0.9, (2, 1)) * t.time).sum(0)),
+    "2D vignetted": lambda t, rng: t.y * _bell(np.hypot(*np.indices(t.y.shape) - 64), 0, 60),
+    "2D quantised": lambda t, rng: np.round(t.y / 0.04) * 0.04,
+    "2D doubled": _plus(lambda t, rng: 0.15 * np.roll(t.light, (9, 14), (0, 1))),
+    "2D resampled": lambda t, rng: ndimage.gaussian_filter(t.y, 0.7),
+    "2D comet": _plus(lambda t, rng: 0.6 * _blob(t, rng, 3, 5)),
+    "2D dead block": lambda t, rng: (
+        t.y * ~np.outer(*[np.abs(np.arange(128) - at) < 7 for at in rng.integers(128, size=2)])
+    ),
 }
 
 
@@ -228,7 +249,7 @@ def trials(name: str, fault: Callable, count: int, seed: int) -> list[Trial]:
     return drawn
 
 
-def half(title: str, faults: dict[str, Callable], count: int, seed: int) -> None:
+def score(title: str, faults: dict[str, Callable], count: int, seed: int) -> None:
     outcomes = {}
     for name, fault in faults.items():
         results = [
@@ -253,5 +274,6 @@ if __name__ == "__main__":
     options.add_argument("--trials", type=int, default=6, help="of each family")
     arguments = options.parse_args()
     torch.set_num_threads(1)
-    half("Families that were in view", IN_VIEW, arguments.trials, arguments.seed)
-    half("Families that were held out", HELD_OUT, arguments.trials, arguments.seed)
+    score("Families that were in view", IN_VIEW, arguments.trials, arguments.seed)
+    score("Families that were seen once", SEEN_ONCE, arguments.trials, arguments.seed)
+    score("Families that were held out", HELD_OUT, arguments.trials, arguments.seed)

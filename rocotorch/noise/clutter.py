@@ -12,7 +12,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, spatial
 
 from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.noise import description
@@ -31,6 +31,7 @@ _CHANCE = 1.3  # times the usual deviation, which a window's own reaches by chan
 _LOUD = 3.0  # times the usual deviation: such a stretch is reported as outliers
 _ECHO, _ECHO_REACH = 0.6, 4  # of its event's height, at most; and kernels away from it
 _FEWEST_ECHOES, _MOST_COMPARED = 5, 100  # events
+_NEARBY = 0.4  # events to expect in the box around an event; two more in it are a crowd
 _LOUDEST = 0.8  # the quantile of the power above which a band or a stretch may be clutter
 
 
@@ -246,15 +247,31 @@ class Events:
         signal[self.atoms] = self.heights * shares[self.label]
         return signal
 
+    def crowded_share(self, kept: np.ndarray) -> float:
+        """The share of the listed and `kept` events that lie in crowds, beyond what chance gives.
+
+        An extended object, such as a ring or a trail, is fitted by a crowd.
+        """
+        places = np.transpose(self.places)[self.listed & kept]
+        if len(places) < 2 * FEWEST_EVENTS:
+            return 0.0
+        space = self.shape[2:]
+        radius = (_NEARBY * math.prod(self.shape) / len(places)) ** (1 / len(space)) / 2
+        apart = places * np.r_[3 * radius, 3 * radius, np.ones(len(space))]  # channels and kernels
+        counts = spatial.KDTree(apart).query_ball_point(apart, radius, np.inf, return_length=True)
+        by_chance = 1 - (1 + _NEARBY) * math.exp(-_NEARBY)
+        return float(np.sum(counts > 2) - 3) / len(places) - by_chance  # one crowd may be chance
+
     def follow_at_one_lag(self, kernel_size: tuple[int, ...]) -> bool:
-        """Whether many events have a fainter one at the same lag: an echo, or a lost lobe."""
+        """Whether many events have another at the same lag: a fainter echo, or their own lobe."""
         places, sizes = np.transpose(self.places)[self.listed], np.abs(self.amplitude[self.listed])
         if len(sizes) < 2 * _FEWEST_ECHOES:
             return False
         reach = np.array([0.5, 0.5, *np.multiply(_ECHO_REACH, kernel_size)])
         strong = np.argsort(-sizes)[: min(len(sizes) // 3, _MOST_COMPARED)]
         lags = places - places[strong, None]
-        near = (np.abs(lags) <= reach).all(2) & (sizes < _ECHO * sizes[strong, None])
+        inside = (np.abs(lags[..., 2:]) < np.divide(kernel_size, 2)).all(2) & lags.any(2)
+        near = (np.abs(lags) <= reach).all(2) & (inside | (sizes < _ECHO * sizes[strong, None]))
         counts = np.zeros(2 * reach[2:].astype(int) + 1)
         np.add.at(counts, tuple((lags[near][:, 2:] + reach[2:].astype(int)).T), 1)
         counts = ndimage.uniform_filter(counts, 3, mode="constant") * 3**counts.ndim

@@ -28,6 +28,7 @@ _CLEAR = 1.4  # a factor on the threshold
 _MARGINAL = 0.25
 _MOST_LOUD = 0.25  # of the data: with more set aside, the list misses too many events
 _TOLERATED = 0.2  # of a list: with fewer false events, it needs no warning
+_CROWDED = 0.12  # of a list; random fields and an open cluster stay below this
 _GAP = 0.12  # of the high events: fewer than this lie between the two groups
 _UNEVEN = 2  # times the usual deviation of the residual
 
@@ -41,7 +42,7 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
         return first
     test = _tested(task, first, brief=True)
     if not test.finds_false() or _are_dense(test, task):
-        return _with_verdict_on_lags(first, test, task)
+        return _with_verdict_on_places(first, test, task)
     if test.one_sided:  # atoms of one sign cannot mimic much, so the kernel is right already
         best, again, clean = _pruned(first, test, task), test, True
     else:
@@ -52,7 +53,7 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
     marginal = _MARGINAL * (2 if test.one_sided and task.options.geometry.ndim > 1 else 1)
     if clean and _marginal(again) <= marginal and again.loud().mean() <= _MOST_LOUD:
         best = best._replace(outliers=again.loud().reshape(task.y.shape))
-        return _with_verdict_on_lags(best, again, task)
+        return _with_verdict_on_places(best, again, task)
     if test.false_share > _TOLERATED and first.status.reliable:
         return first._replace(status=Status.CLUTTERED, outliers=test.loud().reshape(task.y.shape))
     return first
@@ -62,6 +63,8 @@ def _are_dense(test: clutter.Test, task: Task) -> bool:
     """Whether the events that were not kept describe the data better than noise does."""
     if task.options.kernel_prior == "decay":  # its atoms hedge, so they have no short description
         return False
+    if test.one_sided and _marginal(test) < _MARGINAL / 2.5 and test.loud().mean() <= _MOST_LOUD:
+        return False  # dense events have every height, and these come apart
     allowance = _ALLOWANCE * task.y.size * bool(task.options.baseline and not test.one_sided)
     return test.length() >= test.length(every_event=True) + allowance
 
@@ -108,14 +111,19 @@ def _may_hold_clutter(task: Task, fit: Solution) -> bool:
         return False
     if not check.has_noise(fit):
         return False
-    if options.kernel_prior == "decay":
-        return _has_two_heights(fit) or check.has_uneven_noise(
-            task.y - fit.reconstruction, options, _UNEVEN
-        )
+    if options.kernel_prior == "decay":  # the residual of a real cell is a little coloured
+        misfit = task.y - fit.reconstruction
+        uneven = check.has_uneven_noise(misfit, options, _UNEVEN)
+        return uneven or _has_two_heights(fit) or _is_coloured(task, fit, 1.5 * _LINKED)
     if options.baseline or (not options.has_bank and is_blob(fit.kernel)):
         return True
+    return _is_coloured(task, fit, _LINKED)
+
+
+def _is_coloured(task: Task, fit: Solution, least: float) -> bool:
+    """Whether neighbouring residuals have at least this correlation."""
     misfit = check.residual(task.y, fit).ravel() / fit.noise
-    return bool(abs(misfit[1:] @ misfit[:-1]) > _LINKED * (misfit @ misfit))
+    return bool(abs(misfit[1:] @ misfit[:-1]) > least * (misfit @ misfit))
 
 
 def _has_two_heights(fit: Solution) -> bool:
@@ -168,7 +176,12 @@ def _marginal(test: clutter.Test) -> float:
     return float(near / kept) if kept >= clutter.FEWEST_EVENTS else np.inf
 
 
-def _with_verdict_on_lags(fit: Solution, test: clutter.Test, task: Task) -> Solution:
-    if fit.status.reliable and test.events.follow_at_one_lag(task.options.kernel_size):
+def _with_verdict_on_places(fit: Solution, test: clutter.Test, task: Task) -> Solution:
+    """The fit, flagged if its events lie in a pattern that separate sources would not."""
+    sizes = task.options.kernel_size
+    if fit.status.reliable and test.events.follow_at_one_lag(sizes):
         return fit._replace(status=Status.ECHO)
+    # In a trace, real events come in bursts.
+    if fit.status.reliable and len(sizes) > 1 and test.events.crowded_share(test.kept) > _CROWDED:
+        return fit._replace(status=Status.CLUTTERED, outliers=test.loud().reshape(task.y.shape))
     return fit
