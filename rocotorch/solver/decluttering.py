@@ -63,7 +63,7 @@ def _are_dense(test: clutter.Test, task: Task) -> bool:
     """Whether the events that were not kept describe the data better than noise does."""
     if task.options.kernel_prior == "decay":  # its atoms hedge, so they have no short description
         return False
-    if test.one_sided and _marginal(test) < _MARGINAL / 2.5 and test.loud().mean() <= _MOST_LOUD:
+    if test.one_sided and _marginal(test) < _MARGINAL and test.loud().mean() <= _MOST_LOUD:
         return False  # dense events have every height, and these come apart
     allowance = _ALLOWANCE * task.y.size * bool(task.options.baseline and not test.one_sided)
     return test.length() >= test.length(every_event=True) + allowance
@@ -114,7 +114,7 @@ def _may_hold_clutter(task: Task, fit: Solution) -> bool:
     if options.kernel_prior == "decay":  # the residual of a real cell is a little coloured
         misfit = task.y - fit.reconstruction
         uneven = check.has_uneven_noise(misfit, options, _UNEVEN)
-        return uneven or _has_two_heights(fit) or _is_coloured(task, fit, 1.5 * _LINKED)
+        return uneven or _has_two_heights(fit) or _is_coloured(task, fit, 2 * _LINKED)
     if options.baseline or (not options.has_bank and is_blob(fit.kernel)):
         return True
     return _is_coloured(task, fit, _LINKED)

@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
-from rocotorch.core.operators import Geometry, crop, last_axes
+from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.noise import trends
 from rocotorch.noise.level import typical_height
-from rocotorch.results import events
 from rocotorch.results.status import Status
 from rocotorch.solver import tiling
 from rocotorch.solver.edges import pyramid, scales
@@ -75,22 +74,18 @@ def _whole_event(task: Task, fit: Solution) -> int:
 
     It is read off their median, at lags that stop short of the next event.
     """
-    geometry, kernel = task.options.geometry, fit.kernel
-    x = fit.signal[0] if fit.signal.shape[1] == task.y.shape[1] else crop(fit.signal, geometry)[0]
-    if not x.any():
-        return 0
-    light = (fit.reconstruction - fit.baseline)[0]
-    found = events.grouped(
-        x, kernel[0] if task.options.has_bank else kernel[None], light, fit.noise
+    geometry, channel = task.options.geometry, np.nanvar(task.y, 1).argmax()
+    # A window that is too small may fit one event by several atoms, so the peaks of the fit count.
+    light = (fit.reconstruction - fit.baseline)[channel]
+    sizes = np.abs(light)
+    places = np.flatnonzero(
+        (sizes == ndimage.maximum_filter1d(sizes, 2 * geometry.taps)) & (sizes > 0)
     )
-    sizes = np.abs(found.amplitude)
-    strong = sizes > typical_height(sizes) / 2
-    places = np.sort(found.position[strong, 0]).round().astype(int)
-    if len(places) < _FEWEST_EVENTS:
+    places = places[sizes[places] > typical_height(sizes[places]) / 2]
+    if len(places) < _FEWEST_EVENTS or np.median(np.diff(places)) < 2 * geometry.taps:
         return 0
     reach = min(int(0.55 * np.median(np.diff(places))), _FURTHEST * geometry.taps)
-    signs = np.sign(found.amplitude[strong])[np.argsort(found.position[strong, 0]), None]
-    trace = trends.filled(task.y[np.nanvar(task.y, 1).argmax(), None])[0]
+    signs, trace = np.sign(light[places, None]), trends.filled(task.y[channel, None])[0]
     around = trace.take(places[:, None] + np.arange(-reach, reach + 1), mode="clip")
     around = signs * (around - np.median(around, 1, keepdims=True))
     usual = np.median(around, 0)
