@@ -18,7 +18,6 @@ OPTIONS: dict[str, tuple[str, ...]] = {
 }
 PRETRAINED = tuple(OPTIONS)
 _USUAL: dict[str, dict[str, Any]] = {  # where the default differs from the recipe
-    "text": {"kernel_size": (5, 5)},
     # These train with one start. Three mend nearly every trial that one fails.
     "spikes": {"starts": 3},
     "spikes-rho": {"starts": 3},

@@ -1,29 +1,29 @@
-# Digits, print and codes under a shake: ρ and 27 other scalars in each of 36 layers, and no CNN.
-# Scalars that are learned in a wide window suit a narrow one too, and not the other way round.
+# Digits, print and codes under a shake: ρ and the ten scalars of the threshold, in each of 36
+# layers. The step's scalars stay fixed: learned on digits, they lose the long shakes of codes.
 trainer:
   default_root_dir: runs/text
-  max_steps: 500
-  val_check_interval: 250
+  max_steps: 300
+  val_check_interval: 150
   check_val_every_n_epoch: null
   limit_val_batches: 8
   gradient_clip_val: 1.0
   precision: 32-true
 model:
-  learning_rate: 0.004
+  learning_rate: 0.015
   kernel_weight: 0.3
-  loss: rocotorch.train.psnr_loss  # it levels off, or codes that come out exact would rule
   network:
     class_path: rocotorch.UnrolledROCO
     init_args:
       preset: text
-      kernel_size: [11, 11]
+      kernel_size: [5, 5]
       layers: 36
+      step: {class_path: rocotorch.nn.InkStep}
 data:
   class_path: rocotorch.train.MNISTDataModule
   init_args:
-    blur: mixed
-    kernel_size: [11, 11]
+    blur: motion
+    kernel_size: [5, 5]
     noise: [0.0007, 0.04]
     boundary: open
     other_ink: true
-    batch_size: 16
+    batch_size: 24
