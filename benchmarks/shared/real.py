@@ -62,7 +62,8 @@ def crops(
     """
     paths = sorted((data / "photos" / "bsd" / split).glob("*.png"))
     rng, drawn = np.random.default_rng([seed, side, extent]), []
-    family = Blur(blur, (extent, extent), 0.01 if extent > 1 else 0.003, "open", **camera)
+    usual = {"noise": 0.01 if extent > 1 else 0.003, "boundary": "open"}
+    family = Blur(blur, (extent, extent), **usual | camera)
     for path in rng.permutation(paths)[np.arange(count) % len(paths)]:
         picture = torch.from_numpy(io.read(path).values / 255)[None]
         top, left = (rng.integers(n - side - extent + 2) for n in picture.shape[1:])

@@ -30,6 +30,10 @@ class Unchecked:
         """The `Status` of each sample's answer."""
         return np.full(answer.signal.shape[0], Status.UNCHECKED)
 
+    def trust(self, answer: Iterate) -> Tensor | None:
+        """`(B,)`: how far to go from the input toward the answer; None for all of the way."""
+        return None
+
     def noise(self, answer: Iterate) -> Tensor:
         """`(B,)`: the noise to report, in the iteration's units."""
         return answer.source.noise
@@ -100,6 +104,9 @@ class Frame(Unchecked):
 
     def status(self, answer: Iterate) -> np.ndarray:
         return picture_verdicts.of_frame(answer)
+
+    def trust(self, answer: Iterate) -> Tensor | None:
+        return picture_verdicts.trust(answer)
 
 
 def best_run(state: Iterate, cost: Callable[[Iterate], Tensor] = description.length) -> Iterate:

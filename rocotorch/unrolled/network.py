@@ -99,8 +99,8 @@ class Network(nn.Module):
         )
 
     @property
-    def _caution(self) -> float:
-        return 0 if self.training else self.caution
+    def _caution(self) -> float | None:
+        return None if self.training else self.caution
 
     def _solve_whole(self, y: Tensor, kernel: Any, initial_kernel: Any = None) -> Result[Tensor]:
         earlier, last = self._run(y, kernel, initial_kernel, keep=2)

@@ -19,7 +19,9 @@ _FAINTEST = 4  # deviations of the noise; the peaks of a blank page stay below t
 _GREYEST = 1.7  # grey samples for each one of ink; the smallest legible print has 1.5
 _MOST_SHADED = 0.04  # of the ink. Strokes have thin grey edges, and a photograph wide grey areas
 _GREY, _WIDE = (0.1, 0.8), 0.9  # of the ink's height; and of a sample's neighbours
-_STEEPER = 1.4  # times the input's steepness: 19 in 20 answers that gain 3 dB reach this
+_STEEPER = 1.55  # times the input's steepness: 19 in 20 answers that gain 3 dB reach this
+_NOISE_MARGIN = 1.2  # times the noise's variance, which the misfit of a right answer stays under
+_DOUBTFUL = 0.15  # of the change: with this much excess misfit, half of the way is best
 _NO_BLUR = 0.7  # of the kernel, in one tap
 
 
@@ -49,9 +51,21 @@ def of_frame(answer: Iterate) -> np.ndarray:
         Status.INTERLACED: aside.flatten(1).all(1) & overlays.is_interlaced(frames),
         Status.NO_SIGNAL: before <= 0,
         Status.SHARP: answer.kernel.flatten(1).amax(1) > _NO_BLUR,
-        Status.WEAK_BLUR: ~(after > _STEEPER * before),
+        Status.WEAK_BLUR: ~(after > _STEEPER * before) | (trust(answer) < 0.5),
     }
     return _first(tests)
+
+
+def trust(answer: Iterate) -> Tensor:
+    """`(B,)`: how far to go from a photograph toward its answer, from 0 to 1.
+
+    Under the right kernel the misfit is noise. Any excess is set against the answer's change.
+    """
+    y, seen, _ = answer.data
+    misfit = description.variance(answer.residual(), seen)
+    change = description.variance(seen * (crop(answer.signal, answer.form.geometry) - y), seen)
+    excess = (misfit - _NOISE_MARGIN * answer.noise.square()).relu()
+    return 1 / (1 + (excess / (_DOUBTFUL * change.clamp_min(1e-8))).square())
 
 
 def _steepness(picture: Tensor, seen: Tensor) -> Tensor:

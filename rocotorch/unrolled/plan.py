@@ -102,26 +102,30 @@ class Plan:
         like = y.new_empty(y.shape[0], *self._kernel_shape(y))
         return checked("initializer", in_own_type(initializer, y), like)
 
-    def finish(self, state: Iterate, caution: float = 0) -> Factors:
-        """The signal and the kernel as users get them. See `UnrolledROCO` for `caution`."""
-        with full_precision(state.signal):
-            answer = self.domain.leave(self.judge.answer(state, self.form.geometry))
-        return self._presented(answer, caution)
+    def finish(self, state: Iterate, caution: float | None = None) -> Factors:
+        """The signal and the kernel as users get them.
 
-    def result(self, earlier: Iterate, last: Iterate, caution: float = 0) -> Result[Tensor]:
+        See `UnrolledROCO` for `caution`. In training it is None, and no answer is held back.
+        """
+        with full_precision(state.signal):
+            judged = self.judge.answer(state, self.form.geometry)
+            answer, share = self.domain.leave(judged), self._share(judged, caution)
+        return self._presented(answer, share)
+
+    def result(self, earlier: Iterate, last: Iterate, caution: float | None) -> Result[Tensor]:
         """The whole result, from the iterates before and after the last layer."""
         source, geometry = last.source, self.form.geometry
         y, seen, _ = source.data
         with full_precision(y):
             before, judged = (self.judge.answer(state, geometry) for state in (earlier, last))
             answer, status = self.domain.leave(judged), self.judge.status(judged)
-            fit = answer.fit()
+            fit, share = answer.fit(), self._share(judged, caution)
             change = fit - self.domain.leave(before).fit()
         offset = 0 if answer.baseline is None else answer.baseline
         scale, level = source.unit * source.light, source.level
         parts = torch.stack([y + seen * level / nonzero(scale), seen * (y - fit - offset), change])
         size, error, change = parts.flatten(2).norm(dim=2)
-        signal, kernel = self._presented(answer, caution)
+        signal, kernel = self._presented(answer, share)
         baseline = level + scale * offset
         if self.scaling.signal_holds_level:
             baseline = baseline - level * per_sample(kernel.flatten(1).sum(1), signal)
@@ -144,7 +148,18 @@ class Plan:
             n_kernels=self.n_kernels,
         )
 
-    def _presented(self, answer: Iterate, caution: float) -> Factors:
+    def _share(self, judged: Iterate, caution: float | None) -> Tensor | None:
+        """How far to go from the input toward the answer; None for all of the way."""
+        if caution is None or judged.source.kernel is not None:
+            return None
+        trust = self.judge.trust(judged)
+        share = None if trust is None else per_sample(trust, judged.signal)
+        if not caution:
+            return share
+        samples = judged.source.data.seen.sum(self.form.geometry.axes, keepdim=True)
+        return samples / (samples + caution) * (1 if share is None else share)
+
+    def _presented(self, answer: Iterate, share: Tensor | None) -> Factors:
         """In y's shape, units and type, under the conventions for scale, sign and order."""
         form, source = self.form, answer.source
         if source.kernel is None:
@@ -155,10 +170,8 @@ class Plan:
             answer = answer.projected(source.kernel)
             answer = answer.rescaled() if form.nonnegative_kernel else answer
         signal = crop(answer.signal, form.geometry)
-        if caution and source.kernel is None:
-            y, seen, _ = source.data
-            samples = seen.sum(form.geometry.axes, keepdim=True)
-            signal = signal + seen * (y - signal) * (caution / (samples + caution))
+        if share is not None:
+            signal = signal + source.data.seen * (source.data.y - signal) * (1 - share)
         signal = source.unit * source.light * signal
         signal = signal + source.level if self.scaling.signal_holds_level else signal
         return Factors(source.output(signal), answer.kernel.to(source.dtype))

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from rocotorch.results.result import Result
-from rocotorch.results.status import Status
 
 _LARGE = 1_500_000  # pixels, which take about 500 MB whole
 _PART, _TILE = 1000, 640  # pixels a side: ample to find a kernel on; and small enough for the cache
@@ -60,10 +59,20 @@ def _of_frame(
         for total, part in ((signal, tile.signal), (fit, tile.reconstruction)):
             total[window] += down[:, None] * across * (part - total[window])
         outliers[window] |= tile.outliers
-    if found.status[0] is Status.INTERLACED:
-        signal = y.to(signal.dtype)
+    if kernel is None:
+        signal = _as_bold_as(found.signal, signal, y, busiest)
     baseline = signal.new_zeros(()).expand(y.shape)
     return replace(found, signal=signal, reconstruction=fit, baseline=baseline, outliers=outliers)
+
+
+def _as_bold_as(blind: Tensor, signal: Tensor, y: Tensor, part: Window) -> Tensor:
+    """The signal, drawn back toward y as far as the `blind` answer for a `part` of it was.
+
+    The tiles take their kernel for certain, while that answer allows for its doubt.
+    """
+    wanted, made = ((x - y[part]).nan_to_num().flatten() for x in (blind, signal[part]))
+    share = (wanted @ made / (made @ made).clamp_min(1e-30)).clamp(0, 1)
+    return signal.addcmul((y - signal).nan_to_num(), 1 - share)
 
 
 def _windows(y: Tensor, side: int, overlap: int) -> Iterator[Window]:
