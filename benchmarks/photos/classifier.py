@@ -18,6 +18,7 @@ from rocotorch.train import Muon
 LAYERS = {
     "ResNet-18": torchvision.models.resnet18,
     "photo-fast": lambda: rt.pretrained("photo-fast"),
+    "photo-fast, checkpointed": lambda: rt.pretrained("photo-fast", checkpoint=True),
     "photo": lambda: rt.pretrained("photo"),
     "Deconvolve": lambda: rt.Deconvolve((15, 15), preset="photo"),
 }

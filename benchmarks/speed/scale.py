@@ -57,6 +57,19 @@ def measured(make: object, size: int, seed: int) -> tuple[float, float, object]:
     return seconds, peak_gigabytes() - before, cosine
 
 
+@torch.no_grad()
+def large_frame(seed: int) -> tuple[float, float, float]:
+    """`photo-fast` on 12 megapixels in colour: the seconds, the memory, and the kernel's cosine."""
+    torch.set_num_threads(1)
+    network, sharp = rt.pretrained("photo-fast"), torch.tensor(rt.data.photograph()).float()
+    kernel = rt.data.motion_kernel((13, 13), seed)
+    tile = rt.convolve(sharp[:, :500, :500], kernel, boundary="circular")
+    before = peak_gigabytes()
+    y = torch.randn(1, 3, 3000, 4000).mul_(0.01).add_(tile.repeat(1, 6, 8))
+    result, seconds = timed(network.solve, y)
+    return seconds, peak_gigabytes() - before, rt.metrics.kernel_cosine(result.kernel[0], kernel)
+
+
 if __name__ == "__main__":
     seed = parser(__doc__).parse_args().seed
     rows = [in_fresh_process(lifted_matrices, n, seed) for n in (200_000, 2_000_000)]
@@ -67,3 +80,5 @@ if __name__ == "__main__":
         rows.append((f"{make.__name__}, {size:,}", *usual, *large, large[0] / usual[0]))
     sizes = "seconds", "GB", "cosine"
     table("At the usual size, and at ten times that", ("", *sizes, *sizes, "time's ratio"), rows)
+    row = in_fresh_process(large_frame, seed)
+    table("photo-fast on 12 megapixels", ("seconds", "GB", "cosine"), [row])

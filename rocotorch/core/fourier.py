@@ -60,6 +60,9 @@ def with_axis(values: Tensor, axis: int) -> Tensor:
 
 
 def _transform(values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    if isinstance(values.shape[-1], torch.SymInt) and len(axes) > 1:
+        # Apart, the exporter notes the shape between the two, which ONNX Runtime infers wrongly.
+        return torch.fft.fftn(torch.fft.rfft(values), dim=axes[:-1])
     if torch.compiler.is_compiling() or not values.requires_grad or values.numel() < _LARGE:
         return torch.fft.rfftn(values, dim=axes)
     return _RealFFT.apply(values, axes)

@@ -13,7 +13,7 @@ OPTIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(
         ("text", "text-rho", "spikes", "spikes-rho"), (*_PROBLEM, "nonnegative_kernel")
     ),
-    "photo-fast": ("kernel_size", "srgb"),
+    "photo-fast": ("kernel_size", "srgb", "checkpoint"),
     **dict.fromkeys(("photo", "mnist", "mnist-motion", "mnist-paper", "mnist-rho"), ()),
 }
 PRETRAINED = tuple(OPTIONS)

@@ -1,7 +1,7 @@
 # The layers of `preset="text"`, each with a CNN of three convolutions as its prior, for digits alone.
 trainer:
   default_root_dir: runs/text-cnn
-  max_steps: 600
+  max_steps: 300
   val_check_interval: 300
   check_val_every_n_epoch: null
   limit_val_batches: 8
