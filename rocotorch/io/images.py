@@ -120,6 +120,8 @@ def write_tiff(path: Path, signal: np.ndarray, source: Recording) -> None:
     tifffile.imwrite(
         path, signal, photometric="rgb" if rgb else "minisblack", planarconfig=planes, **options
     )
+    if options.get("ome"):  # tifffile takes those escapes for text, and escapes them again
+        tifffile.tiffcomment(path, str(tifffile.tiffcomment(path)).replace("&amp;#", "&#"))
 
 
 @contextmanager

@@ -91,7 +91,8 @@ def hum(y: np.ndarray, taps: int) -> np.ndarray:
                 continue  # it is the shoulder of a steep spectrum
             wave = np.exp(2j * np.pi * peak / length * time)
             # A rhythm of events gives a line too, but that is absent between the events.
-            local = _smoothed(rest / wave, 2 * length // peak) / _smoothed(rest / wave, window)
+            periods = 2 * length // max(min(peak, length - 2 * peak), 1)  # or beats with its alias
+            local = _smoothed(rest / wave, periods) / _smoothed(rest / wave, window)
             if np.quantile(local.real[known], 0.25) < 0.5:
                 continue
             quiet = known

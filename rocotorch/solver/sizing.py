@@ -88,9 +88,10 @@ def _whole_event(task: Task, fit: Solution) -> int:
     signs, trace = np.sign(light[places, None]), trends.filled(task.y[channel, None])[0]
     around = trace.take(places[:, None] + np.arange(-reach, reach + 1), mode="clip")
     around = signs * (around - np.median(around, 1, keepdims=True))
-    usual = np.median(around, 0)
+    low, usual, high = np.quantile(around, [0.25, 0.5, 0.75], axis=0)
     error = 2 * np.median(np.abs(around - usual)) / len(places) ** 0.5
-    clear = np.flatnonzero(np.abs(usual) > max(5 * error, _FAINT_LOBE * np.abs(usual).max()))
+    strong = np.abs(usual) > max(5 * error, _FAINT_LOBE * np.abs(usual).max())
+    clear = np.flatnonzero(strong & (np.abs(usual) > (high - low)))  # and not a chance neighbour
     if not len(clear) or np.ptp(clear) < geometry.taps:
         return 0
     return int(_ROOM * np.ptp(clear)) | 1

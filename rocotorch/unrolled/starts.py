@@ -11,15 +11,18 @@ from torch import Tensor
 
 from rocotorch.common import checks
 from rocotorch.core import tangent, window
+from rocotorch.core.edges import differenced
 from rocotorch.core.fourier import Fourier
 from rocotorch.core.iteration import Observation
 from rocotorch.core.operators import Geometry, extend
 from rocotorch.core.proximal import Factors, per_sample, rescaled, unit
+from rocotorch.noise.level import typical_peak
 from rocotorch.unrolled import peaks, windows
 from rocotorch.unrolled.iterate import Iterate
 
 _START_DAMPING = 0.05  # a guessed kernel is wrong by about this share of its energy
 _BELL = 0.2  # the first kernel's deviation, as a share of the window, which it then just fills
+_FULL_RISE = 0.9  # of the ink's height; a blur that allows this much is all but none
 _STREAK = 8  # makes a bell three times narrower across than along
 _FILL_SHIFTS = 1, 2, 4, 8, 16, 32  # they carry an edge 63 pixels, far beyond a kernel's reach
 
@@ -118,6 +121,7 @@ class FromBell:
         kernels = self._bells(geometry, blank.kernel)[:runs].expand(
             blank.kernel.shape[0], runs, *geometry.kernel_size
         )
+        kernels = torch.where(per_sample(_is_sharp(blank), kernels), blank.kernel[:, None], kernels)
         if guess is not None:
             kernels = torch.cat([guess[:, None], kernels[:, :-1]], 1)
         return with_kernel(repeated(blank, runs), kernels.flatten(0, 1))
@@ -131,6 +135,16 @@ class FromBell:
             across = math.cos(angle) * lags[-1] + math.sin(angle) * lags[0] * (len(lags) > 1)
             distances.append(distances[0] + _STREAK * across.square())
         return (-torch.stack(distances) / 2).exp()  # type: ignore[arg-type]
+
+
+def _is_sharp(blank: Iterate) -> Tensor:
+    """`(B,)`: whether edges rise to full ink within one sample, along every axis.
+
+    Such a picture starts from no blur, or a code's square modules could pass for the kernel.
+    """
+    geometry = blank.form.geometry
+    slopes = differenced(blank.data, geometry).y.chunk(geometry.ndim, 1)
+    return torch.stack([typical_peak(each) for each in slopes]).amin(0) > _FULL_RISE * blank.scale
 
 
 @dataclass(frozen=True)

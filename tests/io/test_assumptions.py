@@ -72,8 +72,11 @@ def test_a_cut_tiff_is_refused_when_logging_is_off():
 def test_each_ome_image_keeps_its_own_pixel_size_and_unit():
     with tifffile.TiffWriter("a.ome.tif", ome=True) as file:
         for name, size in (("first", 0.1), ("second", 0.4)):
-            about = {"Name": name, "PhysicalSizeX": size, "PhysicalSizeXUnit": "&#181;m"}
+            about = {"Name": name, "PhysicalSizeX": size, "PhysicalSizeXUnit": "um"}
             file.write(np.ones((16, 16), "u2"), metadata=about)
+    tifffile.tiffcomment(
+        "a.ome.tif", tifffile.tiffcomment("a.ome.tif").replace('"um', '"µm').encode()
+    )
     source = read("a.ome.tif", variable="1")
     write_signal(Path("out.tif"), source.values.astype(float), source)
     with tifffile.TiffFile("out.tif") as file:

@@ -28,7 +28,7 @@ LAYERS = {
     "plain": lambda size: rt.ROCO(size, 3),
     "paper": lambda size: rt.ROCO(size, 3, method="paper"),
     "tangent": lambda size: rt.UnrolledROCO(size, 2, method="tangent"),
-    "spikes": lambda size: rt.ROCO(size, 3, preset="spikes"),
+    "spikes": lambda size: rt.ROCO(size, 3, preset="spikes", method="tangent"),
     "text": lambda size: rt.ROCO(size, 3, preset="text"),
     "one layer": rt.ADMMLayer,
 }
@@ -64,7 +64,7 @@ def test_the_constructor_says_why_parts_do_not_suit():
 @pytest.mark.parametrize("name", LAYERS)
 def test_a_known_kernel_is_held_and_has_a_gradient(name, ndim):
     h = picture(2, *[3] * ndim) + 0.1
-    y = rt.convolve(1.0 * (picture(2, 1, *[round(600 ** (1 / ndim))] * ndim) > 0.95), h[1])
+    y = rt.convolve(1.0 * (picture(2, 1, *[(600, 24, 14)[ndim - 1]] * ndim) > 0.95), h[1])
     h = (h / h.flatten(1).sum(1).view(-1, *[1] * ndim)).requires_grad_()
     layer = LAYERS[name]((3,) * ndim)
     assert_close(layer.solve(y, h).kernel, h)

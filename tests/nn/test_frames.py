@@ -78,9 +78,11 @@ def test_a_wider_window_takes_a_longer_shake():
     assert gain(rt.pretrained("photo-fast", kernel_size=(27, 27))(y).detach(), y) > 2
 
 
-def test_the_verdict_on_a_sharp_frame_and_on_a_hopeless_one():
+def test_the_verdict_on_a_sharp_frame_and_on_hopeless_ones():
     assert NETWORK.solve(SHARP).reliable
-    assert not NETWORK.solve(blurred(size=41)[0]).reliable
+    blur, rng = Blur("motion", (31, 31), 0.005, "open"), np.random.default_rng(0)
+    too_long = torch.stack([blur(SHARP[0], rng)[0] for _ in range(6)])
+    assert NETWORK.solve(too_long).reliable.sum() <= 2  # the verdict aims to flag two in three
 
 
 @pytest.mark.parametrize("name", ["photo-fast", "photo"])

@@ -50,6 +50,12 @@ def test_a_shaken_code_comes_back(spoil):
     assert (found - x * factor).norm() < 0.5 * ((y - x) * factor).norm()
 
 
+def test_a_sharp_code_keeps_its_modules():
+    x = blocks(9)[1]
+    result = rt.pretrained("text", kernel_size=(13, 13)).solve(x)
+    assert result.kernel.max() > 0.99 and (result.signal - x).abs().max() < 0.02
+
+
 def test_sharp_digits_stay_sharp():
     x = shaken_digits(12)[1]
     assert psnr(rt.pretrained("text")(x).detach(), x, 2, aligned=False).mean() > 35
