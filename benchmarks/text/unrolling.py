@@ -44,7 +44,7 @@ def trained(data: Path, method: str, depth: int, rho: float, all_scalars: bool, 
 
 if __name__ == "__main__":
     options = parser(__doc__, data=True)
-    options.add_argument("--steps", type=int, default=80)
+    options.add_argument("--steps", type=int, default=60)
     arguments = options.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)

@@ -53,6 +53,13 @@ def test_any_step_takes_any_prior(step, prior):
     assert runs_both_ways(rt.UnrolledROCO((3, 3), 2, **parts, nonnegative_kernel=True, noise=0.01))
 
 
+@pytest.mark.parametrize("preset", ["text", "spikes"])
+@pytest.mark.parametrize("step", STEPS)
+def test_any_step_runs_under_a_preset(step, preset):
+    options = {"preset": preset, "step": STEPS[step](), "nonnegative_kernel": True}
+    assert runs_both_ways(rt.UnrolledROCO((3, 3), 2, **options))
+
+
 def test_the_constructor_says_why_parts_do_not_suit():
     with pytest.raises(ValueError, match="nonnegative_kernel"):
         rt.ROCO((3, 3), step=nn.EdgeStep())

@@ -78,11 +78,10 @@ def test_a_wider_window_takes_a_longer_shake():
     assert gain(rt.pretrained("photo-fast", kernel_size=(27, 27))(y).detach(), y) > 2
 
 
-def test_the_verdict_on_a_sharp_frame_and_on_hopeless_ones():
-    assert NETWORK.solve(SHARP).reliable
-    blur, rng = Blur("motion", (31, 31), 0.005, "open"), np.random.default_rng(0)
-    too_long = torch.stack([blur(SHARP[0], rng)[0] for _ in range(6)])
-    assert NETWORK.solve(too_long).reliable.sum() <= 2  # the verdict aims to flag two in three
+def test_the_verdict_on_frames_that_have_nothing_to_gain():
+    ramp = torch.linspace(0, 1, 200) + 0.01 * picture(1, 1, 200, 200)
+    statuses = NETWORK.solve(torch.cat([SHARP, ramp, 0 * ramp])).status
+    assert statuses[0].reliable and not statuses[1].reliable and statuses[2] is rt.Status.NO_SIGNAL
 
 
 @pytest.mark.parametrize("name", ["photo-fast", "photo"])

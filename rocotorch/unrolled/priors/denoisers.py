@@ -34,7 +34,7 @@ def takes_sigma(denoiser: nn.Module) -> bool:
 
 def keep_all(energy: Tensor, threshold: Tensor) -> Tensor:
     """The shrinkage of a step whose prior does that job."""
-    return energy.new_ones(())
+    return energy.new_ones(()).expand_as(energy)
 
 
 def called(prior: nn.Module, state: Iterate) -> Iterate:
