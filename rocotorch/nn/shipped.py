@@ -40,7 +40,8 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
         **options: `kernel_size`, for the networks named text, spikes and `"photo-fast"`: by default
             `(5, 5)`, 10 and `(15, 15)`. Those for text and spikes also take the other options of
             `UnrolledROCO` that describe the problem, such as `boundary` (`"open"`), `starts` and
-            `nonnegative_kernel`.
+            `nonnegative_kernel`. `"photo-fast"` also takes `srgb`, and `checkpoint`, which halves
+            the memory of its gradient.
 
     Example:
         >>> import torch
