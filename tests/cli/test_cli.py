@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -72,6 +73,13 @@ def test_a_failed_write_leaves_nothing_behind(monkeypatch):
     np.save("y.npy", Y)
     monkeypatch.setattr(outputs.json, "dumps", lambda *args, **kwargs: Path("/").write_text(""))
     assert main(["run", "y.npy", *EXACT, "-o", "out"]) == 1
+    assert not any(Path("out").iterdir())
+
+
+def test_sigterm_leaves_no_drafts(monkeypatch):
+    np.save("y.npy", Y)
+    monkeypatch.setattr(outputs.json, "dumps", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
+    assert main(["run", "y.npy", *EXACT, "-o", "out"]) == 143
     assert not any(Path("out").iterdir())
 
 
