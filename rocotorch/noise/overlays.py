@@ -23,10 +23,7 @@ _COMBED, _CHANCE = 3, 50  # white noise gives 1.5, and chance adds this over the
 
 def find(frames: Tensor) -> Tensor:
     """`(B, 1, height, width)`: true where a pixel does not share its frame's blur."""
-    grey = (
-        frames.detach().to(torch.promote_types(frames.dtype, torch.float32)).mean(1, keepdim=True)
-    )
-    grey = grey / per_sample(grey.nan_to_num().flatten(1).abs().amax(1), grey).clamp_min(1e-30)
+    grey = _grey(frames)
     found = _noiseless(grey) | _noiseless(grey.mT).mT
     seen = ~grey.isnan()
     count = seen.sum((2, 3), keepdim=True).clamp_min(1)
@@ -41,8 +38,7 @@ def is_interlaced(frames: Tensor) -> Tensor:
 
     The odd and the even lines were then taken at different times, and share no blur.
     """
-    grey = frames.detach().to(torch.promote_types(frames.dtype, torch.float32)).mean(1)
-    grey = grey / per_sample(grey.nan_to_num().flatten(1).abs().amax(1), grey).clamp_min(1e-30)
+    grey = _grey(frames)[:, 0]
 
     def is_combed(rows: Tensor) -> Tensor:
         bends = F.pad(rows, [0, 0, 0, 3], value=torch.nan).diff(2, 1)
@@ -52,6 +48,12 @@ def is_interlaced(frames: Tensor) -> Tensor:
         return near > far * (_COMBED + _CHANCE * (seen.sum((1, 2)) + 1).rsqrt())
 
     return is_combed(grey) | is_combed(grey.mT)
+
+
+def _grey(frames: Tensor) -> Tensor:
+    """The mean of the channels, at a peak of one and without a gradient."""
+    grey = frames.detach().to(torch.promote_types(frames.dtype, torch.float32)).mean(1, True)
+    return grey / per_sample(grey.nan_to_num().flatten(1).abs().amax(1), grey).clamp_min(1e-30)
 
 
 def _noiseless(grey: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
         best = best._replace(outliers=again.loud().reshape(task.y.shape))
         return _with_verdict_on_places(best, again, task)
     if test.false_share > _TOLERATED and first.status.reliable:
-        return first._replace(status=Status.CLUTTERED, outliers=test.loud().reshape(task.y.shape))
+        return _as_cluttered(first, test, task)
     return first
 
 
@@ -183,5 +183,9 @@ def _with_verdict_on_places(fit: Solution, test: clutter.Test, task: Task) -> So
         return fit._replace(status=Status.ECHO)
     # In a trace, real events come in bursts.
     if fit.status.reliable and len(sizes) > 1 and test.events.crowded_share(test.kept) > _CROWDED:
-        return fit._replace(status=Status.CLUTTERED, outliers=test.loud().reshape(task.y.shape))
+        return _as_cluttered(fit, test, task)
     return fit
+
+
+def _as_cluttered(fit: Solution, test: clutter.Test, task: Task) -> Solution:
+    return fit._replace(status=Status.CLUTTERED, outliers=test.loud().reshape(task.y.shape))

@@ -1,6 +1,5 @@
 """The wrapper around every solver of sparse events: remove artefacts, solve, and check the fit."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,13 +8,12 @@ from rocotorch.noise import artefacts
 from rocotorch.noise.artefacts import Artefacts
 from rocotorch.results.events import is_blob
 from rocotorch.solver import check, decluttering
+from rocotorch.solver.decluttering import Solver
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.sparse import background
 
 # A real event's peak is predicted from its flanks to within these; a narrow star's only roughly.
 _SIGMAS, _PEAK_ERROR = 6, {1: 0.5, 2: 3, 3: 3}
-
-Solver = Callable[[Task], Solution]
 
 
 def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
