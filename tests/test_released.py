@@ -17,9 +17,9 @@ from torch.testing import assert_close
 
 import rocotorch as rt
 from rocotorch.cli import main
-from rocotorch.train import recipes
+from rocotorch.train import DeblurModule, recipes
 
-COMMITS = "a08c29d", "2b03e16", "d2a0c7f"
+COMMITS = "a08c29d", "2b03e16", "d2a0c7f", "6d06298"
 RELEASES = [Path(__file__).parent / "released" / commit for commit in COMMITS]
 each_release = pytest.mark.parametrize("release", RELEASES, ids=COMMITS)
 each_later_release = pytest.mark.parametrize("release", RELEASES[1:], ids=COMMITS[1:])
@@ -103,3 +103,11 @@ def test_training_resumes_from_the_stored_checkpoint(release, tmp_path):
     before, after = rt.load(release / "last.ckpt"), rt.load(tmp_path / "step-6.safetensors")
     assert not torch.equal(before.rho, after.rho)
     assert_close(before.rho, after.rho, rtol=0.01, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore:You are trying to `self.log")
+def test_a_training_step_runs_without_a_trainer():
+    x = torch.tensor(rt.data.digits()[:2, None]).float()
+    module = DeblurModule(rt.UnrolledROCO((3, 3), 2))
+    module.training_step((rt.convolve(x, torch.ones(3, 3) / 9), x), 0).backward()
+    assert all(weight.grad != 0 for weight in module.parameters())

@@ -169,7 +169,8 @@ class DeblurModule(LightningModule):
                 "from the last checkpoint"
             )
         self.has_trained, self.last_loss = True, loss.item()
-        if self.trainer.world_size > 1:  # which needs a gradient even for parts that sat idle
+        # Distributed training needs a gradient for every parameter, unused ones included.
+        if self._trainer is not None and self._trainer.world_size > 1:
             loss = loss + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
         self.log("train/loss", loss, prog_bar=True)
         if self.unrolled is None and self.loss not in _NAMED_LOSSES.values():
