@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rocotorch import data, io, metrics, nn
+    from rocotorch.applications.deconvolve import deconvolve
     from rocotorch.core.convolution import convolve
     from rocotorch.nn import (
         ROCO,
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from rocotorch.results.figures import plot, plot_layers
     from rocotorch.results.result import Result
     from rocotorch.results.status import ConvergenceWarning, FitWarning, Status
-    from rocotorch.solver.api import deconvolve
     from rocotorch.train.evaluation import evaluate
 
 __version__ = "0.4.0"

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rocotorch.applications.deconvolve import deconvolve
 from rocotorch.common import checks
 from rocotorch.results.result import Result
-from rocotorch.solver.api import deconvolve
 
 try:
     from deepinv.models import Reconstructor

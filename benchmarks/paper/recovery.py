@@ -14,7 +14,7 @@ from benchmarks.shared.common import (
     table,
     trials,
 )
-from benchmarks.shared.literal import literal
+from rocotorch.core.printed import literal
 from rocotorch.metrics import FAILURE, kernel_error, psnr
 
 

@@ -8,8 +8,8 @@ import torch
 
 import rocotorch as rt
 from benchmarks.shared.common import EXACT, TAPS, parser, side_by_side, table, trials
-from benchmarks.shared.literal import literal, literal_step
 from benchmarks.shared.pictures import photograph
+from rocotorch.core.printed import literal, literal_step
 
 STEPS = 5000
 FLOPS, FLOATS_MOVED = 17, 6  # per lifted entry and iteration of the power-step kernel

@@ -13,10 +13,10 @@ from torchvision.datasets import MNIST
 
 import rocotorch as rt
 from benchmarks.shared.common import parser
+from rocotorch.applications.text import schedules
 from rocotorch.core import crop
 from rocotorch.train import Blur, losses
 from rocotorch.train.datasets import Ink
-from rocotorch.unrolled import schedules
 
 # Each is a blur, the side of the pictures (28 for digits), the batch, and whether it has 8 bits.
 SHAKES = (

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rocotorch import data, metrics
+from rocotorch.applications.deconvolve import deconvolve
 from rocotorch.common.files import atomic
 from rocotorch.core.convolution import convolve
 from rocotorch.results.drawing import blank_figure
 from rocotorch.results.result import Result
-from rocotorch.solver.api import deconvolve
 
 _MOST_DIGITS = 30  # as many as the picture can show
 _DIGIT_NOISE, _PHOTO_NOISE, _SHAKE = 0.001, 0.005, (17, 17)

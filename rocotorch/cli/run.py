@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from rocotorch import io
+from rocotorch.applications.deconvolve import deconvolve
+from rocotorch.applications.events.sparse.dense import LEAST_SIDE, is_dense
 from rocotorch.cli import USER_ERRORS
 from rocotorch.cli.axes import Arrangement, arrange
 from rocotorch.cli.outputs import Outputs
@@ -24,9 +26,7 @@ from rocotorch.io.recording import listed
 from rocotorch.results.figures import plot
 from rocotorch.results.result import Result, where
 from rocotorch.results.status import Status
-from rocotorch.solver.api import deconvolve
 from rocotorch.solver.options import NAMES
-from rocotorch.solver.sparse.dense import LEAST_SIDE, is_dense
 
 _SOLVER_OPTIONS = ("preset", *NAMES)
 

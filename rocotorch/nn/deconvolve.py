@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rocotorch.applications.text import route as ink
 from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
 from rocotorch.common.choices import ROUTE_NAMES
 from rocotorch.core.operators import crop
 from rocotorch.core.proximal import Factors, nonzero, rescaled
 from rocotorch.nn import ops
+from rocotorch.pictures.edges.finish import finish
+from rocotorch.pictures.edges.restore import iterations
 from rocotorch.results.result import Result
 from rocotorch.results.status import Status
-from rocotorch.solver import ink
-from rocotorch.solver.edges.finish import finish
-from rocotorch.solver.edges.restore import iterations
 from rocotorch.solver.options import resolve
 from rocotorch.unrolled import inputs
 from rocotorch.unrolled.blocks import full_precision
@@ -168,7 +168,7 @@ class Deconvolve(nn.Module):
         detached = [None if part is None else part.detach() for part in (y, known, initial)]
         found, _, roles, numbers, zooms = ops.blur(*detached, self.options_text)
         kernel, zoom = found if known is None else known, float(zooms.max())
-        result = ink.restored(ink.usable(y, roles), kernel, zoom, self.options)
+        result = ink.restored(route.usable(y, roles), kernel, zoom, self.options)
         status = _statuses(numbers) if known is None else result.status
         return dataclasses.replace(
             result,

@@ -13,16 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rocotorch.applications.photo import route as edges
+from rocotorch.applications.text import route as ink
 from rocotorch.common.choices import ROUTE_NAMES
 from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import per_sample
 from rocotorch.core.taps import resampled
 from rocotorch.core.window import impulse
-from rocotorch.solver import ink
+from rocotorch.pictures.edges import lights, pyramid, reliability
+from rocotorch.pictures.edges.finish import Blur
 from rocotorch.solver.batch import Batch
-from rocotorch.solver.edges import lights, pyramid, verdict
-from rocotorch.solver.edges import solve as edges
-from rocotorch.solver.edges.finish import Blur
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.workers import WorkerPool
@@ -47,7 +47,7 @@ def solve(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str
     Returns the signal on its whole grid, the kernel, the fit, the baseline, each sample's weight,
     the outliers, and the fields of `SUMMARY` as `(B, 7)`.
     """
-    from rocotorch.solver.dispatch import solve_batch
+    from rocotorch.applications.dispatch import solve_batch
 
     settings = _options(options)
     batch = Batch(y, settings.geometry, 1, known=kernel is not None)
@@ -82,7 +82,7 @@ def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) ->
 def _solve_backward(
     y: Tensor, solved: list[Tensor], cotangents: list[Tensor], known: bool, options: str
 ) -> tuple[Tensor, Tensor]:
-    from rocotorch.solver.sparse import least_squares
+    from rocotorch.applications.events.sparse import least_squares
 
     settings = _options(options)
     if settings.method != "roco":
@@ -222,7 +222,7 @@ def edge_kernel(y: Tensor, kernel_size: list[int]) -> Tensor:
     with full_precision(y):
         found = pyramid.estimate(y.float(), Geometry(sizes), "auto", WorkerPool())
         kernel = resampled(found.kernel, kernel_size)
-    share = per_sample(verdict.trust(found) / _FULL_TRUST, kernel).clamp_max(1)
+    share = per_sample(reliability.trust(found) / _FULL_TRUST, kernel).clamp_max(1)
     return impulse(Geometry(tuple(kernel_size)), kernel).lerp(kernel, share).to(y).contiguous()
 
 

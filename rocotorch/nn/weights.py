@@ -13,21 +13,21 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from rocotorch.applications.events.pursuit_step import PursuitStep
+from rocotorch.applications.events.sparse_step import SparseStep
+from rocotorch.applications.photo.edge_step import EdgeStep
+from rocotorch.applications.photo.factor_prior import FactorPrior
+from rocotorch.applications.text.ink_step import InkStep
+from rocotorch.applications.text.ink_threshold import InkThreshold
 from rocotorch.common import checks
 from rocotorch.common.files import PathLike, atomic
+from rocotorch.legacy.conv_prior import ConvPrior
+from rocotorch.legacy.initializers import CommonFactor, EdgeKernel, KernelNet
 from rocotorch.nn.deconvolve import Deconvolve
-from rocotorch.nn.initializers import CommonFactor, EdgeKernel, KernelNet
 from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
-from rocotorch.unrolled.priors.convolutional import ConvPrior
-from rocotorch.unrolled.priors.factor import FactorPrior
-from rocotorch.unrolled.priors.ink import InkThreshold
 from rocotorch.unrolled.priors.residual import ResidualDenoiser
 from rocotorch.unrolled.priors.threshold import FirmThreshold
-from rocotorch.unrolled.steps.edges import EdgeStep
-from rocotorch.unrolled.steps.ink import InkStep
 from rocotorch.unrolled.steps.lifted import LiftedStep
-from rocotorch.unrolled.steps.pursuit import PursuitStep
-from rocotorch.unrolled.steps.sparse import SparseStep
 from rocotorch.unrolled.steps.tangent import TangentStep
 
 FORMAT_VERSION = 4  # each format adds classes and arguments, so older files read as they are

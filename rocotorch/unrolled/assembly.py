@@ -8,21 +8,22 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
+from rocotorch.applications.events.sparse_step import SparseStep
+from rocotorch.applications.text import background, schedules
+from rocotorch.applications.text.ink_step import InkStep
+from rocotorch.applications.text.ink_threshold import InkThreshold
 from rocotorch.common import checks
 from rocotorch.core import proximal
 from rocotorch.core.iteration import Formulation
-from rocotorch.noise import ground, level
-from rocotorch.unrolled import domains, judges, scalings, schedules, starts
+from rocotorch.noise import level
+from rocotorch.unrolled import domains, scalings, selection, starts
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.layer import Parts, fits_kernel, maps_iterate
 from rocotorch.unrolled.plan import Plan
 from rocotorch.unrolled.priors import denoisers
-from rocotorch.unrolled.priors.ink import InkThreshold
 from rocotorch.unrolled.priors.threshold import FirmThreshold
 from rocotorch.unrolled.settings import USUAL_STARTS, Settings
-from rocotorch.unrolled.steps.ink import InkStep
 from rocotorch.unrolled.steps.lifted import LiftedStep
-from rocotorch.unrolled.steps.sparse import SparseStep
 from rocotorch.unrolled.steps.tangent import TangentStep
 
 # Through two dozen thresholds, the whole gradient is ruled by the few samples that are about to
@@ -43,7 +44,7 @@ def plan(settings: Settings) -> Plan:
 
     domain = domains.Values()
     first: starts.Start = starts.FromData(empty_signal=paper)
-    judge = judges.AsPrinted() if paper else judges.Unchecked()
+    judge = selection.AsPrinted() if paper else selection.Unchecked()
     units, estimate = scalings.as_given, level.from_neighbours
     height = scalings.one_in_own_units if paper else scalings.typical_height
     if settings.standardize:
@@ -56,7 +57,7 @@ def plan(settings: Settings) -> Plan:
         units = units if settings.standardize else scalings.centred
         estimate, height = scalings.left_to_the_steps, scalings.typical_height
         first = starts.FromWindows(settings.starts, settings.n_kernels)
-        judge = judges.Sparsest(settings.noise not in ("auto", 0), gives_verdict=not edges)
+        judge = selection.Sparsest(settings.noise not in ("auto", 0), gives_verdict=not edges)
     if edges:
         domain = domains.Slopes(settings.nonnegative)
     if settings.grey:
@@ -75,14 +76,14 @@ def _plan_for_ink(settings: Settings, form: Formulation) -> Plan:
     noise = settings.noise
     scaling = scalings.Scaling(
         units,
-        domains.NoiseInGrey(domain, ground.noise) if isinstance(noise, str) else noise,
+        domains.NoiseInGrey(domain, background.noise) if isinstance(noise, str) else noise,
         settings.inverse_data_weight,
         scalings.ink_height,
         signal_holds_level=True,
     )
     runs = settings.starts or (USUAL_STARTS if signed else 1)
     first = starts.FromStrokes(runs) if signed else starts.FromBell(runs)
-    return Plan(form, scaling, domain, first, judges.Ink(moves_kernel=signed))
+    return Plan(form, scaling, domain, first, selection.Ink(moves_kernel=signed))
 
 
 def _plan_for_frames(settings: Settings, form: Formulation) -> Plan:
@@ -95,7 +96,7 @@ def _plan_for_frames(settings: Settings, form: Formulation) -> Plan:
         signal_holds_level=True,
         srgb=settings.srgb,
     )
-    return Plan(form, scaling, domain, starts.from_frame, judges.Frame(), tiled=True)
+    return Plan(form, scaling, domain, starts.from_frame, selection.Frame(), tiled=True)
 
 
 class Usual(NamedTuple):

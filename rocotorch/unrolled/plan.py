@@ -17,8 +17,8 @@ from rocotorch.unrolled import inputs, tiles
 from rocotorch.unrolled.blocks import checked, full_precision, in_own_type
 from rocotorch.unrolled.domains import Values
 from rocotorch.unrolled.iterate import Iterate
-from rocotorch.unrolled.judges import Unchecked
 from rocotorch.unrolled.scalings import Scaling
+from rocotorch.unrolled.selection import Unchecked
 from rocotorch.unrolled.starts import Start
 
 _SETTLED = 1e-4  # of ‖y‖: a smaller change in the fit is lost in single precision's sums

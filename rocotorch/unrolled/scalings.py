@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rocotorch.applications.text import background
 from rocotorch.core.iteration import Observation
 from rocotorch.core.proximal import nonzero, per_sample
-from rocotorch.noise import ground, overlays
 from rocotorch.noise.level import peak, quantile, typical_peak
-from rocotorch.unrolled import tone
+from rocotorch.pictures import overlays, tone
 from rocotorch.unrolled.blocks import full_precision
 from rocotorch.unrolled.domains import Grey, ink_colour
 from rocotorch.unrolled.inputs import working_type
@@ -123,7 +123,7 @@ def ink_on_ground(y: Tensor, signed_kernel: bool) -> Units:
     Ink that is darker than its ground has a negative unit. A signed kernel takes that sign itself.
     """
     top = per_sample(peak(y.nan_to_num()), y)
-    level, uneven = ground.level(y / top)
+    level, uneven = background.level(y / top)
     ink = Grey(ink_colour).amount((y / top - level - uneven).nan_to_num())
     size = per_sample(typical_peak(ink), y)
     size = size * (size > _ROUNDING * torch.finfo(y.dtype).eps)

@@ -7,11 +7,11 @@ from strategies import geometries, seeds
 from torch.testing import assert_close
 
 import rocotorch as rt
-from benchmarks.shared.literal import literal
 from rocotorch.core import iteration
 from rocotorch.core.iteration import Formulation, Observation, State
 from rocotorch.core.lifted import Dense, MatrixFree
 from rocotorch.core.operators import Geometry, collapse, outer
+from rocotorch.core.printed import literal
 from rocotorch.core.proximal import Factors, shrinkage
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import Layout

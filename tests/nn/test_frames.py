@@ -8,7 +8,7 @@ from examples import picture
 from scipy import ndimage
 
 import rocotorch as rt
-from rocotorch.noise import overlays
+from rocotorch.pictures import overlays
 from rocotorch.train import Blur
 from rocotorch.unrolled import tiles
 

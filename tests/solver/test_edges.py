@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import rocotorch as rt
 from rocotorch.metrics import kernel_cosine, psnr
-from rocotorch.solver.edges import restore
+from rocotorch.pictures.edges import restore
 
 
 def test_a_shaken_colour_picture_gets_sharper_and_stays_in_place():

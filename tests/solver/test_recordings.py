@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rocotorch as rt
+from rocotorch.applications.events.sparse import known_kernel, solve
 from rocotorch.common.choices import PRESETS
 from rocotorch.data import add_noise, sparse_signal, synthetic
 from rocotorch.metrics import kernel_cosine, kernel_error
-from rocotorch.solver.sparse import known_kernel, solve
 
 
 @pytest.mark.parametrize("snr", [10, 20, 30])

@@ -1,0 +1,204 @@
+"""The check of a sparse fit: is the residual noise, and is the answer the best of its rivals?
+
+Looking at the residual is cheap, so rivals are fitted only when it shows a symptom. They are ranked
+by description length, which needs no truth.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+
+from rocotorch.applications.events.several import solve as several
+from rocotorch.core.operators import last_axes
+from rocotorch.metrics import kernel_cosine
+from rocotorch.noise import description
+from rocotorch.results.events import is_blob
+from rocotorch.results.status import Status
+from rocotorch.solver import tiling
+from rocotorch.solver.options import Options
+from rocotorch.solver.solution import Solution, Task
+
+RIVAL_STARTS = 6  # an artefact keeps the starts from ever agreeing, so they are capped
+_EXCERPT = 2**14  # samples, which are enough for a symptom or a rival
+_FEWEST_BLOCKS, _LEAST_BLOCK = 12, 64  # of a recording, to say what is usual in it; and samples
+_DEAFENING = 5  # times the usual deviation; photon noise under the brightest events reaches 3
+_UNDER_EVENTS = 1.6  # the residual's power there over its mean; chance stays under 1.4
+_DENSE = 0.24  # atoms for each sample; the paper's densest signals have 0.2
+_PATTERNED = 6  # deviations of the count of atoms at one distance from each other
+_NEGLIGIBLE = 1e-4  # of the events' deviation: a smaller residual is rounding
+_EXACT = 1e-12  # of the squared range: a smaller variance is rounding
+_SAME_KERNEL = 0.95  # a cosine; an error this small moves no event
+_WIDER = 1.3  # times the effective number of taps
+_FEWEST_FOR_TWO = 2000  # samples; fewer events cannot show a second shape
+
+
+def residual(y: np.ndarray, solution: Solution, missing: float = 0) -> np.ndarray:
+    """The data less the fit, with the value `missing` at the samples that were not fitted."""
+    misfit = y - solution.reconstruction
+    unfitted = np.isnan(misfit) | (False if solution.weight is None else solution.weight == 0)
+    return np.where(unfitted, missing, misfit)
+
+
+def verdict(
+    y: np.ndarray, solution: Solution, task: Task, solver: Callable[[Task], Solution] | None
+) -> Status:
+    """The final status: the route's own, unless the residual shows a fault.
+
+    `task` holds y without its artefacts. `solver` fits rivals, and is None where that is too slow.
+    """
+    options = task.options
+    misfit = residual(y, solution, np.nan)
+    believed = solution.status.reliable and has_noise(solution)
+    if believed and _has_offset(misfit):
+        return Status.NOT_SPARSE
+    if solver and solution.status in (Status.OK, Status.AMBIGUOUS, Status.CLUTTERED, Status.ECHO):
+        long_trace = y.shape == (1, y.size) and y.size >= _FEWEST_FOR_TWO
+        if (task.known is not None or long_trace) and _misfits(y, solution, options):
+            if task.known is None:
+                return Status.SECOND_SHAPE if several.has_second_shape(task) else solution.status
+            return _known_kernel_fault(_excerpt(task), solver) or solution.status
+    if believed and has_uneven_noise(misfit, options, _DEAFENING):
+        events = float(np.std(solution.reconstruction - solution.baseline))
+        if has_uneven_noise(misfit, options, _DEAFENING, least=events):
+            return Status.UNEVEN_NOISE
+    return solution.status
+
+
+def has_uneven_noise(misfit: np.ndarray, options: Options, factor: float, least: float = 0) -> bool:
+    """Whether a trace's residual is this many times its usual level, for more than a few events.
+
+    Below the deviation `least`, it is too faint to matter.
+    """
+    if not (blocks := _blocks(misfit, options)).size:
+        return False
+    levels = _deviations(blocks.astype(np.float64))
+    loud = levels > np.maximum(factor * _usual(levels), least)
+    return bool(loud.any() and ndimage.binary_opening(loud, np.ones((1, 4))).any())
+
+
+def _has_offset(misfit: np.ndarray) -> bool:
+    """Whether most of the residual is a constant, which the model had no baseline for."""
+    rows = np.where(misfit == misfit, misfit, 0).reshape(len(misfit), -1)
+    rows = rows / (np.abs(rows).max() or 1)
+    sums = rows.sum(1)
+    return bool(2 * sums @ sums > rows.shape[1] * np.vdot(rows, rows))
+
+
+def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options) -> bool:
+    """Whether the `rival` describes y more briefly than the `best` answer so far."""
+    return _score(y, rival, options) < _score(y, best, options)
+
+
+def _score(y: np.ndarray, solution: Solution, options: Options) -> float:
+    """The `description.length` of an answer. A patch of outliers is a place and loud noise."""
+    unit = float(np.nanmax(y)) - float(np.nanmin(y)) or 1.0  # the same for all rivals
+    apart = np.broadcast_to(solution.outliers, y.shape)
+    parts = np.nan_to_num((y - solution.reconstruction) / unit), ~apart & ~np.isnan(y), apart
+    misfit, fitted, aside = (torch.from_numpy(part.astype(np.float64))[None] for part in parts)
+    atoms = solution.signal[solution.signal != 0] * np.linalg.norm(solution.kernel) / unit
+    places = misfit.new_tensor([max(len(atoms) + ndimage.label(apart)[1], 1)])
+    variance = description.variance(misfit * fitted, fitted) + _EXACT
+    left, wild = (
+        description.unpredictable(misfit * mask, mask, options.kernel_size, _EXACT)
+        for mask in (fitted, aside)
+    )
+    heights = description.of_heights(torch.from_numpy(atoms)[None], variance)
+    heights = heights + aside.sum() * wild.log()
+    return float(description.length(fitted.sum(), left, places, y.size, heights))
+
+
+def _blocks(values: np.ndarray, options: Options) -> np.ndarray:
+    """`(C, blocks, samples)` for a trace that is long enough, and otherwise empty."""
+    size = max(options.geometry.taps, _LEAST_BLOCK)
+    count = values.shape[1] // size
+    if values.ndim > 2 or count < _FEWEST_BLOCKS:
+        return np.zeros((len(values), 0, size))
+    return values[:, : count * size].reshape(len(values), count, size)
+
+
+def _deviations(blocks: np.ndarray) -> np.ndarray:
+    """The root mean square of each block; NaN for those that are mostly missing."""
+    seen = np.count_nonzero(blocks == blocks, 2)
+    whole = 2 * seen > blocks.shape[2]
+    levels = np.sqrt(np.nansum(blocks**2, 2) / np.where(whole, seen, np.nan))
+    return levels[whole.any(1)]
+
+
+def _usual(levels: np.ndarray) -> np.ndarray:
+    """Each row's median, without NaN. `np.nanmedian` would take as long as a small solve."""
+    middle = np.count_nonzero(levels == levels, 1)[:, None] // 2
+    return np.take_along_axis(np.sort(levels), middle, 1)
+
+
+def has_noise(solution: Solution) -> bool:
+    """Whether the fit leaves more than rounding."""
+    light = solution.reconstruction - solution.baseline
+    return bool(solution.noise > _NEGLIGIBLE * np.abs(light).max())
+
+
+def is_dense(solution: Solution) -> bool:
+    """Whether the signal has too many atoms to count as sparse."""
+    return bool(np.count_nonzero(solution.signal) > _DENSE * solution.signal.size)
+
+
+def _misfits(y: np.ndarray, solution: Solution, options: Options) -> bool:
+    """Whether the residual gathers under the events, or the atoms are dense or in a pattern."""
+    part = last_axes([slice(round(4 * _EXCERPT ** (1 / (y.ndim - 1))))] * (y.ndim - 1))
+    if has_noise(solution):
+        if is_dense(solution):
+            return True
+        light = np.broadcast_to(solution.reconstruction - solution.baseline, y.shape)[part]
+        errors = np.square(residual(y, solution)[part] / solution.noise)
+        errors = errors if solution.weight is None else errors * solution.weight[part]
+        powers = np.square(light / solution.noise)
+        if np.mean(errors * powers) > _UNDER_EVENTS * errors.mean() * powers.mean():
+            return True
+    signs = np.sign(solution.signal[part])
+    if (signs.ndim > 2 and is_blob(solution.kernel)) or not signs.any():
+        return False  # a star between pixels always takes several atoms
+    axes = options.geometry.axes
+    pairs = fft.irfftn(np.abs(fft.rfftn(signs - signs.mean(), axes=axes)) ** 2, signs.shape[1:])
+    near = pairs.sum(0)[tuple(map(slice, options.kernel_size))].ravel()
+    return bool(np.abs(near[1:]).max(initial=0) > _PATTERNED * (near[0] / signs.size**0.5 + 0.5))
+
+
+def _excerpt(task: Task) -> Task:
+    if task.y.size <= _EXCERPT:
+        return task
+    block = tiling.block_shape(task.y.shape[1:], task.options.kernel_size)
+    options = replace(task.options, boundary="open")
+    return task._replace(y=tiling.excerpt(task.y, block, _EXCERPT), options=options)
+
+
+def _known_kernel_fault(task: Task, solver: Callable[[Task], Solution]) -> Status | None:
+    """The fault of a known kernel, if a free fit from it or from its mirror image is far better."""
+    known, options = np.asarray(task.known), replace(task.options, starts=1)
+    if any(n < 4 * k - 3 for n, k in zip(task.y.shape[1:], known.shape, strict=True)):
+        return None  # too little data to say
+    guesses = [known, np.flip(known)][: 1 + (kernel_cosine(known, np.flip(known)) < _SAME_KERNEL)]
+    rivals = [solver(task._replace(known=None, initial=h, options=options)) for h in guesses]
+    lengths = [_score(task.y, each, options) for each in rivals]
+    saving = _score(task.y, solver(task), options) - min(lengths)
+    better = rivals[int(np.argmin(lengths))]
+    if saving < known.size * math.log(task.y.size) or better.status is Status.NO_SIGNAL:
+        return None
+    return fault(known, better.kernel)
+
+
+def fault(known: np.ndarray, better: np.ndarray) -> Status | None:
+    """What is wrong with a `known` kernel, given one that fits `better`; None if they are alike."""
+    if kernel_cosine(known, better) > _SAME_KERNEL:
+        return None
+    if kernel_cosine(np.flip(known), better) > _SAME_KERNEL:
+        return Status.KERNEL_MIRRORED
+    if kernel_cosine(fft.fftshift(known), better) > _SAME_KERNEL:
+        return Status.KERNEL_OFF_CENTRE
+    floor = np.median(known)
+    if np.abs(known - floor).sum() < np.abs(known).sum() / 2:
+        return Status.KERNEL_OFFSET
+    ours, theirs = (np.abs(h).sum() ** 2 / np.square(h).sum() for h in (known, better))
+    return Status.KERNEL_TOO_WIDE if ours > _WIDER * theirs else Status.KERNEL_MISFIT

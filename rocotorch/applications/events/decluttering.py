@@ -1,0 +1,191 @@
+"""Solving again without the clutter that `rocotorch.noise.clutter` finds, and judging the list."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rocotorch.applications.events import check
+from rocotorch.applications.events.sparse import least_squares
+from rocotorch.core.operators import crop
+from rocotorch.metrics import kernel_cosine
+from rocotorch.noise import clutter
+from rocotorch.noise.artefacts import LEAST_TRACE
+from rocotorch.results.events import is_blob
+from rocotorch.results.status import Status
+from rocotorch.solver.solution import Solution, Task
+
+Solver = Callable[[Task], Solution]
+_FEWEST_WINDOWS = 8  # kernels in the data, to tell its spectrum from
+_LINKED = 0.3  # the correlation of neighbouring residuals, which white noise does not reach
+# Dense events fail the test too, but they describe the data far better than noise does. Signed
+# atoms fit clutter a little better as well, so a recording is allowed this much for each sample.
+_ALLOWANCE = 1.0
+_REFITS, _SETTLED = 4, 0.995  # the second is the cosine of two kernels in a row
+_CLEAR = 1.4  # a factor on the threshold
+# For each kept event, how many may lie within that factor of the threshold. Stars have every
+# brightness, so they are allowed twice as many.
+_MARGINAL = 0.25
+_MOST_LOUD = 0.25  # of the data: with more set aside, the list misses too many events
+_TOLERATED = 0.2  # of a list: with fewer false events, it needs no warning
+_CROWDED = 0.12  # of a list; random fields and an open cluster stay below this
+_GAP = 0.12  # of the high events: fewer than this lie between the two groups
+_UNEVEN = 2  # times the usual deviation of the residual
+
+
+def solve(solver: Solver, task: Task, first: Solution) -> Solution:
+    """The `first` answer; or if clutter gave many of its events, the answer without that.
+
+    If events and clutter do not come apart, the first answer stands, and its status says so.
+    """
+    if not _may_hold_clutter(task, first):
+        return first
+    test = _tested(task, first, brief=True)
+    if not test.finds_false() or _are_dense(test, task):
+        return _with_verdict_on_places(first, test, task)
+    if test.one_sided:  # atoms of one sign cannot mimic much, so the kernel is right already
+        best, again, clean = _pruned(first, test, task), test, True
+    else:
+        best, again = _without_clutter(solver, task, first, test)
+        listed = again.events.listed[again.kept].sum() > (1 - _TOLERATED) * again.kept.sum()
+        no_worse = best.status.reliable or not first.status.reliable
+        clean = listed and no_worse and again.false_share < _TOLERATED / 2
+    marginal = _MARGINAL * (2 if test.one_sided and task.options.geometry.ndim > 1 else 1)
+    if clean and _marginal(again) <= marginal and again.loud().mean() <= _MOST_LOUD:
+        best = best._replace(outliers=again.loud().reshape(task.y.shape))
+        return _with_verdict_on_places(best, again, task)
+    if test.false_share > _TOLERATED and first.status.reliable:
+        return _as_cluttered(first, test, task)
+    return first
+
+
+def _are_dense(test: clutter.Test, task: Task) -> bool:
+    """Whether the events that were not kept describe the data better than noise does."""
+    if task.options.kernel_prior == "decay":  # its atoms hedge, so they have no short description
+        return False
+    if test.one_sided and _marginal(test) < _MARGINAL and test.loud().mean() <= _MOST_LOUD:
+        return False  # dense events have every height, and these come apart
+    allowance = _ALLOWANCE * task.y.size * bool(task.options.baseline and not test.one_sided)
+    return test.length() >= test.length(every_event=True) + allowance
+
+
+def _pruned(fit: Solution, test: clutter.Test, task: Task) -> Solution:
+    """The fit with the events that were not kept moved into its baseline."""
+    signal = fit.signal.copy()
+    dropped, light = test.dropped()
+    _inside(signal, task)[dropped.reshape(-1, *task.y.shape[1:])] = 0
+    return fit._replace(signal=signal, baseline=fit.baseline + light.reshape(task.y.shape))
+
+
+def _inside(signal: np.ndarray, task: Task) -> np.ndarray:
+    return signal if signal.shape[1:] == task.y.shape[1:] else crop(signal, task.options.geometry)
+
+
+def _without_clutter(
+    solver: Solver, task: Task, best: Solution, test: clutter.Test
+) -> tuple[Solution, clutter.Test]:
+    """Take the clutter off and fit again, until the list and the kernel have settled."""
+    if test.false_share > 0.5 and (rival := _from_whitened(solver, task)):
+        other = _tested(task, rival)  # the first kernel may be the clutter's own shape
+        best, test = min((best, test), (rival, other), key=lambda pair: pair[1].length())
+    for _ in range(_REFITS):
+        background, kernel = test.background().reshape(task.y.shape), best.kernel
+        options = replace(task.options, noise=test.noise, starts=1)
+        guess = kernel if task.known is None else None
+        best = solver(task._replace(y=task.y - background, options=options, initial=guess))
+        test = _tested(task, best)
+        best = best._replace(
+            reconstruction=best.reconstruction + background, baseline=best.baseline + background
+        )
+        settled = kernel_cosine(best.kernel, kernel) > _SETTLED and test.noise > 0.8 * best.noise
+        if settled and not test.finds_false():
+            break
+    return best, test
+
+
+def _may_hold_clutter(task: Task, fit: Solution) -> bool:
+    """Atoms of a rough kernel cannot absorb clutter, so there the residual shows it."""
+    options = task.options
+    fewest = max(_FEWEST_WINDOWS * options.geometry.taps, LEAST_TRACE)
+    if options.noise != "auto" or task.y[0].size < fewest:
+        return False
+    if not check.has_noise(fit):
+        return False
+    if options.kernel_prior == "decay":  # the residual of a real cell is a little coloured
+        misfit = task.y - fit.reconstruction
+        uneven = check.has_uneven_noise(misfit, options, _UNEVEN)
+        return uneven or _has_two_heights(fit) or _is_coloured(task, fit, 2 * _LINKED)
+    if options.baseline or (not options.has_bank and is_blob(fit.kernel)):
+        return True
+    return _is_coloured(task, fit, _LINKED)
+
+
+def _is_coloured(task: Task, fit: Solution, least: float) -> bool:
+    """Whether neighbouring residuals have at least this correlation."""
+    misfit = check.residual(task.y, fit).ravel() / fit.noise
+    return bool(abs(misfit[1:] @ misfit[:-1]) > least * (misfit @ misfit))
+
+
+def _has_two_heights(fit: Solution) -> bool:
+    """Whether a trace's events fall into a high group and a low one, with few between.
+
+    Real cells have events of every height, and there the small ones cannot be told from clutter.
+    """
+    x = fit.signal.ravel()
+    firsts = np.flatnonzero(np.diff(x > 0, prepend=False) & (x > 0))
+    heights = (
+        np.sort(np.add.reduceat(x, firsts)) * np.linalg.norm(fit.kernel) if len(firsts) else x[:0]
+    )
+    heights = heights[heights > np.sqrt(2 * np.log(x.size)) * fit.noise]
+    below = np.arange(len(heights))
+    above = len(heights) - np.searchsorted(heights, _CLEAR * heights)
+    between = len(heights) - above - below
+    enough = (above >= 2 * clutter.FEWEST_EVENTS) & (below > _TOLERATED * above)
+    return bool((enough & (between < _GAP * above)).any())
+
+
+def _tested(task: Task, fit: Solution, brief: bool = False) -> clutter.Test:
+    options, signal = task.options, _inside(fit.signal, task)
+    data = fit.reconstruction - fit.baseline, check.residual(task.y, fit, np.nan)
+    axis = 0 if options.has_bank else 1  # a bank has one channel, and other data one sensor
+    kernels = fit.kernel if options.has_bank else fit.kernel[None, None]
+    signal, light, misfit = (np.expand_dims(part, axis) for part in (signal, *data))
+    one_sided = bool(options.nonnegative and options.nonnegative_kernel)
+    whole = clutter.Fit(signal, kernels, light, misfit, fit.noise)
+    return clutter.Test(whole, options.geometry, one_sided, brief)
+
+
+def _from_whitened(solver: Solver, task: Task) -> Solution | None:
+    """A fit whose events are found with the loudest bands turned down, and its kernel without."""
+    options = replace(task.options, starts=task.options.starts or check.RIVAL_STARTS)
+    if task.known is not None or options.nonnegative_kernel:
+        return None
+    y = clutter.whitened(task.y - np.nanmedian(task.y), options.geometry)
+    fit = solver(task._replace(y=y, options=options, initial=None))
+    if fit.signal.shape[1:] != options.geometry.grid(y.shape[1:]) or not fit.signal.any():
+        return None
+    sizes = np.abs(fit.signal)
+    strong = fit.signal * (sizes > np.quantile(sizes[sizes > 0], 0.9) / 4)
+    return least_squares.refitted(task.y, fit._replace(signal=strong, held_kernel=False), options)
+
+
+def _marginal(test: clutter.Test) -> float:
+    """How many events lie near the threshold, for each kept one, where the noise is as usual."""
+    scores = test.scores[test.events.listed & (test.kept | ~test.in_noisy_place)]
+    near, kept = np.sum((scores > 1 / _CLEAR) & (scores < _CLEAR)), np.sum(scores > 1)
+    return float(near / kept) if kept >= clutter.FEWEST_EVENTS else np.inf
+
+
+def _with_verdict_on_places(fit: Solution, test: clutter.Test, task: Task) -> Solution:
+    """The fit, flagged if its events lie in a pattern that separate sources would not."""
+    sizes = task.options.kernel_size
+    if fit.status.reliable and test.events.follow_at_one_lag(sizes):
+        return fit._replace(status=Status.ECHO)
+    # In a trace, real events come in bursts.
+    if fit.status.reliable and len(sizes) > 1 and test.events.crowded_share(test.kept) > _CROWDED:
+        return _as_cluttered(fit, test, task)
+    return fit
+
+
+def _as_cluttered(fit: Solution, test: clutter.Test, task: Task) -> Solution:
+    return fit._replace(status=Status.CLUTTERED, outliers=test.loud().reshape(task.y.shape))

@@ -1,0 +1,158 @@
+"""The rules by which the routes find `kernel_size`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+
+from rocotorch.applications.events.sparse import decay
+from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.noise import trends
+from rocotorch.noise.level import typical_height
+from rocotorch.pictures.edges import pyramid, scales
+from rocotorch.results.status import Status
+from rocotorch.solver import tiling
+from rocotorch.solver.kernels import profiles
+from rocotorch.solver.solution import Solution, Task
+
+Sizes = tuple[int, ...]
+Found = tuple[Sizes, np.ndarray | None]  # and a kernel to start from, if a reliable one turned up
+_SAMPLES = 2**14  # to find a size on
+# The data's correlation has ended where a run of lags is down to what chance gives, or is faint.
+_RUN, _CHANCE, _FAINT = 10, 2.5, 0.02
+# A kernel's ends correlate only faintly. In a trace, a window that is too large costs little.
+_GENEROUS, _GROWTH, _MOST_GROWTHS = (2, 1), 1.8, 2
+_TRIAL_STARTS = 8  # in a window that is too small, no number of them agrees
+_WIDEST = 4  # the data must be this many windows long
+_LOST = 2e-4  # of the kernel's energy, at each end: an error of 0.02
+_AT_RIM = 3e-3  # of that energy: with this much at both ends, the kernel may go on
+_FEWEST_EVENTS, _FURTHEST = 8, 12  # to take a median of; and windows, within which to look
+_FAINT_LOBE, _ROOM = 0.04, 1.3  # of the event's peak; and a margin for the ends of such a lobe
+_DECAYS = 4  # time constants in a window, which then holds all but 2% of an event
+_PROBE, _LONGEST_SHAKE = 41, 0.19  # taps of a trial window; and its share of a picture's side
+_CLEAR, _LOST_LIGHT = 12, 0.015  # taps that a shake must span to be measured; and its faint ends
+
+
+def smallest(task: Task) -> Found:
+    """Three taps on each axis, for a route that searches for nothing."""
+    return (3,) * task.options.geometry.ndim, None
+
+
+def by_trial(solve: Callable[[Task], Solution], task: Task, slopes: bool = False) -> Found:
+    """The span of the kernel that `solve` finds in a window that is grown until it has room.
+
+    The first window is as wide as the correlation of the data, or of its `slopes`.
+    """
+    options, space = task.options, task.y.shape[1:]
+    most = [max(n // _WIDEST, 1) for n in space]
+    values = np.diff(task.y) if slopes else task.y
+    sizes = np.minimum(_correlated(values, bool(options.baseline)), most)
+    for _ in range(_MOST_GROWTHS + 1):
+        trial = solve(last := _trial(task, tuple(sizes.tolist())))
+        grown = np.minimum(np.ceil(_GROWTH * sizes).astype(int) | 1, most)
+        energy = np.square(trial.kernel).reshape(-1, *sizes).sum(0)
+        fills = (energy[spans(energy, _AT_RIM)].shape > sizes - 3).any()
+        cramped = trial.status is Status.TRUNCATED or (fills and trial.status.reliable)
+        if not cramped or (grown == sizes).all():
+            break
+        sizes = grown
+    if len(space) == 1 and (whole := min(_whole_event(last, trial), most[0])) > sizes[0]:
+        return (whole,), None
+    if not trial.status.reliable or options.has_bank:
+        return energy.shape, None
+    kernel = trial.kernel[spans(energy, _LOST)]
+    if len(space) > 1:  # an odd size keeps a point-spread function centred
+        return tuple(size + 2 | 1 for size in kernel.shape), None
+    return (len(kernel) + 2,), np.pad(kernel, 1)
+
+
+def _whole_event(task: Task, fit: Solution) -> int:
+    """The span of all that comes with a trace's strong events, weak and distant lobes included.
+
+    It is read off their median, at lags that stop short of the next event.
+    """
+    geometry, channel = task.options.geometry, np.nanvar(task.y, 1).argmax()
+    # A window that is too small may fit one event by several atoms, so the peaks of the fit count.
+    light = (fit.reconstruction - fit.baseline)[channel]
+    sizes = np.abs(light)
+    places = np.flatnonzero(
+        (sizes == ndimage.maximum_filter1d(sizes, 2 * geometry.taps)) & (sizes > 0)
+    )
+    places = places[sizes[places] > typical_height(sizes[places]) / 2]
+    if len(places) < _FEWEST_EVENTS or np.median(np.diff(places)) < 2 * geometry.taps:
+        return 0
+    reach = min(int(0.55 * np.median(np.diff(places))), _FURTHEST * geometry.taps)
+    signs, trace = np.sign(light[places, None]), trends.filled(task.y[channel, None])[0]
+    around = trace.take(places[:, None] + np.arange(-reach, reach + 1), mode="clip")
+    around = signs * (around - np.median(around, 1, keepdims=True))
+    low, usual, high = np.quantile(around, [0.25, 0.5, 0.75], axis=0)
+    error = 2 * np.median(np.abs(around - usual)) / len(places) ** 0.5
+    strong = np.abs(usual) > max(5 * error, _FAINT_LOBE * np.abs(usual).max())
+    clear = np.flatnonzero(strong & (np.abs(usual) > (high - low)))  # and not a chance neighbour
+    if not len(clear) or np.ptp(clear) < geometry.taps:
+        return 0
+    return int(_ROOM * np.ptp(clear)) | 1
+
+
+def _trial(task: Task, sizes: Sizes) -> Task:
+    """The default method in a window of these `sizes`, on enough of the data."""
+    y, options = task.y, replace(task.options, kernel_size=sizes, method="roco")
+    options = replace(options, starts=options.starts or _TRIAL_STARTS)
+    if y[0].size > (enough := max(4 * _SAMPLES, 64 * math.prod(sizes))):
+        y, options = tiling.joined_blocks(y, sizes, enough), replace(options, boundary="open")
+    return task._replace(y=y, options=options, pool=task.pool.part(0))
+
+
+def spans(mass: np.ndarray, lost: float) -> tuple[slice, ...]:
+    """The box that leaves out a share `lost` of the mass at each end of each axis."""
+    shares = [np.cumsum(profile) / profile.sum() for profile in profiles(mass)]
+    return tuple(slice(np.argmax(s > lost), np.argmax(s >= 1 - lost) + 1) for s in shares)
+
+
+def _correlated(y: np.ndarray, has_baseline: bool) -> np.ndarray:
+    """A generous window, from the lags at which `(C, *space)` data resembles itself."""
+    axes = tuple(range(1, y.ndim))
+    y = y[last_axes([slice(round((64 * _SAMPLES) ** (1 / len(axes))))] * len(axes))]
+    y = np.nan_to_num(y - np.nanmedian(y)).astype(np.float64)
+    y /= np.abs(y).max() or 1
+    if has_baseline:  # slopes are blind to it, and reach as far as the kernel does
+        y = np.diff(ndimage.uniform_filter1d(y, 3))
+    lags = fft.irfftn((np.abs(fft.rfftn(y - y.mean(), axes=axes)) ** 2).sum(0), y.shape[1:])
+    lags, sizes = lags / (lags.flat[0] or 1), []
+    for axis, length in enumerate(lags.shape):
+        along = np.moveaxis(lags, axis, 0)[(slice(length // 2 + 1), *[0] * (lags.ndim - 1))]
+        energy = np.convolve(np.square(along), np.ones(_RUN) / _RUN)[_RUN - 1 :]
+        reach = np.argmax(np.r_[energy < max(_CHANCE * np.median(energy), _FAINT**2), True])
+        sizes.append(math.ceil(_GENEROUS[lags.ndim > 1] * reach) + _RUN)
+    return np.array(sizes) | 1
+
+
+def of_decay(task: Task) -> Found:
+    """A few time constants. The window sets what counts as drift, so both are found in turns."""
+    y = task.y
+    trace, most = trends.filled(y), max(y.shape[1] // (2 * _WIDEST), 2)
+    taps = min(64, most)
+    for _ in range(_MOST_GROWTHS):
+        events = trace - trends.drift(trace, taps, constant=False)
+        time = decay.time_constants(events / (np.abs(events).max() or 1), taps)[0]
+        taps = min(max(math.ceil(_DECAYS * time), 8), most)
+    return (taps,), None
+
+
+def of_shake(task: Task) -> Found:
+    """Search a small copy of the picture, and a larger one for as long as the shake looks tiny."""
+    picture, space = torch.from_numpy(task.y)[None].mean(1, keepdim=True), task.y.shape[1:]
+    longest = max(_LONGEST_SHAKE * min(space), 5)
+    while True:
+        scale = min(_PROBE / longest, 1)
+        window = Geometry((min(int(longest * scale) | 1, min(space) - 1 | 1),) * len(space))
+        small = scales.shrunk(picture, [round(n * scale) for n in space])
+        kernel = pyramid.estimate(small, window, "auto", task.pool.part(0)).kernel[0].numpy()
+        middle = len(kernel) // 2
+        reach = max(max(middle - s.start, s.stop - 1 - middle) for s in spans(kernel, _LOST_LIGHT))
+        longest = min((2 * reach + 5) / scale, longest)
+        if scale == 1 or 2 * reach >= _CLEAR:
+            return tuple(min(int(longest) | 1, n) for n in space), None
