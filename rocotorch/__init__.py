@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         save,
     )
     from rocotorch.results.figures import plot, plot_layers
+    from rocotorch.results.history import plot_history
     from rocotorch.results.result import Result
     from rocotorch.results.status import ConvergenceWarning, FitWarning, Status
     from rocotorch.train.evaluation import evaluate
@@ -53,6 +54,7 @@ __all__ = [
     "metrics",
     "nn",
     "plot",
+    "plot_history",
     "plot_layers",
     "pretrained",
     "save",
@@ -60,10 +62,11 @@ __all__ = [
 _MODULES = ("data", "io", "metrics", "nn")
 _HOMES = {  # of the names that are not in `nn`
     "convolve": "core.convolution",
-    "deconvolve": "solver.api",
+    "deconvolve": "applications.deconvolve",
     "evaluate": "train.evaluation",
     "Result": "results.result",
     **dict.fromkeys(("plot", "plot_layers"), "results.figures"),
+    "plot_history": "results.history",
     **dict.fromkeys(("ConvergenceWarning", "FitWarning", "Status"), "results.status"),
 }
 

@@ -14,13 +14,13 @@ from benchmarks.shared.common import (
     table,
     trials,
 )
-from rocotorch.core.printed import literal
+from rocotorch.core import printed
 from rocotorch.metrics import FAILURE, kernel_error, psnr
 
 
 def against_literal(seed: int) -> None:
     y = torch.from_numpy(trials(800, 0.1, 1, seed).y[0])
-    signal, kernel = literal(y, TAPS, 20)
+    signal, kernel = printed.solve(y, TAPS, 20)
     options = {"method": "paper", "origin": "start", **EXACT}
     results = {
         "fused": rt.deconvolve(y, TAPS, max_iter=20, tol=0, **options),

@@ -9,7 +9,7 @@ import torch
 import rocotorch as rt
 from benchmarks.shared.common import EXACT, TAPS, parser, side_by_side, table, trials
 from benchmarks.shared.pictures import photograph
-from rocotorch.core.printed import literal, literal_step
+from rocotorch.core import printed
 
 STEPS = 5000
 FLOPS, FLOATS_MOVED = 17, 6  # per lifted entry and iteration of the power-step kernel
@@ -23,7 +23,7 @@ def iterations(y: np.ndarray, steps: int, **options: object) -> None:
 def per_iteration(seed: int) -> float:
     y = trials(800, 0.1, 1, seed).y[0].astype(np.float32)
     slow, paper, default = side_by_side(
-        lambda: literal(torch.from_numpy(y), TAPS, STEPS // 20),
+        lambda: printed.solve(torch.from_numpy(y), TAPS, STEPS // 20),
         lambda: iterations(y, STEPS, method="paper"),
         lambda: iterations(y, STEPS, starts=1),
     )
@@ -38,7 +38,7 @@ def per_iteration(seed: int) -> float:
 def whole_solve(seed: int) -> None:
     exact, noisy = (trials(400, 0.1, 20, seed, snr=snr).y for snr in (None, 20))
     slow, *ours = side_by_side(
-        lambda: literal(torch.from_numpy(exact[0]), TAPS, 1000),
+        lambda: printed.solve(torch.from_numpy(exact[0]), TAPS, 1000),
         lambda: [rt.deconvolve(y, TAPS, **EXACT) for y in exact],
         lambda: [rt.deconvolve(y, TAPS, boundary="circular") for y in noisy],
     )
@@ -109,7 +109,7 @@ def layer(seed: int) -> None:
             z = y.unsqueeze(2) * torch.linspace(1, 0.1, TAPS)
             state = (z, torch.zeros_like(z), torch.zeros_like(z), torch.zeros_like(y))
             for _ in range(depth):
-                state = literal_step(y, 2.0, state)
+                state = printed.step(y, 2.0, state)
             state[0].square().sum().backward()
 
         slow, fast = side_by_side(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rocotorch.applications import table
 from rocotorch.applications.dispatch import sized, solve_batch
 from rocotorch.common import checks
 from rocotorch.core.operators import crop
@@ -89,12 +90,11 @@ def deconvolve(
         True
     """
     guided = kernel is not None or initial_kernel is not None
-    free_axes = axes_to_size(kernel_size, preset)
+    free_axes = axes_to_size(kernel_size, table.default_axes(preset))
     if free_axes:  # until the size is found, one tap on each axis stands in for it
         kernel_size = None if guided else (1,) * free_axes
-    settings = resolve(
-        kernel_size, preset, kernel, initial_kernel, options, sensor_axis is not None
-    )
+    options = table.solver_options(preset, options)
+    settings = resolve(kernel_size, kernel, initial_kernel, options, sensor_axis is not None)
     if settings.has_bank and channel_axis is not None:
         raise ValueError(
             "channel_axis cannot be combined with n_kernels or sensor_axis; leave it out to solve "

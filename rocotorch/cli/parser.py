@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import rocotorch
+from rocotorch.applications.table import SOLVER_PRESETS
 from rocotorch.common.choices import (
     BASELINES,
     BOUNDARIES,
     KERNEL_PRIORS,
     METHODS,
     ORIGINS,
-    PRESETS,
     PRIORS,
 )
 from rocotorch.io import SUFFIXES
@@ -144,7 +144,7 @@ def _run_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("the solver (these win over the preset)").add_argument
-    add("--preset", choices=PRESETS, help="default: by the kind of file, if it is plain")
+    add("--preset", choices=SOLVER_PRESETS, help="default: by the kind of file, if it is plain")
     add("--method", choices=METHODS, help="default: roco")
     add("--boundary", choices=BOUNDARIES, help="default: open")
     add("--origin", choices=ORIGINS, help="the tap at lag zero (default: center)")

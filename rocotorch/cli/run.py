@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from rocotorch import io
+from rocotorch.applications import table
 from rocotorch.applications.deconvolve import deconvolve
 from rocotorch.applications.events.sparse.dense import LEAST_SIDE, is_dense
 from rocotorch.cli import USER_ERRORS
 from rocotorch.cli.axes import Arrangement, arrange
 from rocotorch.cli.outputs import Outputs
-from rocotorch.common.choices import PICTORIAL, PRESETS
 from rocotorch.io.reading import suffix
 from rocotorch.io.recording import listed
 from rocotorch.results.figures import plot
@@ -102,7 +102,7 @@ def _run(
     options: dict[str, Any],
     arguments: argparse.Namespace,
 ) -> None:
-    pictorial = options.get("preset") in PICTORIAL
+    pictorial = table.default_axes(options.get("preset")) == 2
     choices = {key: getattr(arguments, key) for key in ("column", "variable", "heading", "decimal")}
     source = io.read(path, **choices, matrix=len(sizes) > 1 or pictorial)
     pictorial |= source.kind in ("picture", "tiff", "fits") and options.get("preset") != "calcium"
@@ -116,7 +116,7 @@ def _run(
     if preset := _usual_preset(source, y, sizes, options, axes):
         options = options | {"preset": preset}
         chosen.append(f"preset {preset}, by the kind of file (--prior sparse turns that off)")
-    prior = (PRESETS.get(options.get("preset", ""), {}) | options).get("prior", "sparse")
+    prior = table.solver_options(options.get("preset"), options).get("prior", "sparse")
     has_bank = axes.sensors or "n_kernels" in options
     outputs = Outputs(arguments.output, name, _as_written(source) if has_bank else source, prior)
     outputs.check(arguments.force, [*arguments.files, *filter(None, [arguments.kernel])])

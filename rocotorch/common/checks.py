@@ -81,3 +81,12 @@ def kernel_fits(
             f"kernel_size {tuple(sizes)} is larger than the signal, whose last axes are {space}; "
             f"use a smaller kernel, or move the signal's axes to the end (or set {axis_name})"
         )
+
+
+def two_axes(sizes: Sequence[int]) -> None:
+    """Raise an error unless the kernel has a height and a width."""
+    if len(sizes) != 2:
+        raise ValueError(
+            f"a picture's kernel has two axes, but kernel_size is {tuple(sizes)}; for a square "
+            f"window pass kernel_size={(sizes[0],) * 2}"
+        )

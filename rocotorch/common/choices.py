@@ -1,6 +1,6 @@
-"""The values that options may take, and the presets. The command reads them without PyTorch."""
+"""The values that options may take. The command reads them without importing PyTorch."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 BOUNDARIES = ("open", "circular")
 ORIGINS = ("center", "start")
@@ -14,15 +14,18 @@ ROUTE_NAMES = (  # `solver/routes.py` explains them
     *("paper", "convex", "baseline", "several", "edges", "decay", "known-kernel", "dense"),
     *("search", "exact", "stack", "streaks", "steps", "ink"),
 )
-PICTORIAL = ("points", "photo", "text")  # the presets that deconvolve two axes
 
-_POSITIVE = {"nonnegative": True, "nonnegative_kernel": True}
-PRESETS: dict[str, dict[str, Any]] = {
-    "spikes": {"baseline": "smooth"},
-    "calcium": {**_POSITIVE, "baseline": "smooth", "origin": "start", "kernel_prior": "decay"},
-    "points": {**_POSITIVE, "baseline": "smooth"},
-    "photo": {"nonnegative_kernel": True, "prior": "edges"},
-    "text": {"nonnegative_kernel": True, "prior": "ink"},
-}
 
 INTERRUPTED, TERMINATED = 130, 143  # the shell's exit codes for Ctrl-C and for SIGTERM
+
+
+DEFAULT_STARTS = 4  # of a layer; with fewer, a few trials in a hundred end on a wrong kernel
+
+
+class Preset(NamedTuple):
+    """A bundle of defaults. An option that the user gives wins."""
+
+    solver: dict[str, Any] | None = None  # for `deconvolve`; None if it has no such preset
+    layers: dict[str, Any] | None = None  # likewise for the layers
+    architecture: str = ""  # the module whose `plan` and `defaults` build those layers
+    axes: int = 1  # how many axes are deconvolved when no kernel_size is given

@@ -1,13 +1,13 @@
 """The paper's method in PyTorch: batched, differentiable, on any device, in 1, 2 or 3 dimensions.
 
-`operators` lifts convolution to a linear operator, and `proximal` has the shrinkage and the
-rank-one projection. `iteration` joins them into one ADMM step on the matrices that `lifted` stores.
-`tangent` and `bank` solve for the two factors directly, for one kernel and for several, with
-`conjugate_gradients`.
+`printed` is the iteration as the paper prints it. `iteration` is the same in less memory, built
+from the lifted convolution of `operators`, the proximal steps of `proximal` and the storage of
+`lifted`. `preconditioned` weights the ADMM penalty, so that a few iterations suffice. `tangent` and
+`bank` solve for the two factors directly, for one kernel and for several.
 
-The rest serves them all. `convolution` is the forward model, and `fourier` filters by FFT. `window`
-places a kernel in its window, and `taps` resizes and cleans a non-negative one. `common_factor`
-finds a kernel by algebra. `edges` is the prior for photographs.
+The other modules serve these. `convolution` is the forward model, and `fourier` filters by FFT.
+`window` positions a kernel in its window, and `taps` resizes and cleans a non-negative one.
+`common_factor` finds a kernel algebraically. `edges` is the sparse-gradient prior.
 """
 
 from rocotorch.core.convolution import blur

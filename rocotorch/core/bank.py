@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.core import conjugate_gradients
@@ -62,8 +61,7 @@ def kernel_step(
     gradient = fourier.taps(_total(adjoint * with_axis(misfit, 2), 1))
     lags = fourier.lags(_total(adjoint * with_axis(spectra, 2), 1))
     energy = lags[last_axes([size - 1 for size in geometry.kernel_size])].diagonal(dim1=1, dim2=2)
-    lags = F.pad(lags, [1, 0] * geometry.ndim).roll(geometry.kernel_size, axes)
-    blocks = small.forward(lags[:, :, :, None])
+    blocks = fourier.toeplitz_response(lags[:, :, :, None])
     # An unused kernel must not make the equations singular.
     diagonal = energy + 1e-4 * energy.amax(1, keepdim=True) + 1e-6
     diagonal = diagonal.view(*energy.shape, *[1] * (geometry.ndim + 1))

@@ -21,15 +21,15 @@ def solve(
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(axes, keepdim=True)
 
-    answer = direction = torch.zeros_like(right)
-    residual, previous = right, None
-    for _ in range(steps):
-        scaled = preconditioner(residual)
-        size = dot(scaled, residual)
-        direction = (
-            scaled if previous is None else scaled + size / previous.clamp_min(_TINY) * direction
-        )
+    direction = preconditioner(right)
+    answer, residual, size = torch.zeros_like(right), right, dot(direction, right)
+    for step in range(1, steps + 1):
         image = matrix(direction)
-        length, previous = size / dot(direction, image).clamp_min(_TINY), size
-        answer, residual = answer + length * direction, residual - length * image
+        length = size / dot(direction, image).clamp_min(_TINY)
+        answer = answer.addcmul(length, direction)
+        if step < steps:
+            residual = residual - length * image
+            scaled = preconditioner(residual)
+            previous, size = size, dot(scaled, residual)
+            direction = scaled.addcmul(size / previous.clamp_min(_TINY), direction)
     return answer

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.common import checks
@@ -66,3 +67,16 @@ def convolve(
     work = signal.to(torch.promote_types(signal.dtype, torch.float32))
     y = blur(extend(work, geometry), kernel.to(work), geometry).to(signal.dtype).contiguous()
     return y if isinstance(x, Tensor) else y.detach().numpy()
+
+
+def local_mean(values: Tensor) -> Tensor:
+    """The mean of each sample and its nearest neighbours."""
+    ndim = values.ndim - 2
+    total = F.pad(values, [1, 1] * ndim, mode="replicate")
+    for axis, length in enumerate(values.shape[2:], 2):  # several times faster than pooling
+        total = (
+            total.narrow(axis, 0, length)
+            + total.narrow(axis, 1, length)
+            + total.narrow(axis, 2, length)
+        )
+    return total / 3**ndim

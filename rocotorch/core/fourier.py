@@ -167,6 +167,16 @@ class Fourier:
         sizes = self.geometry.kernel_size
         return Fourier(self.geometry, sizes, tuple(2 * size for size in sizes))
 
+    def toeplitz_response(self, lags: Tensor) -> Tensor:
+        """The response on the grid of `for_taps` that convolves a kernel with these `lags`."""
+        geometry = self.geometry
+        wrapped_lags = F.pad(lags, [1, 0] * geometry.ndim).roll(geometry.kernel_size, geometry.axes)
+        return self.for_taps().forward(wrapped_lags)
+
+    def smoothed(self, values: Tensor, sigma: float) -> Tensor:
+        """The values under a Gaussian filter with a standard deviation of `sigma` samples."""
+        return self.filter(values, (-0.5 * sigma**2 * self.roughness(values)).exp())
+
     def roughness(self, like: Tensor) -> Tensor:
         """The squared gain of the gradient at each frequency."""
         total = like.new_zeros(())
@@ -192,12 +202,14 @@ class Fourier:
         return F.pad(values, [n for a in axes for n in (0, self.lengths[a] - values.shape[a])])
 
     def _may_be_short(self, signal: Tensor) -> bool:
-        """Comparing a free size would fix it in an exported graph, so those count as short."""
+        """Treat symbolic sizes as needing padding, so that an exported graph keeps them dynamic."""
         pairs = zip(signal.shape[::-1], self.lengths[::-1], strict=False)
         return not all(isinstance(a, int) and isinstance(b, int) and a == b for a, b in pairs)
 
     def _at(self, values: Tensor, first: Sequence[int], counts: Sequence[int]) -> Tensor:
         for axis, lag, count in zip(self.geometry.axes, first, counts, strict=True):
+            length = values.shape[axis]
             lags = torch.arange(lag, lag + count, device=values.device)
-            values = values.index_select(axis, wrapped(lags, values.shape[axis]))
+            lags = lags % length if isinstance(length, int) else wrapped(lags, length)
+            values = values.index_select(axis, lags)
         return values

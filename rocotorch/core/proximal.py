@@ -94,3 +94,26 @@ def positive(kernel: Tensor) -> Tensor:
     """The kernel's positive part, smoothed at zero and scaled to sum to one."""
     kernel = kernel + (kernel.square() + _FAINT_TAP**2).sqrt()
     return kernel / per_sample(kernel.flatten(1).sum(1), kernel)
+
+
+def norms(values: Tensor) -> Tensor:
+    """`(B,)`: each sample's Euclidean norm."""
+    return values.flatten(1).norm(dim=1)
+
+
+def lifted_distance(a: Factors, b: Factors) -> Tensor:
+    """`(B,)`: the Frobenius distance between two rank-one matrices, without forming them."""
+    along = per_sample((a.kernel * b.kernel).flatten(1).sum(1), a.kernel)
+    along = along / per_sample(nonzero(norms(a.kernel).square()), along)
+    parallel = norms(a.signal - per_sample(along, b.signal) * b.signal) * norms(a.kernel)
+    return parallel.hypot(norms(b.signal) * norms(b.kernel - along * a.kernel))
+
+
+def no_shrinkage(energy: Tensor, threshold: Tensor) -> Tensor:
+    """The shrinkage of a step whose prior does that job."""
+    return energy.new_ones(()).expand_as(energy)
+
+
+def totals(values: Tensor) -> Tensor:
+    """`(B,)`: the sum of each sample's values."""
+    return values.flatten(1).sum(1)

@@ -22,9 +22,10 @@ from rocotorch.unrolled.blocks import (
     one_channel_each,
 )
 from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.parts import Prior
 
 
-class ConvPrior(nn.Module):
+class ConvPrior(Prior):
     """Improve both factors inside the rank-one step.
 
     A Wiener step fits the signal to the data. A small CNN cleans it and says how sure it is of
@@ -41,8 +42,6 @@ class ConvPrior(nn.Module):
         >>> UnrolledROCO(7, layers=2, prior=ConvPrior(ndim=1))(torch.rand(2, 1, 50)).shape
         torch.Size([2, 1, 50])
     """
-
-    maps_iterate = True
 
     def __init__(self, ndim: int = 2, width: int = 48, seed: int = 0) -> None:
         super().__init__()

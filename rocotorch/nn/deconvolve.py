@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rocotorch.applications import table
 from rocotorch.applications.text import route as ink
 from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
@@ -113,7 +114,11 @@ class Deconvolve(nn.Module):
             k: checks.plain(v) for k, v in arguments if k not in not_options and v is not _PRESET
         }
         self.options = resolve(
-            kernel_size, preset, kernel, initial_kernel, given, sensor_axis is not None
+            kernel_size,
+            kernel,
+            initial_kernel,
+            table.solver_options(preset, given),
+            sensor_axis is not None,
         )
         if sensor_axis not in (None, 1, -1 - self.options.geometry.ndim):
             raise ValueError("a layer takes (batch, sensors, *space), so sensor_axis must be 1")
@@ -168,7 +173,7 @@ class Deconvolve(nn.Module):
         detached = [None if part is None else part.detach() for part in (y, known, initial)]
         found, _, roles, numbers, zooms = ops.blur(*detached, self.options_text)
         kernel, zoom = found if known is None else known, float(zooms.max())
-        result = ink.restored(route.usable(y, roles), kernel, zoom, self.options)
+        result = ink.restored(ink.usable(y, roles), kernel, zoom, self.options)
         status = _statuses(numbers) if known is None else result.status
         return dataclasses.replace(
             result,

@@ -60,7 +60,7 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
     options = _USUAL.get(recipe, {}) | options
     if options:
         network = weights.build(weights.describe(trained), **options)
-        same_parts = type(network.plan.judge) is type(trained.plan.judge)
+        same_parts = type(network.plan.selection) is type(trained.plan.selection)
         if not same_parts or network.state_dict().keys() != trained.state_dict().keys():
             raise ValueError(
                 f"{name!r} was not trained for {options}; change only {', '.join(OPTIONS[name])}"

@@ -17,8 +17,11 @@ from rocotorch.applications.events.pursuit_step import PursuitStep
 from rocotorch.applications.events.sparse_step import SparseStep
 from rocotorch.applications.photo.edge_step import EdgeStep
 from rocotorch.applications.photo.factor_prior import FactorPrior
+from rocotorch.applications.text.digit_prior import DigitPrior
 from rocotorch.applications.text.ink_step import InkStep
 from rocotorch.applications.text.ink_threshold import InkThreshold
+from rocotorch.applications.text.print_prior import PrintPrior
+from rocotorch.applications.text.print_step import PrintStep
 from rocotorch.common import checks
 from rocotorch.common.files import PathLike, atomic
 from rocotorch.legacy.conv_prior import ConvPrior
@@ -28,9 +31,10 @@ from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
 from rocotorch.unrolled.priors.residual import ResidualDenoiser
 from rocotorch.unrolled.priors.threshold import FirmThreshold
 from rocotorch.unrolled.steps.lifted import LiftedStep
+from rocotorch.unrolled.steps.preconditioned import PreconditionedStep
 from rocotorch.unrolled.steps.tangent import TangentStep
 
-FORMAT_VERSION = 4  # each format adds classes and arguments, so older files read as they are
+FORMAT_VERSION = 5  # each format adds classes and arguments, so older files read as they are
 _PARTS = ("prior", "shrinkage", "step", "kernel_prior")
 COMPILED = "_orig_mod"  # where torch.compile keeps the module that it wraps
 _OURS: dict[str, Any] = {
@@ -40,6 +44,7 @@ _OURS: dict[str, Any] = {
         *(KernelNet, CommonFactor, EdgeKernel, ConvPrior, FactorPrior),
         *(EdgeStep, LiftedStep, TangentStep, SparseStep, PursuitStep, FirmThreshold),
         *(InkStep, InkThreshold, ResidualDenoiser),
+        *(PreconditionedStep, DigitPrior, PrintStep, PrintPrior),
     )
 }
 
@@ -136,7 +141,7 @@ def check_same_network(header: str, network: nn.Module) -> None:
     """Raise a `ValueError` if `network` is not configured as `header` describes."""
     stored, own = (_settings(json.loads(text)["network"]) for text in (header, describe(network)))
     for name in sorted(stored.keys() & own.keys()):
-        if stored[name] != own[name]:
+        if (stored[name] or None) != (own[name] or None):  # None stands for a flag that is off
             raise ValueError(
                 f"it was saved with {name}={stored[name]!r}, but this network has {own[name]!r}; "
                 "build the network as it was saved"

@@ -24,13 +24,27 @@ _COMBED, _CHANCE = 3, 50  # white noise gives 1.5, and chance adds this over the
 def find(frames: Tensor) -> Tensor:
     """`(B, 1, height, width)`: true where a pixel does not share its frame's blur."""
     grey = _grey(frames)
-    found = _noiseless(grey) | _noiseless(grey.mT).mT
-    seen = ~grey.isnan()
-    count = seen.sum((2, 3), keepdim=True).clamp_min(1)
-    grey = torch.where(seen, grey - grey.nan_to_num().sum((2, 3), keepdim=True) / count, 0)
-    deviation = (grey.square().sum((2, 3), keepdim=True) / count).sqrt()
-    found = found | _bars(grey, deviation) | _bars(grey.mT, deviation).mT
-    return seen & (found | _sharp_tiles(grey, seen & ~found))
+    observed, centred = ~grey.isnan(), _centred(grey)
+    found = _noiseless(grey) | _noiseless(grey.mT).mT | _all_bars(centred, observed)
+    return observed & (found | _sharp_tiles(centred, observed & ~found))
+
+
+def padding(frames: Tensor) -> Tensor:
+    """The part of `find` that is plain bars along the edges. Sharp print is not included."""
+    grey = _grey(frames)
+    return _all_bars(_centred(grey), ~grey.isnan())
+
+
+def _all_bars(centred: Tensor, observed: Tensor) -> Tensor:
+    count = observed.sum((2, 3), keepdim=True).clamp_min(1)
+    deviation = (centred.square().sum((2, 3), keepdim=True) / count).sqrt()
+    return observed & (_bars(centred, deviation) | _bars(centred.mT, deviation).mT)
+
+
+def _centred(grey: Tensor) -> Tensor:
+    """The pictures less their means, with zero where missing."""
+    count = (~grey.isnan()).sum((2, 3), keepdim=True).clamp_min(1)
+    return (grey - grey.nan_to_num().sum((2, 3), keepdim=True) / count).nan_to_num()
 
 
 def is_interlaced(frames: Tensor) -> Tensor:

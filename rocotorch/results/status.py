@@ -1,6 +1,9 @@
 """The verdict on an answer, and the warnings that carry it."""
 
 import enum
+from typing import Any
+
+import numpy as np
 
 # Savings for each tap, in twice the nats. On spikes from easy to hopeless, nearly all right kernels
 # save more than the second, and nearly all wrong ones less.
@@ -149,3 +152,8 @@ class FitWarning(UserWarning):
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", FitWarning)  # raise it instead
     """
+
+
+def first_met(tests: dict[Status, Any]) -> np.ndarray:
+    """For each sample, the first status whose test it meets; or else `OK`."""
+    return np.select([met.cpu().numpy() for met in tests.values()], list(tests), Status.OK)  # type: ignore[call-overload]

@@ -10,7 +10,7 @@ import numpy as np
 
 from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
-from rocotorch.common.choices import BASELINES, KERNEL_PRIORS, METHODS, PICTORIAL, PRESETS, PRIORS
+from rocotorch.common.choices import BASELINES, KERNEL_PRIORS, METHODS, PRIORS
 from rocotorch.core.operators import Geometry
 
 _MOST_KERNELS = 10  # under "auto"; each one tried costs a whole search
@@ -118,10 +118,10 @@ NAMES = tuple(
 )
 
 
-def axes_to_size(kernel_size: Any, preset: str | None) -> int:
+def axes_to_size(kernel_size: Any, default_axes: int) -> int:
     """How many axes the kernel has, if its size is to be found; and otherwise zero."""
     if kernel_size is None or isinstance(kernel_size, str):
-        kernel_size = [kernel_size or "auto"] * (2 if preset in PICTORIAL else 1)
+        kernel_size = [kernel_size or "auto"] * default_axes
     words = [
         size
         for size in np.ravel(np.array(checks.plain(kernel_size), object))
@@ -136,17 +136,15 @@ def axes_to_size(kernel_size: Any, preset: str | None) -> int:
 
 def resolve(
     kernel_size: Any,
-    preset: str | None,
     kernel: Any,
     initial_kernel: Any,
     given: dict[str, Any],
     has_sensors: bool = False,
 ) -> Options:
-    """The checked `Options`: the preset's, overridden by those `given`.
+    """The checked `Options`, from those `given`.
 
     Without a `kernel_size`, the known or initial kernel gives it.
     """
-    checks.choice("preset", preset, (None, *PRESETS))
     for name in given.keys() - set(NAMES):
         close = difflib.get_close_matches(
             name, [*NAMES, "preset", "kernel_size", "channel_axis", "sensor_axis"]
@@ -163,7 +161,6 @@ def resolve(
         kernel_size = as_tensor(guide, "kernel").shape[leading:]
         if not kernel_size:
             raise ValueError("the kernel needs a first axis for n_kernels, then one for sensors")
-    given = PRESETS.get(preset or "", {}) | given
     options = Options(checks.kernel_size(kernel_size), **given, has_sensors=has_sensors)
     if guide is not None and options.n_kernels == "auto":
         axis = -len(options.kernel_size) - leading

@@ -17,6 +17,7 @@ from rocotorch.train.evaluation import Evaluation, evaluate
 from rocotorch.train.losses import psnr_loss, signal_loss
 from rocotorch.train.module import DeblurModule
 from rocotorch.train.muon import Muon
+from rocotorch.train.print_data import PrintDataModule
 from rocotorch.train.spikes import SpikesDataModule
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "MNISTDataModule",
     "Muon",
     "PairDataModule",
+    "PrintDataModule",
     "SpikesDataModule",
     "evaluate",
     "psnr_loss",

@@ -20,7 +20,7 @@ Sample = tuple[Tensor, ...]
 _FEWEST_CROPS = 64  # in an epoch of recordings, which are often few and long
 _ZOOMED_SHARE, _MOST_ZOOM = 0.4, 1.7  # many sharp photographs are softer than downscaled ones
 _CODE_SHARE, _MODULES = 0.6, (2, 3, 3, 3, 4)  # codes are the harder, above all at three pixels
-_LETTERS = list("eeeettaaooiinnsshrrdlcumwfgypbvk.,TAS1       ")  # about as often as in English
+LETTERS = list("eeeettaaooiinnsshrrdlcumwfgypbvk.,TAS1       ")  # about as often as in English
 FONTS = "DejaVuSans", "DejaVuSerif", "DejaVuSansMono", "DejaVuSans-Bold", "STIXGeneral"
 
 
@@ -57,7 +57,7 @@ class Ink(Digits):
         if rng.random() < _CODE_SHARE:
             picture = data.block_code(side, int(rng.choice(_MODULES)), rng)
             return extend(torch.from_numpy(picture).float()[None], blur.geometry)
-        lines = "\n".join("".join(rng.choice(_LETTERS, side // 3)) for _ in range(side // 8))
+        lines = "\n".join("".join(rng.choice(LETTERS, side // 3)) for _ in range(side // 8))
         grid: Any = blur.geometry.grid((side, side))
         height, font, margin = int(rng.integers(12, 33)), rng.choice(FONTS), rng.integers(-9, 16)
         return torch.from_numpy(data.printed(lines, grid, height, font, int(margin))).float()[None]

@@ -150,7 +150,7 @@ class DeblurModule(LightningModule):
         loss = loss + self._harm(path[-1][0], blurred, sharp)
         if kernel is None or known:
             return loss
-        if ours.plan.judge.moves_kernel:  # so a shift is no error
+        if ours.plan.selection.moves_kernel:  # so a shift is no error
             errors = [losses.shifted_kernel_loss(h, kernel, blurred.ndim - 2) for _, h in path[1:]]
             return loss + self.kernel_weight * _over_layers(torch.stack(errors))
         kernel = inputs.padded(kernel, ours.form.geometry, "the data's kernel")

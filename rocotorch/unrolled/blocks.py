@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rocotorch.common import checks
+
 CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 TRANSPOSED = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
 
@@ -31,7 +33,29 @@ class Gains(nn.Module):
         if self.logarithms is None:
             return values
         gains = gain(_GAIN_RATE * self.logarithms.to(like.dtype))
-        return list((gains * gains.new_tensor(values)).unbind())
+        # A tensor of the values would be a copy from the host, which makes a GPU wait.
+        return [factor * value for factor, value in zip(gains.unbind(), values, strict=True)]
+
+
+class Scalars(nn.Module):
+    """Positive constants by name. If they `learn`, they are stored as logarithms."""
+
+    def __init__(
+        self, defaults: dict[str, float], given: dict[str, float] | None, learn: bool
+    ) -> None:
+        super().__init__()
+        for name, value in (given or {}).items():
+            checks.choice("scalar", name, defaults)
+            checks.number(name, value)
+        self.initial = defaults | (given or {})
+        logarithms = torch.tensor([*self.initial.values()]).log()
+        self.logarithms = nn.Parameter(logarithms) if learn else None
+
+    def forward(self, like: Tensor) -> dict[str, Any]:
+        """The present values: numbers if they are fixed, and otherwise tensors."""
+        if self.logarithms is None:
+            return self.initial
+        return dict(zip(self.initial, gain(self.logarithms.to(like.dtype)).unbind(), strict=True))
 
 
 class Seeded:

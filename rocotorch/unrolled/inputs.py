@@ -1,6 +1,7 @@
 """Checking what a user passes to a layer: `(B, C, *space)` data, and kernels."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor
 from rocotorch.common.arrays import as_tensor
 from rocotorch.core.iteration import Formulation
 from rocotorch.core.operators import Geometry
+from rocotorch.noise import sparsity
 
 _COLOURS = 3, 4  # RGB and RGBA
 _MOST_BANDS = 16  # more channels than this, of a picture three pixels wide, must be its rows
@@ -105,3 +107,15 @@ def padded(kernels: Tensor, geometry: Geometry, name: str) -> Tensor:
         before = geometry.lag_zero[axis] - own.lag_zero[axis]
         padding += [before, geometry.kernel_size[axis] - own.kernel_size[axis] - before]
     return F.pad(kernels, padding)
+
+
+def warn_if_picture(y: Tensor) -> bool:
+    """Warn if 2D input is not sparse. Returns whether it did; it looks only in eager CPU mode."""
+    if y.ndim != 4 or not largest(y) or not sparsity.looks_like_picture(y):
+        return False
+    warnings.warn(
+        "this layer assumes that x is sparse, but its input looks like a picture, which it will "
+        "make worse; set preset='digits', or use pretrained('print') or pretrained('photo-fast')",
+        stacklevel=4,
+    )
+    return True

@@ -15,23 +15,23 @@ Kept = TypeVar("Kept")
 
 
 class Source(NamedTuple):
-    """The network's input, as y = level + unit·light·data.y."""
+    """The network's input, as y = level + unit·illumination·data.y."""
 
     data: Observation
     noise: Tensor  # (B,), in the units of `data`
     level: Tensor
     unit: Tensor  # one value for each sample
     dtype: torch.dtype  # of the output
-    light: Tensor | float = 1.0  # on a page, how much brighter each place is than the mean
+    illumination: Tensor | float = 1.0  # a gain for each position, relative to the mean
     kernel: Tensor | None = None  # a known kernel, as it is handed back
     guessed: bool = False  # whether the user gave an initial kernel
-    set_aside: tuple[Tensor, Tensor] | None = None  # where y is handed back as it came, and that y
-    encode: Callable[[Tensor], Tensor] | None = None  # from linear light back to y's tone curve
+    passthrough: tuple[Tensor, Tensor] | None = None  # a mask of the samples to return, and y
+    encode: Callable[[Tensor], Tensor] | None = None  # undoes a nonlinear scaling of y
 
     def output(self, values: Tensor) -> Tensor:
         """Values in the units of y, as a user gets them."""
         values = (values if self.encode is None else self.encode(values)).to(self.dtype)
-        return values if self.set_aside is None else torch.where(*self.set_aside, values)
+        return values if self.passthrough is None else torch.where(*self.passthrough, values)
 
 
 class Iterate(NamedTuple):
@@ -75,8 +75,8 @@ class Iterate(NamedTuple):
     data: Observation
     noise: Tensor
     scale: Tensor
-    admm: Any = None
-    memory: Any = None
+    admm: object = None
+    memory: object = None
     same_rho: bool = False
     storage: type[lifted.Lifted] = lifted.Dense
     form: Formulation = None  # type: ignore[assignment]
@@ -127,16 +127,25 @@ class Iterate(NamedTuple):
 
         Returns the new iterate and the new residual. The noise never falls below a given level.
         """
-        y, seen, _ = self.data
-        axes = self.form.geometry.axes
+        seen, axes = self.data.seen, self.form.geometry.axes
         count = seen.sum(axes, keepdim=True).clamp_min(1)
         offset = residual.sum(axes, keepdim=True) / count
         residual = residual.addcmul(seen, -offset)
         variance = residual.flatten(1).square().sum(1) / count.flatten(1).sum(1)
         noise = variance.clamp_min(1e-12).sqrt().maximum(self.data.inverse_data_weight)
+        return self.with_offset(offset)._replace(noise=noise), residual
+
+    def with_offset(self, offset: Tensor) -> "Iterate":
+        """Move each channel's constant `offset` from `data.y` into `baseline`."""
         baseline = offset if self.baseline is None else self.baseline + offset
-        data = self.data._replace(y=y.addcmul(seen, -offset))
-        return self._replace(data=data, noise=noise, baseline=baseline), residual
+        data = self.data._replace(y=self.data.y - self.data.seen * offset)
+        return self._replace(data=data, baseline=baseline)
+
+    def shrunk(self, values: Tensor, threshold: Tensor) -> Tensor:
+        """The values after this layer's shrinkage, at a threshold that broadcasts against them."""
+        if self.shrink is proximal.no_shrinkage:
+            return values
+        return values * self.shrink(values.square(), threshold)
 
     def as_bank(self) -> Factors:
         """The signal as `(B, C, K, *grid)`, and the kernels as `(B, K, S, *kernel_size)`."""

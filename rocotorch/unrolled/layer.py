@@ -1,9 +1,8 @@
 """`Layer`: one iteration, which maps an `Iterate` to the next."""
 
-import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.utils.checkpoint
@@ -14,6 +13,7 @@ from rocotorch.core.iteration import Shrinkage
 from rocotorch.core.operators import Geometry
 from rocotorch.unrolled.blocks import gain
 from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.parts import Denoise, as_prior, as_shrinkage, as_step, maps_iterate
 from rocotorch.unrolled.priors import denoisers
 
 Stage = Callable[[Iterate], Iterate]
@@ -31,12 +31,21 @@ class Parts:
     learn_rho: bool = False
     learn_data_weight: bool = False
     prior: nn.Module | None = None
-    denoise: Callable[[nn.Module, Iterate], Iterate] = denoisers.called  # applies the prior
+    denoise: Denoise = denoisers.denoised  # applies a prior that takes tensors
     shrinkage: nn.Module | None = None
     shrink: Shrinkage = proximal.shrinkage  # the step's, unless `shrinkage` takes its place
     kernel_prior: nn.Module | None = None
     checkpoint: bool = False
-    carried: float = 1.0  # in training, the share of the gradient that goes on to earlier layers
+    gradient_decay: float = 1.0  # in training, the factor on the gradient passed to earlier layers
+
+
+class _Stages(NamedTuple):
+    """A layer's modules, with the methods of `Step` and `Prior`."""
+
+    step: Any
+    prior: Any
+    shrinkage: Any
+    shrink: Shrinkage
 
 
 class Layer(nn.Module):
@@ -46,12 +55,29 @@ class Layer(nn.Module):
         super().__init__()
         self.geometry, self.checkpoint = parts.geometry, parts.checkpoint
         self.first_rho, self.rho_growth = parts.rho, parts.rho_growth
-        self.denoise, self.shrink, self.carried = parts.denoise, parts.shrink, parts.carried
+        self.denoise, self.shrink, self.gradient_decay = (
+            parts.denoise,
+            parts.shrink,
+            parts.gradient_decay,
+        )
         # A stored optimiser knows the parameters by this order.
         self.prior, self.shrinkage = parts.prior, parts.shrinkage
         self.kernel_prior, self.step = parts.kernel_prior, parts.step
         self.log_rho_gain = nn.Parameter(torch.zeros(())) if parts.learn_rho else None
         self.log_model_error = nn.Parameter(torch.zeros(())) if parts.learn_data_weight else None
+        self._adapt_parts()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("step", "prior", "shrinkage") and "stages" in self.__dict__:
+            self._adapt_parts()
+
+    def _adapt_parts(self) -> None:
+        shrinkage, shrink = self.shrinkage, self.shrink
+        if shrinkage is not None and not maps_iterate(shrinkage):
+            shrinkage, shrink = None, as_shrinkage(shrinkage)
+        priors = (as_prior(each, self.denoise) for each in (self.prior, shrinkage))
+        self.stages = _Stages(as_step(self.step), *priors, shrink=shrink)  # type: ignore[misc]
 
     @property
     def rho(self) -> Tensor:
@@ -62,8 +88,12 @@ class Layer(nn.Module):
 
     def forward(self, state: Iterate) -> Iterate:
         """The next iterate."""
-        if self.carried < 1 and self.training and any(p.requires_grad for p in self.parameters()):
-            state = state.damped(self.carried)
+        if (
+            self.gradient_decay < 1
+            and self.training
+            and any(p.requires_grad for p in self.parameters())
+        ):
+            state = state.damped(self.gradient_decay)
         if self.checkpoint and torch.is_grad_enabled():
             return torch.utils.checkpoint.checkpoint(self._advance, state, use_reentrant=False)
         return self._advance(state)
@@ -73,7 +103,7 @@ class Layer(nn.Module):
         weight = given.data.inverse_data_weight
         state = given._replace(
             threshold=given.scale / (rho * self.rho_growth**given.progress),
-            shrink=self._shrink(),
+            shrink=self.stages.shrink,
             previous=given.factors,
             certainty=None,
         )
@@ -81,7 +111,7 @@ class Layer(nn.Module):
             error = _KERNEL_ERROR * state.scale * gain(self.log_model_error)
             loosened = (weight.square() + error.square()).sqrt()
             state = state._replace(data=state.data._replace(inverse_data_weight=loosened))
-        for name, stage in self._stages():
+        for name, stage in self._sequence():
             state = _checked(name, stage(state), given)
             if given.form.held_kernel and state.kernel is not given.kernel:
                 state = state.projected(given.kernel)
@@ -91,36 +121,20 @@ class Layer(nn.Module):
             layer=given.layer + 1,
         )
 
-    def _stages(self) -> Iterator[tuple[str, Stage]]:
-        yield "step", self.step
-        if self.prior is not None:
-            yield "prior", functools.partial(self.denoise, self.prior)
-        if self.shrinkage is not None and maps_iterate(self.shrinkage):
-            yield "shrinkage", self.shrinkage
-        if hasattr(self.step, "after_prior") and not fits_kernel(self.prior):
-            yield "step", self.step.after_prior  # type: ignore[misc]
+    def _sequence(self) -> Iterator[tuple[str, Stage]]:
+        step, prior, shrinkage, _ = self.stages
+        yield "step", step
+        if prior is not None:
+            yield "prior", prior
+        if shrinkage is not None:
+            yield "shrinkage", shrinkage
+        if prior is None or not prior.fits_kernel:
+            yield "step", step.after_prior
         if self.kernel_prior is not None:
             yield "kernel_prior", self._with_kernel_prior
 
     def _with_kernel_prior(self, state: Iterate) -> Iterate:
         return denoisers.with_kernel_prior(self.kernel_prior, state, self.geometry)  # type: ignore[arg-type]
-
-    def _shrink(self) -> Any:
-        if self.shrinkage is None or maps_iterate(self.shrinkage):
-            return self.shrink
-        if hasattr(self.shrinkage, "factor"):
-            return self.shrinkage.factor
-        return functools.partial(denoisers.shrinkage_factor, self.shrinkage)
-
-
-def maps_iterate(part: nn.Module | None) -> bool:
-    """Whether a prior or a shrinkage takes the whole `Iterate`, rather than tensors."""
-    return getattr(part, "maps_iterate", False)
-
-
-def fits_kernel(prior: nn.Module | None) -> bool:
-    """Whether the prior updates the kernel, in place of the step's `after_prior`."""
-    return getattr(prior, "fits_kernel", False)
 
 
 def _checked(name: str, state: Any, like: Iterate) -> Iterate:

@@ -1,6 +1,6 @@
 """`Network`: a plan, and the layers that run between its start and its finish."""
 
-import warnings
+import functools
 from typing import Any
 
 import torch
@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from rocotorch.common import checks
 from rocotorch.core.proximal import Factors, nonzero
 from rocotorch.results.result import Result
-from rocotorch.results.status import FitWarning
-from rocotorch.unrolled import description, inputs, tiles
+from rocotorch.unrolled import description, history, tiles
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.plan import Plan
 
@@ -30,9 +29,6 @@ class Network(nn.Module):
         super().__init__()
         self.plan, self.initializer = plan, initializer
         self.form, self.n_kernels = plan.form, plan.n_kernels
-        self.caution: float = 0
-        self.peak_range: Any = None
-        self.recipe: str | None = None  # the one that trained a shipped network
 
     def forward(
         self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None, returns: str = "signal"
@@ -45,38 +41,63 @@ class Network(nn.Module):
         checks.choice("returns", returns, ("signal", "estimates", "description_lengths"))
         if returns != "signal":
             return getattr(self, returns)(y, kernel, initial_kernel=initial_kernel)
-        if self.plan.needs_tiles(y):
+        if self._needs_tiles(y):
             return self.solve(y, kernel, initial_kernel=initial_kernel).signal
         return self.finish(self._run(y, kernel, initial_kernel, keep=1)[0])
 
-    def solve(self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None) -> Result[Tensor]:
-        """Like `forward`, but return a `Result`, with the kernel and the verdict.
+    def solve(
+        self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None, tol: float = 0
+    ) -> Result[Tensor]:
+        """Like `forward`, but return a `Result`, with the kernel and the reliability check.
 
-        Without a preset, `starts` or `frames`, a network has no verdict: its status is `UNCHECKED`.
+        Without a preset or `starts`, a network has no such check: its status is `UNCHECKED`.
+
+        With `tol`, each sample stops at the first layer that changes its x by less than that
+        fraction of its norm. `iterations` says where, and `converged` whether it did.
         """
-        if self.plan.needs_tiles(y):
-            given = self.plan.given_kernels(y, kernel, initial_kernel)
-            return tiles.solve(self._solve_whole, y, *given)
-        return self._solve_whole(y, kernel, initial_kernel)
+        checks.number("tol", tol, allow_zero=True)
+        whole = functools.partial(self._solve_whole, tol=tol)
+        if self._needs_tiles(y):
+            return tiles.solve(whole, y, *self.plan.given_kernels(y, kernel, initial_kernel))
+        return whole(y, kernel, initial_kernel)
+
+    def history(
+        self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None
+    ) -> dict[str, Tensor]:
+        """The course of the ADMM iteration, as a `(layers, B)` tensor under each name.
+
+        Norms are in y's units. With several starts, it follows the run that ends best.
+
+        Returns:
+            `"rho"`; `"primal_residual"`, ‖Z − Q‖; `"dual_residual"`, ρ times the change in Q;
+            `"misfit"`, ‖y − x ∗ h‖; and `"objective"`, ‖Q‖₂,₁ + (μ/2)‖y − x ∗ h‖², whose second term
+            is left out for exact data. The residuals are left out, with a warning, if a layer's
+            step is not ADMM.
+
+        Example:
+            >>> from rocotorch import ROCO
+            >>> ROCO(5, 8).history(torch.rand(2, 1, 50))["primal_residual"].shape
+            torch.Size([8, 2])
+        """
+        return history.record(self, self.start(y, kernel, initial_kernel=initial_kernel))
 
     def start(self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None) -> Iterate:
         """The `Iterate` that the first layer receives."""
         layers = list(self.layers)
         state = self.plan.start(y, len(layers), kernel, initial_kernel, self.initializer)
-        self._check_range(y)
         tied = all(layer is layers[0] for layer in layers)
         return state._replace(same_rho=tied and getattr(layers[0], "rho_growth", 1) == 1)
 
     def finish(self, state: Iterate) -> Tensor:
         """The signal in the input's shape, units and type, from the last layer's `Iterate`."""
-        return self.plan.finish(state, self._caution).signal
+        return self.plan.finish(state, not self.training).signal
 
     def estimates(
         self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None
     ) -> list[Factors]:
         """The signal and the kernel at the start and after each layer, for deep supervision."""
         path = self._run(y, kernel, initial_kernel)
-        return [self.plan.finish(state, self._caution) for state in path]
+        return [self.plan.finish(state, not self.training) for state in path]
 
     def description_lengths(
         self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None
@@ -98,13 +119,24 @@ class Network(nn.Module):
             [each.rho * each.rho_growth ** (i / last) for i, each in enumerate(self.layers)]
         )
 
-    @property
-    def _caution(self) -> float | None:
-        return None if self.training else self.caution
+    def _needs_tiles(self, y: Tensor) -> bool:
+        """Whether to solve in tiles. It raises if a gradient would need too much memory."""
+        if not self.plan.needs_tiles(y):
+            return False
+        weights = any(weight.requires_grad for weight in self.parameters())
+        if torch.is_grad_enabled() and (weights or y.requires_grad):
+            tiles.check_gradient_fits(y, all(layer.checkpoint for layer in self.layers))
+        return True
 
-    def _solve_whole(self, y: Tensor, kernel: Any, initial_kernel: Any = None) -> Result[Tensor]:
+    def _solve_whole(
+        self, y: Tensor, kernel: Any, initial_kernel: Any = None, tol: float = 0
+    ) -> Result[Tensor]:
+        if tol:
+            return history.solve_to_tolerance(
+                self, self.start(y, kernel, initial_kernel=initial_kernel), tol
+            )
         earlier, last = self._run(y, kernel, initial_kernel, keep=2)
-        return self.plan.result(earlier, last, self._caution)
+        return self.plan.result(earlier, last, not self.training)
 
     def _run(self, y: Tensor, kernel: Any, initial: Any, keep: int = 0) -> list[Iterate]:
         """The iterate at the start and after each layer; or only the last `keep` of them."""
@@ -114,13 +146,3 @@ class Network(nn.Module):
             path[-1] = path[-1]._replace(admm=None, memory=None)  # which may be large
             path = [*path, state][-keep:]
         return path
-
-    def _check_range(self, y: Tensor) -> None:
-        peak = self.peak_range and inputs.largest(y)
-        if peak and not self.peak_range[0] <= peak <= self.peak_range[1]:
-            warnings.warn(
-                f"this network was trained on blurred pictures in [0, 1], but the input peaks at "
-                f"{peak:.2g}; rescale it, or use pretrained('text'), which takes any scale",
-                FitWarning,
-                stacklevel=4,
-            )

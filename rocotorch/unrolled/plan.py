@@ -18,7 +18,7 @@ from rocotorch.unrolled.blocks import checked, full_precision, in_own_type
 from rocotorch.unrolled.domains import Values
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.scalings import Scaling
-from rocotorch.unrolled.selection import Unchecked
+from rocotorch.unrolled.selection import Selection
 from rocotorch.unrolled.starts import Start
 
 _SETTLED = 1e-4  # of ‖y‖: a smaller change in the fit is lost in single precision's sums
@@ -32,7 +32,7 @@ class Plan:
     scaling: Scaling
     domain: Values
     first: Start
-    judge: Unchecked
+    selection: Selection
     n_kernels: int | None = None
     tiled: bool = False  # whether large input is solved in tiles
 
@@ -53,8 +53,9 @@ class Plan:
         inputs.check(y, geometry.kernel_size)
         if geometry.circular:
             checks.kernel_fits(geometry.kernel_size, y.shape)
-        source = self.scaling(y)
-        data = self.domain.enter(source.data, geometry)
+        with full_precision(y):
+            source = self.scaling(y)
+            data = self.domain.enter(source.data, geometry)
         guess = self._first_kernel(data.y, kernel, initial_kernel, initializer)
         blank = Iterate(
             extend(data.y, geometry, mode="replicate"),
@@ -102,30 +103,33 @@ class Plan:
         like = y.new_empty(y.shape[0], *self._kernel_shape(y))
         return checked("initializer", in_own_type(initializer, y), like)
 
-    def finish(self, state: Iterate, caution: float | None = None) -> Factors:
+    def finish(self, state: Iterate, blend: bool = False) -> Factors:
         """The signal and the kernel as users get them.
 
-        See `UnrolledROCO` for `caution`. In training it is None, and no answer is held back.
+        With `blend`, as in evaluation mode, a poor answer is blended back toward the input.
         """
         with full_precision(state.signal):
-            judged = self.judge.answer(state, self.form.geometry)
-            answer, share = self.domain.leave(judged), self._share(judged, caution)
-        return self._presented(answer, share)
+            selected = self.selection.answer(state, self.form.geometry)
+            answer, weight = (
+                self.domain.leave(selected),
+                self.selection.trust(selected) if blend else None,
+            )
+        return self._presented(answer, weight)
 
-    def result(self, earlier: Iterate, last: Iterate, caution: float | None) -> Result[Tensor]:
+    def result(self, earlier: Iterate, last: Iterate, blend: bool) -> Result[Tensor]:
         """The whole result, from the iterates before and after the last layer."""
         source, geometry = last.source, self.form.geometry
         y, seen, _ = source.data
         with full_precision(y):
-            before, judged = (self.judge.answer(state, geometry) for state in (earlier, last))
-            answer, status = self.domain.leave(judged), self.judge.status(judged)
-            fit, share = answer.fit(), self._share(judged, caution)
+            before, selected = (self.selection.answer(state, geometry) for state in (earlier, last))
+            answer, status = self.domain.leave(selected), self.selection.status(selected)
+            fit, weight = answer.fit(), self.selection.trust(selected) if blend else None
             change = fit - self.domain.leave(before).fit()
         offset = 0 if answer.baseline is None else answer.baseline
-        scale, level = source.unit * source.light, source.level
+        scale, level = source.unit * source.illumination, source.level
         parts = torch.stack([y + seen * level / nonzero(scale), seen * (y - fit - offset), change])
         size, error, change = parts.flatten(2).norm(dim=2)
-        signal, kernel = self._presented(answer, share)
+        signal, kernel = self._presented(answer, weight)
         baseline = level + scale * offset
         if self.scaling.signal_holds_level:
             baseline = baseline - level * per_sample(kernel.flatten(1).sum(1), signal)
@@ -135,43 +139,32 @@ class Plan:
             kernel=kernel,
             reconstruction=source.output(level + scale * (fit + offset)),
             baseline=baseline.to(source.dtype).expand(y.shape),
-            noise=(self.judge.noise(answer) * source.unit.flatten().abs()).to(source.dtype),
+            noise=(self.selection.noise(answer) * source.unit.flatten().abs()).to(source.dtype),
             residual=(error / nonzero(size)).to(source.dtype),
             iterations=torch.full_like(size, last.layer, dtype=torch.int64),
             converged=change <= _SETTLED * size,
             reliable=torch.tensor([each.reliable for each in status], device=y.device),
             status=status,
             route=np.full(y.shape[0], "layers", object),
-            outliers=torch.zeros_like(y, dtype=torch.bool) | (source.set_aside or [False])[0],
+            outliers=torch.zeros_like(y, dtype=torch.bool) | (source.passthrough or [False])[0],
             channel_axis=None if several else 1,
             sensor_axis=1 if several else None,
             n_kernels=self.n_kernels,
         )
 
-    def _share(self, judged: Iterate, caution: float | None) -> Tensor | None:
-        """How far to go from the input toward the answer; None for all of the way."""
-        if caution is None or judged.source.kernel is not None:
-            return None
-        trust = self.judge.trust(judged)
-        share = None if trust is None else per_sample(trust, judged.signal)
-        if not caution:
-            return share
-        samples = judged.source.data.seen.sum(self.form.geometry.axes, keepdim=True)
-        return samples / (samples + caution) * (1 if share is None else share)
-
-    def _presented(self, answer: Iterate, share: Tensor | None) -> Factors:
+    def _presented(self, answer: Iterate, weight: Tensor | None) -> Factors:
         """In y's shape, units and type, under the conventions for scale, sign and order."""
         form, source = self.form, answer.source
         if source.kernel is None:
-            sign = None if form.nonnegative or form.nonnegative_kernel else self.judge.sign
+            sign = None if form.nonnegative or form.nonnegative_kernel else self.selection.sign
             factors = bank.conventional(*answer.as_bank(), sign, form.nonnegative_kernel)
             answer = answer.with_bank(*factors)
         else:  # it comes back as it was given, except that a blur of light sums to one
             answer = answer.projected(source.kernel)
             answer = answer.rescaled() if form.nonnegative_kernel else answer
         signal = crop(answer.signal, form.geometry)
-        if share is not None:
-            signal = signal + source.data.seen * (source.data.y - signal) * (1 - share)
-        signal = source.unit * source.light * signal
+        if weight is not None:
+            signal = signal + source.data.seen * (source.data.y - signal) * (1 - weight)
+        signal = source.unit * source.illumination * signal
         signal = signal + source.level if self.scaling.signal_holds_level else signal
         return Factors(source.output(signal), answer.kernel.to(source.dtype))

@@ -2,24 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from rocotorch.applications.text import background
 from rocotorch.core.iteration import Observation
 from rocotorch.core.proximal import nonzero, per_sample
 from rocotorch.noise.level import peak, quantile, typical_peak
-from rocotorch.pictures import overlays, tone
-from rocotorch.unrolled.blocks import full_precision
-from rocotorch.unrolled.domains import Grey, ink_colour
 from rocotorch.unrolled.inputs import working_type
 from rocotorch.unrolled.iterate import Source
+from rocotorch.unrolled.settings import Settings
 
 _SAFE_PEAKS = (1e-8, 1e8)  # within these, fourth powers stay in range in single precision
-_ROUNDING = 8  # in units of the last place; fitting the ground of a blank page leaves less
-_DIMMEST = 0.2  # of the mean light; brightening a darker corner more would only show its noise
 
 
 class Units(NamedTuple):
@@ -27,7 +22,7 @@ class Units(NamedTuple):
 
     level: Tensor
     unit: Tensor
-    light: Tensor | float = 1.0
+    illumination: Tensor | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -40,34 +35,34 @@ class Scaling:
     height: Callable[[Tensor, Source], Tensor]  # from the domain's data, `Iterate.scale`
     signal_holds_level: bool  # as a picture does; spikes leave it to the baseline
 
+    @classmethod
+    def of(
+        cls,
+        settings: Settings,
+        units: Callable[[Tensor], Units],
+        estimate: Callable[[Tensor], Tensor],
+        height: Callable[[Tensor, Source], Tensor],
+        signal_holds_level: bool = True,
+        **more: Any,
+    ) -> Self:
+        """The scaling for a layer's settings. It uses `estimate` unless they give the noise."""
+        noise = estimate if isinstance(settings.noise, str) else settings.noise
+        return cls(units, noise, settings.inverse_data_weight, height, signal_holds_level, **more)
+
     def __call__(self, y: Tensor) -> Source:
         dtype = y.dtype if y.is_floating_point() else working_type(y)
         y = y.to(working_type(y))
-        seen, (level, unit, light) = ~y.isnan(), self.units(y)
-        y = torch.where(seen, y - level, 0) / (nonzero(unit) * light)
+        seen, (level, unit, illumination) = ~y.isnan(), self.units(y)
+        y = torch.where(seen, y - level, 0) / (nonzero(unit) * illumination)
         size = nonzero(unit).flatten().abs()
         if callable(self.noise):
             noise = self.noise(torch.where(seen, y, torch.nan))
         else:
             noise = self.noise / size
         weight = noise if self.inverse_data_weight is None else self.inverse_data_weight / size
-        return Source(Observation(y, seen.to(y.dtype), weight), noise, level, unit, dtype, light)
-
-
-@dataclass(frozen=True)
-class FrameScaling(Scaling):
-    """The same for a camera's frames: without their overlays, and in linear light."""
-
-    srgb: bool | None
-
-    def __call__(self, y: Tensor) -> Source:
-        y = y if y.is_floating_point() else y.float()
-        with full_precision(y):
-            aside = overlays.find(y)
-            usable = y.to(working_type(y)).masked_fill(aside, torch.nan)
-            light, encode = tone.linearized(usable, self.srgb)
-            aside = aside | per_sample(overlays.is_interlaced(usable), aside)
-        return super().__call__(light)._replace(dtype=y.dtype, set_aside=(aside, y), encode=encode)
+        return Source(
+            Observation(y, seen.to(y.dtype), weight), noise, level, unit, dtype, illumination
+        )
 
 
 def as_given(y: Tensor) -> Units:
@@ -117,25 +112,6 @@ def _about(y: Tensor, level: Tensor) -> Units:
     return Units(level.view(*y.shape[:2], *[1] * (y.ndim - 2)), per_sample(deviation, y))
 
 
-def ink_on_ground(y: Tensor, signed_kernel: bool) -> Units:
-    """The ground at zero, and the ink's typical peak at one, however it is lit.
-
-    Ink that is darker than its ground has a negative unit. A signed kernel takes that sign itself.
-    """
-    top = per_sample(peak(y.nan_to_num()), y)
-    level, uneven = background.level(y / top)
-    ink = Grey(ink_colour).amount((y / top - level - uneven).nan_to_num())
-    size = per_sample(typical_peak(ink), y)
-    size = size * (size > _ROUNDING * torch.finfo(y.dtype).eps)
-    if signed_kernel:
-        return Units(top * (level + uneven), top * size)
-    dark = per_sample(ink.pow(3).flatten(1).sum(1) < 0, y)
-    # Dark ink takes a share of the light away, so its contrast follows the paper's brightness.
-    brighter = uneven.mean(1, keepdim=True) / level.mean(1, keepdim=True).maximum(size)
-    light = torch.where(dark, 1 + brighter, 1).clamp_min(_DIMMEST)
-    return Units(top * (level + uneven), top * torch.where(dark, -size, size), light)
-
-
 def left_to_the_steps(y: Tensor) -> Tensor:
     """No noise yet. The steps read it off the residual, which dense spikes do not fool."""
     return y.new_zeros(y.shape[0])
@@ -146,17 +122,11 @@ def typical_height(y: Tensor, source: Source) -> Tensor:
     return typical_peak(y)
 
 
-def ink_height(y: Tensor, source: Source) -> Tensor:
-    """A first guess at full ink: the mean of the values, weighted toward the highest."""
-    weight = y.relu().flatten(1).pow(3)
-    return ((weight * y.flatten(1)).sum(1) / weight.sum(1).clamp_min(1e-6)).clamp_min(0.1)
-
-
 def one_deviation(y: Tensor, source: Source) -> Tensor:
     """One, in standardised units."""
     return torch.ones_like(source.noise)
 
 
-def one_in_own_units(y: Tensor, source: Source) -> Tensor:
+def one_in_input_units(y: Tensor, source: Source) -> Tensor:
     """One, in the input's units, as the paper has it."""
     return 1 / source.unit.flatten()

@@ -1,16 +1,10 @@
-"""The options that describe a network's problem, and the presets that bundle them."""
+"""The options that describe a network's problem."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from rocotorch.common import checks
+from rocotorch.core.iteration import Formulation
 from rocotorch.core.operators import Geometry
-
-USUAL_STARTS = 4  # with fewer, a few trials in a hundred end on a wrong kernel
-PRESETS: dict[str, dict[str, Any]] = {
-    "spikes": {"starts": USUAL_STARTS, "noise": "auto"},
-    "text": {"method": "tangent", "nonnegative_kernel": True, "noise": "auto"},
-}
 
 
 @dataclass(frozen=True)
@@ -18,7 +12,7 @@ class Settings:
     """The checked options of `ROCO` that are not parts or their scalars."""
 
     kernel_size: tuple[int, ...]
-    method: str
+    method: str = "roco"
     boundary: str = "open"
     origin: str = "center"
     nonnegative: bool = False
@@ -37,7 +31,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         _ = self.geometry  # which checks its arguments
-        checks.choice("method", self.method, ("roco", "paper", "tangent"))
+        checks.choice("method", self.method, ("roco", "paper", "preconditioned", "tangent"))
         for name in ("nonnegative", "nonnegative_kernel", "standardize", "grey", "frames"):
             checks.flag(name, getattr(self, name))
         checks.noise(self.noise)
@@ -51,20 +45,14 @@ class Settings:
                 "n_kernels works with the tangent step on sparse signals; leave out method, "
                 "prior='edges' and standardize"
             )
-        if self.preset == "text" and (
-            self.n_kernels or self.edges or self.standardize or self.grey
-        ):
-            raise ValueError(
-                "preset='text' finds one kernel, and has its own scaling, colours and prior; leave "
-                "out n_kernels, standardize, grey and prior='edges'"
-            )
-        if self.frames and not (self.grey and self.standardize and len(self.kernel_size) == 2):
-            raise ValueError(
-                "frames=True is for photographs; set grey and standardize too, and give "
-                "kernel_size two entries"
-            )
-        if self.srgb is not None and not (self.frames and self.srgb in (True, False)):
-            raise ValueError("srgb is True, False or None, and needs frames=True")
+        if self.frames:
+            checks.two_axes(self.kernel_size)
+        if self.frames and not (self.grey and self.standardize):
+            raise ValueError("frames=True is for photographs; use preset='photo' instead")
+        if self.srgb is not None and self.srgb not in (True, False):
+            raise ValueError(f"srgb is True, False or None, got {self.srgb!r}")
+        if self.srgb is not None and not (self.frames or self.preset):
+            raise ValueError("srgb is for photographs; set preset='photo' or 'print'")
         sparse = self.starts or self.edges or self.nonnegative
         if self.grey and (sparse or not self.nonnegative_kernel):
             raise ValueError(
@@ -72,16 +60,11 @@ class Settings:
                 "and leave out starts, n_kernels, nonnegative and prior='edges'"
             )
 
-    @classmethod
-    def of(cls, kernel_size: checks.Size, **options: Any) -> "Settings":
-        """The settings from a user's options. Those that are None take the preset's value."""
-        given = {name: checks.plain(value) for name, value in options.items() if value is not None}
-        checks.choice("preset", given.get("preset"), (None, *PRESETS))
-        several = {"method": "tangent", "starts": USUAL_STARTS} if "n_kernels" in given else {}
-        usual: dict[str, Any] = (
-            {"method": "roco"} | several | PRESETS.get(given.get("preset", ""), {})
-        )
-        return cls(checks.kernel_size(kernel_size), **usual | given)
+    @property
+    def form(self) -> Formulation:
+        """The geometry and the constraints. Gradients have both signs, even if x does not."""
+        nonnegative, exact = self.nonnegative and not self.edges, self.method == "paper"
+        return Formulation(self.geometry, nonnegative, self.nonnegative_kernel, exact)
 
     @property
     def geometry(self) -> Geometry:

@@ -19,6 +19,9 @@ _LARGE = 1_500_000  # pixels, which take about 500 MB whole
 _PART, _TILE = 1000, 640  # pixels a side: ample to find a kernel on; and small enough for the cache
 _OVERLAP = 3  # kernels, as a tile's restoration is poorer within one of its rim
 
+_MOST_WITH_GRADIENT = 2_000_000  # pixels; `"text"` then saves 10 kB for each
+_CHECKPOINT_SAVING = 4  # checkpointing allows at least this many times more
+
 Window = tuple[Any, slice, slice]
 
 
@@ -96,3 +99,17 @@ def _ramp(part: slice, overlap: int, like: Tensor) -> Tensor:
     """From zero to one over the middle third of the overlap; or all ones at the frame's edge."""
     places = torch.arange(part.stop - part.start, dtype=like.dtype, device=like.device)
     return (3 * places / overlap - 1).clamp(0, 1) if part.start else torch.ones_like(places)
+
+
+def check_gradient_fits(y: Tensor, checkpointed: bool) -> None:
+    """Refuse a batch whose backward pass would need more than about 20 GB."""
+    pixels, limit = (
+        y[:, 0].numel(),
+        _MOST_WITH_GRADIENT * (_CHECKPOINT_SAVING if checkpointed else 1),
+    )
+    if pixels > limit:
+        raise MemoryError(
+            f"a gradient through {pixels / 1e6:.1f} megapixels needs too much memory, and the limit "
+            f"is {limit / 1e6:.0f}; call the layer under torch.no_grad(), or crop the pictures"
+            + ("" if checkpointed else ", or build it with checkpoint=True")
+        )

@@ -7,11 +7,10 @@ from strategies import geometries, seeds
 from torch.testing import assert_close
 
 import rocotorch as rt
-from rocotorch.core import iteration
+from rocotorch.core import iteration, printed
 from rocotorch.core.iteration import Formulation, Observation, State
 from rocotorch.core.lifted import Dense, MatrixFree
 from rocotorch.core.operators import Geometry, collapse, outer
-from rocotorch.core.printed import literal
 from rocotorch.core.proximal import Factors, shrinkage
 from rocotorch.cpu import fused
 from rocotorch.cpu.layout import Layout
@@ -25,7 +24,7 @@ PAPER = {"method": "paper", "boundary": "circular", "origin": "start"}
 @pytest.mark.parametrize(("length", "taps", "rho"), [(200, 10, 2.0), (1501, 7, 20.0)])
 def test_both_implementations_match_the_literal_iteration(length, taps, rho):
     y = torch.from_numpy(rt.data.synthetic(length, taps, seed=1).y)
-    signal, kernel = literal(y, taps, 20, rho)
+    signal, kernel = printed.solve(y, taps, 20, rho)
     for result in (
         rt.deconvolve(y, taps, rho=rho, max_iter=20, tol=0, **PAPER),
         rt.ROCO(taps, 20, rho=rho, **PAPER).solve(y[None, None]),
@@ -88,8 +87,8 @@ def test_z_step_matches_a_dense_solve(case, seed):
     factors = Factors(normal(1, 1, *grid), normal(1, *geometry.kernel_size))
     state = State(Dense(normal(*shape), normal(*shape)), normal(1, 1, *space), factors, one)
     z = iteration.primal(state, geometry)
-    sparse = state.lifted.first * shrinkage(state.lifted.first.square().sum(1), one)
-    c1, c2 = sparse - (state.lifted.first - z), outer(*factors) - (state.lifted.second - z)
+    sparse = state.lifted.U1 * shrinkage(state.lifted.U1.square().sum(1), one)
+    c1, c2 = sparse - (state.lifted.U1 - z), outer(*factors) - (state.lifted.U2 - z)
 
     identity = torch.eye(z.numel(), dtype=torch.float64)
     a = collapse(identity.reshape(-1, *shape[1:]), geometry, space).flatten(1).T
@@ -114,7 +113,7 @@ def test_changing_rho_keeps_z_and_the_unscaled_duals():
         iteration.primal(state, geometry),
     )
     assert_close(iteration.primal(halved, geometry), z)
-    assert_close(2 * (halved.lifted.first - z), state.lifted.first - z)
+    assert_close(2 * (halved.lifted.U1 - z), state.lifted.U1 - z)
 
 
 def test_the_route_for_other_devices_stops_where_the_fused_one_does():

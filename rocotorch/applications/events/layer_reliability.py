@@ -25,7 +25,7 @@ _ROUNDING = 1e-12  # the variance that single precision leaves
 _CHANCE = 6  # deviations, which a tap read off the residual does not reach by chance
 
 
-def judge(answer: Iterate) -> np.ndarray:
+def status_of(answer: Iterate) -> np.ndarray:
     """The `Status` of each sample's answer, which is in the kernel's own window."""
     with torch.no_grad():
         residual = answer.residual()

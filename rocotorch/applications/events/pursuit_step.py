@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rocotorch.core import bank
 from rocotorch.core.fourier import Fourier, power, with_axis
@@ -13,6 +13,7 @@ from rocotorch.noise.colour import whitening
 from rocotorch.unrolled import windows
 from rocotorch.unrolled.blocks import full_precision
 from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.parts import Step
 
 _SIGNIFICANCE = 4.0  # deviations of a chance match; noise reaches it once in 16,000 samples
 _OVER_MISFIT = 3.0  # deviations of the events' own misfit, which an atom beside one must reach
@@ -33,7 +34,7 @@ class _Statistics(NamedTuple):
     variance: Tensor
 
 
-class PursuitStep(nn.Module):
+class PursuitStep(Step):
     """Matching pursuit on all events at once, and then least squares for the kernels.
 
     The shifts of a smooth kernel are nearly alike, so a threshold spreads an event over several

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from rocotorch.core import bank
 from rocotorch.core.proximal import per_sample
 from rocotorch.unrolled.blocks import Gains, full_precision
 from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.parts import Step
 
 # Each pair holds a value in the first layer and in the last, near those that training finds.
 _DAMPING = 0.02, 0.5  # of the inverse filter; late layers must not magnify the noise
@@ -24,7 +25,7 @@ class _Carried(NamedTuple):
     spectra: Tensor  # the data's, with the fit wherever it was not seen
 
 
-class SparseStep(nn.Module):
+class SparseStep(Step):
     """A damped inverse filter and a threshold for x, and then least squares for h.
 
     It is the step of `method="tangent"` under `starts` or `n_kernels`. The threshold and the

@@ -17,6 +17,7 @@ from rocotorch.core.proximal import per_sample
 from rocotorch.noise.level import typical_peak
 from rocotorch.unrolled.blocks import Gains, Seeded, check_one_kernel, in_own_type
 from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.parts import Step
 
 # In training, the share of the gradient that goes back through each round. The whole of it can grow
 # a thousandfold, where a small change tips the search toward another kernel.
@@ -31,7 +32,7 @@ _STEEPNESS = 5.0  # of the threshold, which then lets through under 1% of a smal
 _PASSED_ON = 3.0  # the logit of the new kernel's share in the one that is handed on
 
 
-class EdgeStep(nn.Module):
+class EdgeStep(Step):
     """Refine a picture's non-negative kernel at one scale, and leave the signal as it is.
 
     Each round deblurs the shrunk picture while keeping only its strongest edges, and then fits the
@@ -207,7 +208,9 @@ class EdgeStep(nn.Module):
             F.cosine_similarity(found.flatten(1), given.flatten(1)) ** 4,
         ]
         logits = 4 * in_own_type(self.doubt, (torch.stack(evidence, 1) + 1e-3).log())
-        shares = (logits.to(found.dtype) + found.new_tensor([_PASSED_ON, 0, 0])).softmax(1)
+        shares = (logits.to(found.dtype) + F.pad(found.new_full([1], _PASSED_ON), [0, 2])).softmax(
+            1
+        )
         choices = torch.stack([found, given, window.impulse(Geometry(found.shape[1:]), found)], 1)
         return (shares[..., None, None] * choices).sum(1)
 

@@ -24,6 +24,7 @@ from rocotorch.unrolled.blocks import (
     one_channel_each,
 )
 from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.parts import Prior
 
 _CLEANING_SCALE = 0.15  # of the signal's deviation; at 1, the optimiser's jitter drowns the gain
 _SHUT = 4  # an untrained step would spoil an initializer's kernel, so its gate starts nearly shut
@@ -37,7 +38,7 @@ class Features(NamedTuple):
     kernel: Tensor  # (B, kernel_width, *kernel_size)
 
 
-class FactorPrior(nn.Module):
+class FactorPrior(Prior):
     """A CNN for each factor, both told the noise, for networks with `method="tangent"`.
 
     The first CNN cleans the signal, and weights each sample for the kernel's step. The second
@@ -62,7 +63,6 @@ class FactorPrior(nn.Module):
         torch.Size([2, 3, 20, 20])
     """
 
-    maps_iterate = True
     fits_kernel = True
 
     def __init__(

@@ -6,10 +6,10 @@ Both are read where the picture is flat. Data is `(B, C, *space)`, with NaN wher
 import itertools
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.core import window
+from rocotorch.core.convolution import local_mean
 from rocotorch.core.proximal import per_sample
 from rocotorch.noise.level import from_curvature, peak, quantile
 
@@ -24,19 +24,6 @@ _GRAIN = 1.5  # turns a median magnitude into a deviation
 _MOST_GRAIN = 0.02  # of the peak; a flat place that is further from the ground is blurred ink
 _LOUD = 1e6  # a variance that keeps the samples near a gap from counting as flat
 _ROUNDING = 1e-12  # the variance of flat data that peaks at one
-
-
-def local_mean(values: Tensor) -> Tensor:
-    """The mean of each sample and its nearest neighbours."""
-    ndim = values.ndim - 2
-    total = F.pad(values, [1, 1] * ndim, mode="replicate")
-    for axis, length in enumerate(values.shape[2:], 2):  # several times faster than pooling
-        total = (
-            total.narrow(axis, 0, length)
-            + total.narrow(axis, 1, length)
-            + total.narrow(axis, 2, length)
-        )
-    return total / 3**ndim
 
 
 def noise(y: Tensor) -> Tensor:

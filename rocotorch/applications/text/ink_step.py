@@ -3,15 +3,16 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rocotorch.applications.text import schedules
-from rocotorch.applications.text.background import local_mean
 from rocotorch.core import tangent, taps, window
+from rocotorch.core.convolution import local_mean
 from rocotorch.core.fourier import power
 from rocotorch.core.proximal import per_sample
 from rocotorch.unrolled.blocks import check_one_kernel, full_precision
 from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.parts import Step
 
 _FIRST_MISFIT = 0.01  # a variance, in units of the ink: what a first, rough kernel leaves
 _UNSURE = 0.01  # the weight of a grey sample in the kernel's fit, which keeps that fit well posed
@@ -27,7 +28,7 @@ class _Kept(NamedTuple):
     centre: Tensor  # (B, axes): the first kernel's centroid, which holds the picture in place
 
 
-class InkStep(nn.Module):
+class InkStep(Step):
     """A damped inverse filter for x; and after the prior, a Gauss-Newton step for h.
 
     It is the step of `preset="text"`. The kernel is fitted to the deblurred misfit, at the samples
@@ -45,7 +46,7 @@ class InkStep(nn.Module):
 
     def __init__(self, learn: bool = False) -> None:
         super().__init__()
-        self.config, self.gains = {"learn": learn}, schedules.Scalars(schedules.STEP, learn)
+        self.config, self.gains = {"learn": learn}, schedules.Schedule(schedules.STEP, learn)
 
     def check_suits(self, network: dict[str, Any]) -> None:
         """Raise an error if a network with these settings cannot use this step."""
@@ -85,18 +86,15 @@ class InkStep(nn.Module):
         return state._replace(signal=signal, threshold=threshold, admm=kept._replace(moved=moved))
 
     def _with_kernel(self, state: Iterate, own: dict[str, Any]) -> Iterate:
-        kept, fourier, (y, seen, _) = state.admm, state.fourier, state.data
+        kept, fourier, (y, seen, _) = state.kept(_Kept), state.fourier, state.data
+        assert kept is not None
         spectrum, response = fourier.forward(state.signal), fourier.response(state.kernel)
         fit = spectrum * response
         residual, axes = seen * (y - fourier.to_data(fit)), fourier.geometry.axes
         count = seen.sum(axes, keepdim=True).clamp_min(1)
         offset = own["offset"] * residual.sum(axes, keepdim=True) / count
         error = fourier.of_data(residual - seen * offset)
-        state = state._replace(
-            data=state.data._replace(y=y - seen * offset),
-            baseline=offset if state.baseline is None else state.baseline + offset,
-            admm=kept._replace(spectrum=fit + error),
-        )
+        state = state.with_offset(offset)._replace(admm=kept._replace(spectrum=fit + error))
         if state.form.held_kernel:
             return state
 
@@ -128,7 +126,7 @@ class InkStep(nn.Module):
             signal=larger * state.signal,
             kernel=kernel,
             scale=size * state.scale,
-            admm=state.admm._replace(moved=larger * kept.moved, change=kernel - state.kernel),
+            admm=_Kept(larger * kept.moved, fit + error, kernel - state.kernel, kept.centre),
         )
 
 

@@ -3,13 +3,14 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rocotorch.applications.text import schedules
-from rocotorch.applications.text.background import local_mean
+from rocotorch.core.convolution import local_mean
 from rocotorch.core.proximal import per_sample
 from rocotorch.unrolled.blocks import check_one_kernel, full_precision
 from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.parts import Prior
 
 _CEILING = 1.2  # of the ink's level, which may still be too low
 _USUAL_GREYNESS = 1 / 6  # a digit's
@@ -17,7 +18,7 @@ _LEAST_GREYNESS = 0.003  # so that a picture that was taken for a bar code can t
 _LITTLE_INK = 1e-3  # samples; it keeps the ratios of a blank page finite
 
 
-class InkThreshold(nn.Module):
+class InkThreshold(Prior):
     """The shrinkage of `preset="text"`: each value's mean, if it is ground, full ink or grey.
 
     The odds of the three follow from the value, in units of the threshold, and from the ink around
@@ -32,11 +33,9 @@ class InkThreshold(nn.Module):
         torch.Size([1, 1, 9, 9])
     """
 
-    maps_iterate = True
-
     def __init__(self, learn: bool = False) -> None:
         super().__init__()
-        self.config, self.gains = {"learn": learn}, schedules.Scalars(schedules.THRESHOLD, learn)
+        self.config, self.gains = {"learn": learn}, schedules.Schedule(schedules.THRESHOLD, learn)
 
     def check_suits(self, network: dict[str, Any]) -> None:
         """Raise an error if a network with these settings cannot use this shrinkage."""

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from rocotorch.applications.events import sizing
 from rocotorch.applications.events.sizing import Sizes
+from rocotorch.applications.text import ink_layers
 from rocotorch.core import taps
 from rocotorch.core.operators import last_axes
 from rocotorch.pictures.edges.finish import Blur
@@ -52,12 +53,13 @@ def network(options: Options, pool: WorkerPool | None = None) -> Network:
     """The layers for these options. With a `pool`, Ctrl-C stops them."""
     names = "starts", "noise", "boundary", "origin", "nonnegative", "nonnegative_kernel"
     shared = {name: getattr(options, name) for name in names}
-    settings = Settings.of(options.kernel_size, preset="text", **shared)
-    layer = Layer(assembly.parts(settings, rho=options.rho))
+    settings = Settings(options.kernel_size, "tangent", preset="text", **shared)
+    defaults = ink_layers.defaults(settings)
+    layer = Layer(assembly.parts(settings, defaults, rho=options.rho))
     if pool is not None:
         layer.register_forward_pre_hook(lambda *_: pool.check())
-    whole = Network(assembly.plan(settings))
-    whole.layers = [layer] * (options.max_iter or assembly.usual(settings).depth or 1)
+    whole = Network(ink_layers.plan(settings))
+    whole.layers = [layer] * (options.max_iter or defaults.depth or 1)
     return whole
 
 

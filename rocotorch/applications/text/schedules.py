@@ -58,7 +58,7 @@ THRESHOLD: Table = {
 }
 
 
-class Scalars(Gains):
+class Schedule(Gains):
     """A table's scalars, each with a factor that can be learned."""
 
     def __init__(self, table: Table, learn: bool) -> None:

@@ -12,7 +12,7 @@ from rocotorch.unrolled import windows
 from rocotorch.unrolled.blocks import checked, in_own_type
 from rocotorch.unrolled.iterate import Iterate
 
-_PLAUSIBLE = 0.5  # of the threshold: the root mean square of a change that is half believed
+_HALF_WEIGHT_UPDATE = 0.5  # the RMS update, over the threshold, that receives a weight of one half
 
 
 def shrinkage_factor(module: nn.Module, energy: Tensor, threshold: Tensor) -> Tensor:
@@ -32,17 +32,9 @@ def takes_sigma(denoiser: nn.Module) -> bool:
     )
 
 
-def keep_all(energy: Tensor, threshold: Tensor) -> Tensor:
-    """The shrinkage of a step whose prior does that job."""
-    return energy.new_ones(()).expand_as(energy)
-
-
-def called(prior: nn.Module, state: Iterate) -> Iterate:
-    """The iterate after a prior that takes it whole."""
-    return prior(state)
-
-
-def denoised(denoiser: nn.Module, state: Iterate, with_sigma: bool, rescales: bool) -> Iterate:
+def denoised(
+    denoiser: nn.Module, state: Iterate, with_sigma: bool, rescales: bool = False
+) -> Iterate:
     """The iterate with its signal passed through `denoiser`.
 
     The lifted step's kernel always has unit norm, so its signal `rescales` to the picture's units.
@@ -53,16 +45,16 @@ def denoised(denoiser: nn.Module, state: Iterate, with_sigma: bool, rescales: bo
     return state._replace(signal=signal)
 
 
-def consulted(denoiser: nn.Module, state: Iterate, with_sigma: bool) -> Iterate:
-    """The iterate with its signal moved toward the denoiser's answer, in units of the ink.
+def inverse_variance_weighted(denoiser: nn.Module, state: Iterate, with_sigma: bool) -> Iterate:
+    """The iterate with its signal moved toward the denoiser's answer, in units of `Iterate.scale`.
 
     Two estimates are weighed by their variances. The signal's error is about the threshold, so an
     answer that is much further off, such as an untrained network's, hardly counts.
     """
-    level, doubt = per_sample(state.scale, state.signal), state.threshold / state.scale
-    values, sigma = state.signal / level, [doubt] if with_sigma else []
+    level, error = per_sample(state.scale, state.signal), state.threshold / state.scale
+    values, sigma = state.signal / level, [error] if with_sigma else []
     change = checked("prior", in_own_type(denoiser, values, *sigma), values) - values
-    allowed = (_PLAUSIBLE * doubt).square()
+    allowed = (_HALF_WEIGHT_UPDATE * error).square()
     share = allowed / (allowed + change.flatten(1).square().mean(1))
     return state._replace(signal=state.signal + level * per_sample(share, level) * change)
 

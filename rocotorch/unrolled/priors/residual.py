@@ -7,9 +7,10 @@ from torch import Tensor, nn
 from rocotorch.common import checks
 from rocotorch.core.proximal import per_sample
 from rocotorch.unrolled.blocks import CONVOLUTIONS, Seeded, check_axes, one_channel_each
+from rocotorch.unrolled.parts import Part
 
 
-class ResidualDenoiser(nn.Module):
+class ResidualDenoiser(Part):
     """Three convolutions, whose output is scaled by `sigma` and added to the signal.
 
     Untrained, it changes almost nothing, so it can join a network that works already.

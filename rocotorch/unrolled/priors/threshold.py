@@ -1,12 +1,13 @@
 """The firm threshold, as a module."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from rocotorch.core.proximal import firm
 from rocotorch.unrolled.blocks import Gains
+from rocotorch.unrolled.parts import Threshold
 
 
-class FirmThreshold(nn.Module):
+class FirmThreshold(Threshold):
     """The shrinkage under `starts`: a smooth switch that leaves large values as they are.
 
     Args:

@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor
 
 from rocotorch.core import iteration
-from rocotorch.core.proximal import Factors
+from rocotorch.core.proximal import Factors, lifted_distance
 from rocotorch.unrolled.blocks import Gains, check_one_kernel, full_precision
 from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.parts import Step
 
 
-class LiftedStep(nn.Module):
+class LiftedStep(Step):
     """One ADMM iteration on the lifted matrix: the step of `method="roco"` and `"paper"`.
 
     It keeps a `rocotorch.core.State` in `Iterate.admm`, and rescales its duals when ρ changes.
@@ -54,6 +55,13 @@ class LiftedStep(nn.Module):
                 admm = admm._replace(rank_one=_with_held_kernel(admm, state))
             state = state._replace(**admm.rank_one._asdict(), admm=admm)
             return state if state.baseline is None else state.with_residual(state.residual())[0]
+
+    def residuals(self, before: Iterate, after: Iterate) -> tuple[Tensor, Tensor] | None:
+        """‖Z − Q‖, and ‖Q − the last Q‖."""
+        if (admm := after.kept(iteration.State)) is None:
+            return None
+        primal = iteration.primal_residual(admm, before.factors, after.form.geometry)
+        return primal, lifted_distance(after.factors, before.factors)
 
 
 def _with_held_kernel(admm: iteration.State, state: Iterate) -> Factors:

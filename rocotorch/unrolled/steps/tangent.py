@@ -3,17 +3,18 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rocotorch.core import tangent
 from rocotorch.core.proximal import Factors, per_sample, positive, rescaled
 from rocotorch.unrolled.blocks import check_one_kernel, full_precision
 from rocotorch.unrolled.iterate import Iterate
+from rocotorch.unrolled.parts import Step
 
 _KERNEL_DAMPING = 0.05  # of the mean curvature; less lets a poor signal throw the kernel
 
 
-class TangentStep(nn.Module):
+class TangentStep(Step):
     """A damped inverse filter and the shrinkage for x; then, after the prior, least squares for h.
 
     It is the step of `method="tangent"`. Between layers, `Iterate.admm` is its dual. While the
@@ -50,7 +51,8 @@ class TangentStep(nn.Module):
     def after_prior(self, state: Iterate) -> Iterate:
         """Update the dual, and fit the kernel to the cleaned signal."""
         (signal, kernel), fourier = state.factors, state.fourier
-        state = state._replace(admm=state.admm - signal)
+        moved = state.kept(Tensor)
+        state = state._replace(admm=None if moved is None else moved - signal)
         if state.form.held_kernel:
             return state
         with full_precision(signal):

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rocotorch.applications.events import layers as architecture
 from rocotorch.applications.events.pursuit_step import PursuitStep
+from rocotorch.common.choices import DEFAULT_STARTS
 from rocotorch.core import window
 from rocotorch.solver.options import Options
 from rocotorch.solver.workers import WorkerPool
@@ -29,16 +31,21 @@ class Networks:
     def _settings(self, count: int) -> Settings:
         names = "starts", "noise", "boundary", "origin", "nonnegative", "nonnegative_kernel"
         shared = {name: getattr(self.options, name) for name in names}
-        return Settings.of(self.options.kernel_size, n_kernels=count, **shared)
+        shared["starts"] = shared["starts"] or DEFAULT_STARTS
+        return Settings(self.options.kernel_size, "tangent", n_kernels=count, **shared)
 
     def _start(self, y: np.ndarray, count: int, kernels: Tensor | None = None) -> Iterate:
-        return assembly.plan(self._settings(count)).start(
+        return architecture.plan(self._settings(count)).start(
             torch.from_numpy(y).float()[None], 1, kernels
         )
 
     def _run(self, state: Iterate, layers: int, pursuit: bool) -> Iterate:
         settings, step = self._settings(state.kernel.shape[1]), PursuitStep() if pursuit else None
-        layer = Layer(assembly.parts(settings, rho=self.options.rho, step=step))
+        layer = Layer(
+            assembly.parts(
+                settings, architecture.defaults(settings), rho=self.options.rho, step=step
+            )
+        )
         state = state._replace(admm=None, layer=0, depth=self.options.max_iter or layers)
         for _ in range(state.depth):
             self.pool.check()

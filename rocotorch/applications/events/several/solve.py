@@ -44,7 +44,7 @@ def solve(task: Task) -> Solution:
     if known is None:
         sample = tiling.joined_blocks(events, options.kernel_size, _PIECE) if tiled else events
         found = _kernels(networks, sample, None if initial is None else _unit(initial))
-        status, kernels = layer_reliability.judge(found)[0], found.kernel[0]
+        status, kernels = layer_reliability.status_of(found)[0], found.kernel[0]
         pool.advance(0.3)
     else:
         kernels = _unit(known)

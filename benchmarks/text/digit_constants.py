@@ -1,0 +1,79 @@
+"""Fit the constants of `preset="digits"`, and print them for its digit_constants.py.
+
+It goes on from the present constants, and uses MNIST's training split alone. Each step averages the
+normalised gradients of several tasks, so that none dominates. Some tasks run deeper than the
+default, which keeps the fixed point accurate.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torchvision.datasets import MNIST
+
+import rocotorch as rt
+from benchmarks.shared.common import parser
+from rocotorch.core import crop
+from rocotorch.train import Blur, losses
+from rocotorch.train.datasets import Digits
+
+# Each is a blur, the layers to run, and the batch size.
+MOTION = (
+    (Blur("motion", (5, 5), (0.007, 0.014)), 12, 32),
+    (Blur("motion", (5, 5), (5e-4, 0.002)), 12, 32),
+    (Blur("motion", (5, 5), (5e-4, 0.02), "open"), 30, 16),
+    (Blur("mixed", (7, 7), (5e-4, 0.05), "open"), 16, 16),
+)
+SIGNED = (
+    (Blur("paper", (1, 9), (0.005, 0.02)), 24, 12),
+    (Blur("paper", (1, 9), (5e-4, 0.002)), 24, 12),
+)
+
+
+def loss(layer: torch.nn.Module, task: tuple, digits: Digits, rng: np.random.Generator):
+    blur, depth, count = task
+    sharp = [digits.draw(i, rng, 28, blur) for i in rng.integers(len(digits), size=count)]
+    y, kernel = map(torch.stack, zip(*[blur.of_larger(x, rng) for x in sharp], strict=True))
+    sharp = crop(torch.stack(sharp), blur.geometry)
+    options = {"boundary": blur.boundary, "nonnegative_kernel": not blur.is_signed}
+    network = rt.ROCO(blur.kernel_size, depth, preset="digits", **options)
+    state, total = network.start(y), 0
+    for done in range(1, depth + 1):
+        state = layer(state)
+        if done in (depth * 2 // 3, depth):
+            x, h = network.plan.finish(state)
+            error = losses.psnr_loss(rt.metrics.align(x, sharp, 2), sharp, ceiling=60)
+            error = error if blur.is_signed else error + 0.3 * losses.kernel_loss(h, kernel)
+            total = total + error * (done / depth) ** 2
+    return total
+
+
+def fit(data: Path, signed: bool, steps: int, rate: float, seed: int) -> None:
+    rng, digits = np.random.default_rng(seed), Digits(MNIST(data / "mnist").data[:55_000])
+    layer = rt.ADMMLayer((5, 5), preset="digits", nonnegative_kernel=not signed, learn_scalars=True)
+    weights = list(layer.parameters())
+    optimizer = torch.optim.Adam(weights, rate, betas=(0.8, 0.95))
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = rate * min(1, 1.5 * (1 - step / steps))
+        total = [torch.zeros_like(weight) for weight in weights]
+        for task in SIGNED if signed else MOTION:
+            gradients = torch.autograd.grad(loss(layer, task, digits, rng), weights)
+            for summed, gradient in zip(total, gradients, strict=True):
+                summed += (gradient / torch.cat(gradients).norm()).nan_to_num()
+        for weight, summed in zip(weights, total, strict=True):
+            weight.grad = summed
+        optimizer.step()
+    values = [part.scalars(weights[0]) for part in (layer.step, layer.shrinkage)]
+    rounded = tuple({k: float(f"{v.item():.3g}") for k, v in each.items()} for each in values)
+    print("SIGNED" if signed else "NONNEGATIVE", "=", rounded)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__, data=True)
+    options.add_argument("--signed", action="store_true", help="fit those for signed kernels")
+    options.add_argument("--steps", type=int, default=200)
+    options.add_argument("--rate", type=float, default=0.06)
+    arguments = options.parse_args()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    fit(arguments.data, arguments.signed, arguments.steps, arguments.rate, arguments.seed)

@@ -1,0 +1,28 @@
+# Photographs of print and codes: ten preconditioned steps, each with a small CNN for the picture
+# and another for the kernel. It trains on rendered scenes alone, so it needs no data.
+trainer:
+  default_root_dir: runs/print
+  max_steps: 16000
+  val_check_interval: 1000
+  check_val_every_n_epoch: null
+  limit_val_batches: 8
+  gradient_clip_val: 1.0
+  precision: bf16-mixed
+model:
+  kernel_weight: 0.5
+  known_kernel: 0.05
+  harm_weight: 0.5
+  loss: rocotorch.train.psnr_loss
+  optimizer:
+    class_path: rocotorch.train.Muon
+    init_args: {lr: 0.003}
+  network:
+    class_path: rocotorch.UnrolledROCO
+    init_args:
+      preset: print
+      kernel_size: [15, 15]
+data:
+  class_path: rocotorch.train.PrintDataModule
+  init_args:
+    crop: [66, 82]  # with the kernel's margins, fast lengths for the FFT
+    batch_size: 8
