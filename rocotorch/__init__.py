@@ -24,13 +24,14 @@ if TYPE_CHECKING:
         pretrained,
         save,
     )
-    from rocotorch.results.figures import plot, plot_layers
+    from rocotorch.results.figures import plot
     from rocotorch.results.history import plot_history
+    from rocotorch.results.layers_figure import plot_layers
     from rocotorch.results.result import Result
     from rocotorch.results.status import ConvergenceWarning, FitWarning, Status
     from rocotorch.train.evaluation import evaluate
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "ROCO",
     "ADMMLayer",
@@ -65,7 +66,8 @@ _HOMES = {  # of the names that are not in `nn`
     "deconvolve": "applications.deconvolve",
     "evaluate": "train.evaluation",
     "Result": "results.result",
-    **dict.fromkeys(("plot", "plot_layers"), "results.figures"),
+    "plot": "results.figures",
+    "plot_layers": "results.layers_figure",
     "plot_history": "results.history",
     **dict.fromkeys(("ConvergenceWarning", "FitWarning", "Status"), "results.status"),
 }

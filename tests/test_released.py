@@ -89,7 +89,8 @@ def test_a_report_keeps_its_keys_and_the_events_their_columns(release, tmp_path)
     assert all(old[key].items() <= new[key].items() for key in ("options", "files"))
     if has_table:
         old, new = (pd.read_csv(folder / "y.events.csv") for folder in (release, tmp_path))
-        pd.testing.assert_frame_equal(old, new, rtol=0.02)
+        # Later releases add columns, after the old ones.
+        pd.testing.assert_frame_equal(old, new.iloc[:, : old.shape[1]], rtol=0.02)
 
 
 @each_release

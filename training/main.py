@@ -1,4 +1,4 @@
-"""`rocotorch train` from a checkout: `python training/main.py fit -c training/quick.yaml`."""
+"""`rocotorch train` from a checkout: `python training/main.py fit -c quick`."""
 
 import sys
 

@@ -1,14 +1,16 @@
 """Fit the constants of `preset="digits"`, and print them for its digit_constants.py.
 
-It goes on from the present constants, and uses MNIST's training split alone. Each step averages the
-normalised gradients of several tasks, so that none dominates. Some tasks run deeper than the
-default, which keeps the fixed point accurate.
+It goes on from the present constants, and uses MNIST's training split alone. For motion blur, each
+step averages the normalised gradients of several tasks, so that none dominates. Some tasks run
+deeper than the default, which keeps the fixed point accurate. For signed taps, what matters is
+which start wins, which has no useful gradient; so they are fitted by an evolution strategy.
 """
 
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torchvision.datasets import MNIST
 
 import rocotorch as rt
@@ -21,6 +23,7 @@ from rocotorch.train.datasets import Digits
 MOTION = (
     (Blur("motion", (5, 5), (0.007, 0.014)), 12, 32),
     (Blur("motion", (5, 5), (5e-4, 0.002)), 12, 32),
+    (Blur("motion", (5, 5), (5e-4, 0.002), "open"), 10, 32),
     (Blur("motion", (5, 5), (5e-4, 0.02), "open"), 30, 16),
     (Blur("mixed", (7, 7), (5e-4, 0.05), "open"), 16, 16),
 )
@@ -28,6 +31,7 @@ SIGNED = (
     (Blur("paper", (1, 9), (0.005, 0.02)), 24, 12),
     (Blur("paper", (1, 9), (5e-4, 0.002)), 24, 12),
 )
+POPULATION, SURVIVORS = 12, 4
 
 
 def loss(layer: torch.nn.Module, task: tuple, digits: Digits, rng: np.random.Generator):
@@ -48,22 +52,42 @@ def loss(layer: torch.nn.Module, task: tuple, digits: Digits, rng: np.random.Gen
     return total
 
 
-def fit(data: Path, signed: bool, steps: int, rate: float, seed: int) -> None:
-    rng, digits = np.random.default_rng(seed), Digits(MNIST(data / "mnist").data[:55_000])
-    layer = rt.ADMMLayer((5, 5), preset="digits", nonnegative_kernel=not signed, learn_scalars=True)
+@torch.no_grad()
+def evolve(layer: torch.nn.Module, digits: Digits, steps: int, rate: float, rng) -> None:
+    """Each step scores mirrored perturbations on the same digits, and averages the best."""
+    mean = parameters_to_vector(layer.parameters())
+    for step in range(steps):
+        noise = torch.tensor(rng.standard_normal((POPULATION // 2, len(mean)))).float()
+        trials = mean + rate * (1 - 0.6 * step / steps) * torch.cat([noise, -noise])
+        scores, seed = [], rng.integers(2**32)
+        for trial in trials:
+            vector_to_parameters(trial, layer.parameters())
+            same = np.random.default_rng(seed)
+            scores.append(sum(loss(layer, task, digits, same) for task in SIGNED))
+        mean = trials[torch.stack(scores).argsort()[:SURVIVORS]].mean(0)
+    vector_to_parameters(mean, layer.parameters())
+
+
+def descend(layer: torch.nn.Module, digits: Digits, steps: int, rate: float, rng) -> None:
     weights = list(layer.parameters())
     optimizer = torch.optim.Adam(weights, rate, betas=(0.8, 0.95))
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = rate * min(1, 1.5 * (1 - step / steps))
         total = [torch.zeros_like(weight) for weight in weights]
-        for task in SIGNED if signed else MOTION:
+        for task in MOTION:
             gradients = torch.autograd.grad(loss(layer, task, digits, rng), weights)
             for summed, gradient in zip(total, gradients, strict=True):
                 summed += (gradient / torch.cat(gradients).norm()).nan_to_num()
         for weight, summed in zip(weights, total, strict=True):
             weight.grad = summed
         optimizer.step()
-    values = [part.scalars(weights[0]) for part in (layer.step, layer.shrinkage)]
+
+
+def fit(data: Path, signed: bool, steps: int, rate: float, seed: int) -> None:
+    rng, digits = np.random.default_rng(seed), Digits(MNIST(data / "mnist").data[:55_000])
+    layer = rt.ADMMLayer((5, 5), preset="digits", nonnegative_kernel=not signed, learn_scalars=True)
+    (evolve if signed else descend)(layer, digits, steps, rate, rng)
+    values = [part.scalars(torch.zeros(())) for part in (layer.step, layer.shrinkage)]
     rounded = tuple({k: float(f"{v.item():.3g}") for k, v in each.items()} for each in values)
     print("SIGNED" if signed else "NONNEGATIVE", "=", rounded)
 

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from rocotorch.applications import table
 from rocotorch.applications.dispatch import sized, solve_batch
 from rocotorch.common import checks
 from rocotorch.core.operators import crop
+from rocotorch.noise.sparsity import looks_like_picture
+from rocotorch.noise.trends import has_background
 from rocotorch.results.result import Result, where
 from rocotorch.results.status import ConvergenceWarning, FitWarning, Status
 from rocotorch.solver.batch import Batch
@@ -46,7 +49,8 @@ def deconvolve(
             options below. An explicit option wins.
         channel_axis: A leading axis, or the last, whose slices share one kernel.
         sensor_axis: An axis whose slices share one signal, and each have their own kernel.
-        kernel: A known kernel. Only x is solved for, and the kernel comes back unchanged.
+        kernel: A known kernel. Only x is solved for, and the kernel comes back unchanged;
+            but under `"photo"` and `"text"` it is first scaled to sum to one.
         initial_kernel: A guess at the kernel, such as a network's, to try before any other.
         progress: Show a progress bar on long work.
 
@@ -61,7 +65,8 @@ def deconvolve(
             norm.
         noise: The noise's standard deviation, `0` for exact data, or `"auto"` (the default).
         baseline: `None` (the default), `"constant"`, `"smooth"` or `"wandering"`, which has
-            closer knots. `"smooth"` takes those too if a trace needs them.
+            closer knots. `"smooth"` takes those too if a trace needs them. With a known kernel, the
+            default is `"smooth"` if the data plainly has a background.
         prior: `"sparse"` (the default: x is sparse), `"edges"` (its gradient is) or `"ink"` (x
             is ink on a plain ground).
         kernel_prior: `"free"` (the default); or `"decay"`, which pulls a 1D kernel toward a rise
@@ -80,7 +85,8 @@ def deconvolve(
 
     Warns:
         ConvergenceWarning: The stopping rule was not met.
-        FitWarning: An answer is unreliable for any other reason. A call warns once at most.
+        FitWarning: An answer is unreliable for any other reason.
+        UserWarning: The answer is reliable, but samples were set aside or a baseline was added.
 
     Example:
         >>> from rocotorch import data, metrics
@@ -94,6 +100,7 @@ def deconvolve(
     if free_axes:  # until the size is found, one tap on each axis stands in for it
         kernel_size = None if guided else (1,) * free_axes
     options = table.solver_options(preset, options)
+    _warn_if_rows(y, kernel_size, preset, channel_axis is None and sensor_axis is None)
     settings = resolve(kernel_size, kernel, initial_kernel, options, sensor_axis is not None)
     if settings.has_bank and channel_axis is not None:
         raise ValueError(
@@ -108,8 +115,21 @@ def deconvolve(
     if free_axes and not guided:
         _check_long_enough(batch, name)
         settings, initial_kernel = sized(batch, settings)
+    notes = []
+    may_add_baseline = (
+        kernel is not None and settings.prior == "sparse" and "baseline" not in options
+    )
+    if (
+        may_add_baseline
+        and settings.noise != 0
+        and has_background(batch.host, settings.kernel_size)
+    ):
+        settings = replace(settings, baseline="smooth")
+        notes.append(
+            "y has a background, so baseline='smooth' was fitted; to fit none, set baseline=None"
+        )
     answers = solve_batch(batch, settings, kernel, initial_kernel, progress)
-    _warn(answers.status, answers.outliers)
+    _warn(answers.status, answers.outliers, notes)
     signal, kernels, count = crop(answers.signal, settings.geometry), answers.kernel, None
     if settings.has_bank:
         count = int(kernels.reshape(*kernels.shape[:2], -1).any(2).sum(1).max())
@@ -134,7 +154,29 @@ def deconvolve(
         sensor_axis=sensor_axis,
         n_kernels=None if settings.n_kernels is None else count,
         route=batch.per_problem(answers.route),
+        misfit=batch.like_data(answers.misfit(batch.host)) if settings.prior == "sparse" else None,
+        geometry=settings.geometry,
+        known_kernel=kernel is not None,
     )
+
+
+def _warn_if_rows(y: Any, kernel_size: Any, preset: str | None, plain_axes: bool) -> None:
+    """Warn if a picture is about to be taken apart into rows."""
+    sizes = checks.plain(kernel_size)
+    if np.ndim(y) < 2 or not plain_axes or np.size(sizes) != 1:
+        return
+    if table.default_axes(preset) == 2 and isinstance(sizes, int):
+        warnings.warn(
+            f"kernel_size={sizes} deconvolves each row on its own; for a square window pass "
+            f"kernel_size={(sizes, sizes)}, or to keep the rows pass ({sizes},)",
+            stacklevel=3,
+        )
+    elif preset is None and sizes == [1] and np.ndim(y) == 2 and looks_like_picture(y):
+        warnings.warn(
+            "y looks like a picture, but each of its rows is deconvolved on its own; for a "
+            "picture set preset='text', 'photo' or 'points'",
+            stacklevel=3,
+        )
 
 
 def _check_unambiguous(sizes: tuple[int, ...], space: tuple[int, ...]) -> None:
@@ -154,16 +196,23 @@ def _check_long_enough(batch: Batch, axis_name: str) -> None:
         )
 
 
-def _warn(statuses: np.ndarray, outliers: np.ndarray) -> None:
-    """One warning, with each cause and its cure; and for one problem, where its outliers lie."""
+def _warn(statuses: np.ndarray, outliers: np.ndarray, notes: list[str]) -> None:
+    """One warning, with each cause and its cure, and with where any outliers lie."""
     counts = Counter(status for status in statuses if not status.reliable)
     lines = [
         f"in {count} of {len(statuses)} problems, " * (len(statuses) > 1) + status.message
         for status, count in counts.most_common()
     ]
-    has_model = not counts.keys() & {Status.NO_SIGNAL, Status.NOT_SPARSE}
-    if lines and len(statuses) == 1 and has_model and outliers.any():
-        lines[0] += f" (the model does not fit at {where(outliers[0].any(0))}; see outliers)"
-    stalled = counts.keys() & {Status.NOT_CONVERGED, Status.NOT_EXACT}
-    if lines:
-        warnings.warn("\n".join(lines), ConvergenceWarning if stalled else FitWarning, stacklevel=3)
+    if count := np.count_nonzero(outliers):
+        first = int(outliers.reshape(len(outliers), -1).any(1).argmax())
+        places = where(outliers[first].any(0))
+        lines.append(
+            f"{count} samples were set aside: the model does not fit at {places}"
+            + f" of problem {first}, and perhaps in others" * (len(statuses) > 1)
+            + "; see outliers"
+        )
+    category: type[Warning] = FitWarning if counts else UserWarning
+    if counts.keys() & {Status.NOT_CONVERGED, Status.NOT_EXACT}:
+        category = ConvergenceWarning
+    if lines or notes:
+        warnings.warn("\n".join(lines + notes), category, stacklevel=3)

@@ -2,14 +2,19 @@
 
 import argparse
 import copy
+import hashlib
+import json
 from pathlib import Path
 from typing import Any
 
 import lightning
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from rocotorch.cli.parser import data_options
 from rocotorch.common import checks
-from rocotorch.train import DeblurModule, FolderDataModule, outcome, psnr_loss
+from rocotorch.nn import weights
+from rocotorch.train import DeblurModule, FolderDataModule, outcome, psnr_loss, run_folder
 from rocotorch.train.command import running
 from rocotorch.train.evaluation import network_for
 from rocotorch.train.module import FINE_TUNING_RATE
@@ -37,17 +42,47 @@ def main(arguments: argparse.Namespace) -> int:
     )
     lightning.seed_everything(options.get("seed", 0), verbose=False)
     before = {Path(arguments.network).name: copy.deepcopy(network)}
-    trainer = lightning.Trainer(
-        default_root_dir=arguments.output,
-        callbacks=outcome.callbacks(arguments.output, before),
-        max_steps=arguments.steps,
-        devices=1,
-        limit_val_batches=0,
-        gradient_clip_val=1.0,
-        logger=False,
-        enable_model_summary=False,
-    )
-    last = arguments.output / "last.ckpt"
-    with running():
-        trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
+    folder = arguments.output
+    with running(lambda: folder), run_folder.claimed(folder):
+        trainer = lightning.Trainer(
+            default_root_dir=folder,
+            callbacks=outcome.callbacks(folder, before),
+            max_steps=arguments.steps,
+            **_device(arguments.device),
+            plugins=[LightningEnvironment()],  # one process, even inside a SLURM job
+            limit_val_batches=0,
+            gradient_clip_val=1.0,
+            logger=False,
+            enable_model_summary=False,
+        )
+        run_folder.prepare_for(
+            folder, _inputs(arguments, network, options), Path(arguments.network)
+        )
+        trainer.fit(module, data, ckpt_path=run_folder.last_checkpoint(folder), weights_only=True)
     return 0
+
+
+def _device(name: str) -> dict[str, Any]:
+    """The Trainer's arguments for a device such as `cuda:1`."""
+    kind, _, index = name.partition(":")
+    counts = {
+        "auto": 1,
+        "cpu": 1,
+        "cuda": torch.cuda.device_count(),
+        "mps": torch.mps.device_count(),
+    }
+    if not (index or "0").isdigit() or int(index or 0) >= counts.get(kind, 0):
+        present = ", ".join(each for each, count in counts.items() if count)
+        raise ValueError(f"there is no device {name!r} here; set --device to one of {present}")
+    return {"accelerator": kind, "devices": [int(index)] if index and kind == "cuda" else 1}
+
+
+def _inputs(arguments: argparse.Namespace, network: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """All that must be the same for a run to be resumed. The steps and the rate may change."""
+    blur, settings = Path(options.get("blur", "")), {**options, "blur": None}
+    return {
+        "network": weights.digest(weights.describe(network), network.state_dict()),
+        "blur": hashlib.sha256(blur.read_bytes()).hexdigest() if blur.is_file() else str(blur),
+        "data folder": str(Path(arguments.data).resolve()),
+        "setting": json.dumps([settings, arguments.known_kernel], sort_keys=True),
+    }

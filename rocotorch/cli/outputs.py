@@ -12,7 +12,13 @@ import numpy as np
 import rocotorch as rt
 from rocotorch.common.files import atomic
 from rocotorch.io import Recording
-from rocotorch.io.writing import SIGNAL_SUFFIXES, write_preview, write_signal, write_table
+from rocotorch.io.writing import (
+    SIGNAL_SUFFIXES,
+    preview_suffix,
+    write_preview,
+    write_signal,
+    write_table,
+)
 
 REPORT_FORMAT = 1  # keys may be added within a format, and none is ever dropped or changed
 _DIAGNOSTICS = ("noise", "residual", "iterations", "converged", "reliable", "route")
@@ -34,9 +40,12 @@ class Outputs:
         )
         if prior == "sparse":
             suffixes["events"] = ".csv"
-        elif single and source.kind in ("picture", "tiff") and source.white > 1:
-            suffixes["deblurred"] = ".png"
+        own_format = None if prior == "sparse" else preview_suffix(source)
+        if own_format:
+            suffixes["deblurred"] = ".png" if single else own_format
         self.paths = {part: folder / f"{name}.{part}{end}" for part, end in suffixes.items()}
+        if own_format not in (None, suffixes.get("deblurred")):
+            self.paths["deblurred_as_input"] = folder / f"{name}.deblurred{own_format}"
 
     def check(self, force: bool, inputs: list[Path]) -> None:
         """Raise an error now if writing would fail later, or would replace a file."""
@@ -91,8 +100,8 @@ class Outputs:
             figure.savefig(draft["figure"], dpi=110)
             if events is not None:
                 write_table(draft["events"], events)
-            if "deblurred" in draft:
-                write_preview(draft["deblurred"], signal, self.source)
+            for part in draft.keys() & {"deblurred", "deblurred_as_input"}:
+                write_preview(draft[part], signal, self.source)
 
     def _instead(self, report: dict[str, Any], error: Exception) -> Path:
         """A free name for the signal in NumPy's format, which holds any array."""

@@ -74,7 +74,8 @@ def _finetune_arguments(parser: argparse.ArgumentParser) -> None:
     add("network", metavar="NETWORK", help=_NETWORK)
     add("--data", required=True, metavar="DIR", help="a folder of sharp pictures")
     add("--steps", type=int, default=600, help="default: 600, a few minutes on a CPU")
-    add("--learning-rate", type=float, help="default: a share of the network's recipe's")
+    add("--learning-rate", type=float, help="default: a tenth of the network's recipe's")
+    add("--device", default="auto", help="cpu, cuda, cuda:1 or mps (default: the fastest present)")
     add(
         "-o",
         "--output",
@@ -111,7 +112,12 @@ def data_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "files", nargs="*", default=[], type=Path, metavar="FILE", help=" ".join(SUFFIXES)
+        "files",
+        nargs="*",
+        default=[],
+        type=Path,
+        metavar="FILE",
+        help=f"a folder, any picture, or: {' '.join(SUFFIXES)}",
     )
     add = parser.add_argument
     add(

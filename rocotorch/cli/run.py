@@ -21,6 +21,7 @@ from rocotorch.applications.events.sparse.dense import LEAST_SIDE, is_dense
 from rocotorch.cli import USER_ERRORS
 from rocotorch.cli.axes import Arrangement, arrange
 from rocotorch.cli.outputs import Outputs
+from rocotorch.io import folders
 from rocotorch.io.reading import suffix
 from rocotorch.io.recording import listed
 from rocotorch.results.figures import plot
@@ -29,6 +30,7 @@ from rocotorch.results.status import Status
 from rocotorch.solver.options import NAMES
 
 _SOLVER_OPTIONS = ("preset", *NAMES)
+_RESULT_NAME = re.compile(r"\.(signal|kernel|figure|events|deblurred)(-\d+)?\.\w+$")
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -39,7 +41,8 @@ def main(arguments: argparse.Namespace) -> int:
     sizes, files = _sizes_and_files(arguments.kernel_size or [])
     if arguments.kernel_size and not sizes:
         raise ValueError("--kernel-size takes numbers, such as 120 or 21x21, or auto")
-    arguments.files = [match for path in [*arguments.files, *files] for match in _expanded(path)]
+    named = [*arguments.files, *files]
+    arguments.files = [match for path in named for match in _expanded(path, arguments.quiet)]
     if arguments.kernel:
         options["kernel"] = _known_kernel(arguments, sizes)
         leading = ("n_kernels" in options) + (arguments.sensor_axis is not None)
@@ -66,10 +69,20 @@ def _sizes_and_files(words: list[str]) -> tuple[tuple[Any, ...], list[Path]]:
     return tuple(sizes), [*map(Path, words[len(given) :])]
 
 
-def _expanded(path: Path) -> list[Path]:
-    """Windows' shells leave wildcards to the program."""
-    matches = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
-    return [*map(Path, matches)] or [path]
+def _expanded(path: Path, quiet: bool) -> list[Path]:
+    """The files in a folder; or those that match a wildcard, which Windows leaves to programs."""
+    if not path.is_dir():
+        matches = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
+        return [*map(Path, matches)] or [path]
+    listing = folders.listed(path, io.SUFFIXES, recursive=False)
+    if results := [file for file in listing.files if _RESULT_NAME.search(file.name)]:
+        listing.skipped["results of an earlier run"] = len(results)
+        listing.files[:] = [file for file in listing.files if file not in results]
+    if not listing.files:
+        raise ValueError(f"{path} holds no file that can be read ({listing}); check the path")
+    if not quiet:
+        print(f"{path}: {listing}")
+    return listing.files
 
 
 def _known_kernel(arguments: argparse.Namespace, sizes: tuple[int, ...]) -> np.ndarray:
@@ -116,6 +129,8 @@ def _run(
     if preset := _usual_preset(source, y, sizes, options, axes):
         options = options | {"preset": preset}
         chosen.append(f"preset {preset}, by the kind of file (--prior sparse turns that off)")
+    if "Z" in source.axes and source.axes.index("Z") not in axes.space:
+        chosen.append("its Z axis is not deconvolved; for a 3D kernel add -k auto auto auto")
     prior = table.solver_options(options.get("preset"), options).get("prior", "sparse")
     has_bank = axes.sensors or "n_kernels" in options
     outputs = Outputs(arguments.output, name, _as_written(source) if has_bank else source, prior)
@@ -147,7 +162,9 @@ def _run(
         report["options"] |= {"sensor_axis": arguments.sensor_axis}
     else:
         signal = result.signal.transpose(np.argsort(axes.order))
-    outputs.write(signal, result, events, report, plot(y, result, title=path.name))
+    outputs.write(
+        signal, result, events, report, plot(y, result, title=path.name, axis=_axis(source, axes))
+    )
     for note in notes:
         print(f"warning: {path}: {note}", file=sys.stderr)
     if not arguments.quiet:
@@ -217,9 +234,32 @@ def _events(result: Result[Any], source: io.Recording, axes: Arrangement) -> dic
     events = result.events()
     if source.kind == "table" and axes.space == [source.values.ndim - 1] and not axes.sensors:
         events["column"] = np.array(source.names, object)[events["problem"] + events["channel"]]
-    timed = source.time is None or len(source.time[1]) == source.values.shape[axes.space[0]]
-    times = source.times(events["position_0"]) if len(axes.space) == 1 and timed else None
-    return events if times is None else events | {"time": times}
+    if (times := _times(source, axes, events["position_0"])) is None:
+        return _released_columns_first(events)
+    peaks = _times(source, axes, events["peak_position_0"])
+    return _released_columns_first(events | {"time": times, "peak_time": peaks})  # type: ignore[dict-item]
+
+
+def _released_columns_first(events: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Programs may read the table by position, so the errors and the peaks come last."""
+    return {
+        name: events[name] for name in sorted(events, key=lambda n: "error" in n or "peak" in n)
+    }
+
+
+def _times(source: io.Recording, axes: Arrangement, positions: np.ndarray) -> np.ndarray | None:
+    """Positions along a trace in the file's own units; None if it has none."""
+    length = source.values.shape[axes.space[0]]
+    timed = source.time is None or len(source.time[1]) == length
+    return source.times(positions.clip(0, length - 1)) if len(axes.space) == 1 and timed else None
+
+
+def _axis(source: io.Recording, axes: Arrangement) -> tuple[str, np.ndarray] | None:
+    """The label and the values of the figure's horizontal axis, if the file's own are numbers."""
+    values = _times(source, axes, np.arange(source.values.shape[axes.space[0]], dtype=float))
+    if values is None or values.dtype == object:
+        return None
+    return source.time[0] if source.time else "seconds", values
 
 
 def _summary(result: Result[Any], events: dict[str, np.ndarray] | None) -> str:

@@ -2,8 +2,8 @@
 
 `Dense` stores every entry. `MatrixFree` stores the terms that the iterations have added, so its
 cost grows with their number and not with the kernel's size. Both answer the same questions. In
-each, P is U₁ with its columns scaled by `shrink_factor`, Q is a pair of factors, and whatever has one value
-for each column is shaped like the signal, `(B, C, *grid)`.
+each, P is U₁ with its columns scaled by `shrink_factor`, Q is a pair of factors, and whatever has
+one value for each column is shaped like the signal, `(B, C, *grid)`.
 """
 
 from collections.abc import Sequence

@@ -8,6 +8,11 @@ from rocotorch.common.files import PathLike
 from rocotorch.io.recording import Recording, Unusable, Wanted
 
 _SOUND = ".wav .flac .ogg .oga .opus .mp3 .aiff .aif .aifc .au .snd .caf .w64 .rf64 .voc .sph"
+PICTURES = (
+    *(".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".webp", ".avif", ".heic"),
+    *(".heif", ".bmp", ".gif", ".jp2", ".pgm", ".ppm", ".pbm"),
+)
+_PICTURE_READER = "pictures.read_picture"  # it goes by content, so it also takes unknown suffixes
 # Readers are named rather than imported, so that a format's library loads only when it is needed.
 _READERS = {
     ".npy": "arrays.read_npy",
@@ -16,8 +21,7 @@ _READERS = {
     **dict.fromkeys((".h5", ".hdf5", ".nwb"), "hdf5.read_hdf5"),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "tables.read_text"),
     ".xlsx": "workbooks.read_workbook",
-    **dict.fromkeys((".png", ".jpg", ".jpeg"), "images.read_picture"),
-    **dict.fromkeys((".tif", ".tiff"), "images.read_tiff"),
+    **dict.fromkeys(PICTURES, _PICTURE_READER),
     **dict.fromkeys((".fits", ".fit", ".fts", ".fits.fz", ".fits.gz", ".fz"), "fits.read_fits"),
     **dict.fromkeys(_SOUND.split(), "sound.read_sound"),
 }
@@ -39,7 +43,7 @@ def read(
     decimal: str | None = None,
     matrix: bool = False,
 ) -> Recording:
-    """Read a file by its suffix. Whatever is wrong with its content raises a `ValueError`.
+    """Read a file by its suffix, or a picture by its content. A bad file raises a `ValueError`.
 
     Args:
         path: The file.
@@ -63,10 +67,8 @@ def read(
     checks.choice("decimal", decimal, (None, ".", ","))
     if not file.is_file():
         raise FileNotFoundError(f"{file} is not a file; check the path")
-    if not suffix(file):
-        raise ValueError(f"cannot read {file}: save it as one of {', '.join(SUFFIXES)}")
     column, variable = (None if name is None else str(name) for name in (column, variable))
-    module, name = _READERS[suffix(file)].split(".")
+    module, name = _READERS.get(suffix(file), _PICTURE_READER).split(".")
     try:
         reader = getattr(importlib.import_module(f"rocotorch.io.{module}"), name)
         recording: Recording = reader(file, Wanted(column, variable, heading, decimal, matrix))
@@ -80,6 +82,10 @@ def read(
     except Unusable as error:
         raise ValueError(f"cannot read {file}: {error}") from error
     except Exception as error:  # each decoder has its own ways to fail on a damaged file
+        if not suffix(file):
+            raise ValueError(
+                f"cannot read {file}: save it as one of {', '.join(SUFFIXES)}"
+            ) from error
         detail = " ".join(str(error).split())[:400]
         raise ValueError(
             f"cannot read {file}: it is truncated, corrupt or not {suffix(file)} ({detail}); "

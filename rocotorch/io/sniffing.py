@@ -165,7 +165,12 @@ def _extent(rows: list[list[str]]) -> tuple[int, int]:
     top = first
     while top > 0 and _has_bad_cell(rows[top - 1], rows[first : first + 3], top > 1):
         top -= 1
-    if 0 < top < first and len(rows[top - 1]) == len(rows[first]) and all(rows[top - 1][1:]):
+    # A workbook's rows end in empty cells.
+    if (
+        0 < top < first
+        and len(rows[top - 1]) == len(rows[first])
+        and all(rows[top - 1][1 : len(usual)])
+    ):
         first = top
     return first, last
 

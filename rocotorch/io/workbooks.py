@@ -12,11 +12,13 @@ from typing import Any
 
 import openpyxl
 
+from rocotorch.io.numbers import meant_as_number
 from rocotorch.io.recording import Recording, Unusable, Wanted, check_size, choose, left_out
 from rocotorch.io.tables import check_bytes, read_table
 
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384  # Excel's own limits
 _ROW, _CELL, _FORMULA = (re.compile(rb"<(?:\w+:)?%b[ />]" % tag) for tag in (b"row", b"c", b"f"))
+_FEWEST_TEXT_NUMBERS = 20  # a sheet of notes has fewer
 _UNEVALUATED = "=formula"  # as text, it is never taken for a missing sample
 
 
@@ -25,11 +27,8 @@ def read_workbook(path: Path, wanted: Wanted) -> Recording:
     has_formulas = _scan(path)
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.simplefilter("ignore")  # about styles and other things that are not read
-        sheets = {
-            name: sheet
-            for name, sheet in _sheets(file, data_only=True).items()
-            if any(isinstance(cell, (int, float)) for row in _rows(sheet) for cell in row)
-        }
+        every = _sheets(file, data_only=True)
+        sheets = {name: sheet for name, sheet in every.items() if _has_numbers(sheet)}
         if has_formulas and not sheets:
             raise Unusable("its formulas have no stored values; open and save it in a spreadsheet")
         name = choose("sheet", wanted.variable, list(sheets), "variable")
@@ -92,3 +91,15 @@ def _text(value: Any, formula: Any) -> str:
     if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(value)):
         return f"{value!r}0"  # with a fourth decimal, its point cannot pass for a thousands mark
     return " ".join(str(value).split())
+
+
+def _has_numbers(sheet: Any) -> bool:
+    """Whether it has any number, or mostly numbers that are stored as text."""
+    numbers = words = 0
+    for cell in itertools.chain.from_iterable(_rows(sheet)):
+        if isinstance(cell, (int, float)):
+            return True
+        if isinstance(cell, str) and cell.strip():
+            is_number = meant_as_number(cell.strip())
+            numbers, words = numbers + is_number, words + (not is_number)
+    return numbers > words or numbers > _FEWEST_TEXT_NUMBERS

@@ -66,7 +66,7 @@ def write_signal(path: Path, signal: np.ndarray, source: Recording) -> None:
 
             write_fits(path, signal, source)
         case _:
-            from rocotorch.io.images import write_tiff
+            from rocotorch.io.tiff import write_tiff
 
             write_tiff(path, signal, source)
 
@@ -90,10 +90,29 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_preview(path: Path, signal: np.ndarray, source: Recording) -> None:
-    """Write a PNG to look at, clipped to the input's range from black to white."""
-    from PIL import Image
+    """Write a picture to look at, clipped from black to white, in the format of the suffix.
 
-    deep = source.white > 255 and signal.ndim == 2
-    top, dtype = (65535, np.uint16) if deep else (255, np.uint8)
-    pixels = np.clip(signal * (top / source.white), 0, top).round().astype(dtype)
-    Image.fromarray(pixels).save(path)
+    It has the input's bit depth, but at least 8 bits, and the input's resolution and profile.
+    """
+    from rocotorch.io.pictures import write_picture
+    from rocotorch.io.tiff import write_tiff
+
+    is_tiff = path.suffix == ".tif"
+    if is_tiff and source.values.dtype.kind in "iu" and source.white >= 255:
+        dtype, white = source.values.dtype.newbyteorder("="), source.white
+    else:
+        deep = source.white > 255 and (signal.ndim == 2 or path.suffix == ".png")
+        dtype, white = (np.dtype(np.uint16), 65535) if deep else (np.dtype(np.uint8), 255)
+    values = np.clip(signal * (white / source.white), np.iinfo(dtype).min, white)
+    (write_tiff if is_tiff else write_picture)(path, values.round().astype(dtype), source)
+
+
+def preview_suffix(source: Recording) -> str | None:
+    """The suffix for `write_preview` in the input's own format; None if it is not a picture."""
+    from rocotorch.io.pictures import suffix_for
+
+    if source.kind not in ("picture", "tiff") or not (
+        source.white > 1 or source.values.dtype == bool
+    ):
+        return None
+    return ".tif" if source.kind == "tiff" else suffix_for(source)

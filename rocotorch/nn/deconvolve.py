@@ -166,6 +166,11 @@ class Deconvolve(nn.Module):
             channel_axis=None if self.options.has_sensors else 1,
             sensor_axis=1 if self.options.has_sensors else None,
             n_kernels=None if self.options.n_kernels is None else answer.signal.shape[1],
+            misfit=(y - answer.reconstruction).where(fitted, torch.nan)
+            if self.options.prior == "sparse"
+            else None,
+            geometry=self.options.geometry,
+            known_kernel=kernel is not None or self.kernel is not None,
         )
 
     def _by_layers(self, y: Tensor, kernel: Tensor | None) -> Result[Tensor]:
@@ -218,11 +223,10 @@ class Deconvolve(nn.Module):
                 f"{name} has shape {tuple(kernel.shape)}; it must be kernel_size {sizes}, or "
                 "that after the batch's axis"
             )
-        return (
-            kernel.to(y.device, inputs.working_type(y))
-            .reshape(-1, *sizes)
-            .expand(y.shape[0], *sizes)
-        )
+        if self.options.prior != "sparse" and self.options.nonnegative_kernel:
+            kernel = kernel / nonzero(kernel.sum(self.options.geometry.axes, keepdim=True))
+        kernel = kernel.to(y.device, inputs.working_type(y))
+        return kernel.reshape(-1, *sizes).expand(y.shape[0], *sizes)
 
     def _by_solver(self, y: Tensor, known: Tensor | None, initial: Tensor | None) -> _Answer:
         solve = ops.solve if torch.compiler.is_compiling() else ops.Solve.apply

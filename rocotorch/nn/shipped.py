@@ -8,11 +8,13 @@ from rocotorch.nn import weights
 from rocotorch.nn.layers import UnrolledROCO
 
 _PROBLEM = "kernel_size", "boundary", "origin", "noise", "starts", "nonnegative", "checkpoint"
-# For each network, the options that may change. The first four hold only scalars.
+# For each network, the options that may change. The first five hold only scalars.
 OPTIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(
         ("text", "text-rho", "spikes", "spikes-rho"), (*_PROBLEM, "nonnegative_kernel")
     ),
+    "digits": _PROBLEM,
+    "print": ("kernel_size", "srgb", "checkpoint"),
     "photo-fast": ("kernel_size", "srgb", "checkpoint"),
     **dict.fromkeys(("photo", "mnist", "mnist-motion", "mnist-paper", "mnist-rho"), ()),
 }
@@ -32,16 +34,19 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
     Args:
         name: Which network.
 
-            - `"text"` deblurs digits, print and codes, at any scale and under any `kernel_size`.
-            - `"photo-fast"` deblurs grey or colour photographs.
+            - `"digits"` is the fast layer for strokes on a plain background, at any scale.
+            - `"print"` deblurs photographs of print, signs, labels and codes.
+            - `"photo-fast"` deblurs grey or colour photographs of natural scenes.
+            - `"text"` is slower than `"digits"`, and more accurate on scanned print and codes.
             - `"spikes"` finds a sparse signal and its kernel, at any scale, offset and length.
             - `"text-rho"`, `"spikes-rho"`, `"photo"`, `"mnist"`, `"mnist-motion"`,
               `"mnist-paper"` and `"mnist-rho"` are kept for comparison. The manual describes them.
-        **options: `kernel_size`, for the networks named text, spikes and `"photo-fast"`: by default
-            `(5, 5)`, 10 and `(15, 15)`. Those for text and spikes also take the other options of
-            `UnrolledROCO` that describe the problem, such as `boundary` (`"open"`), `starts` and
-            `nonnegative_kernel`. `"photo-fast"` also takes `srgb`, and `checkpoint`, which halves
-            the memory of its gradient.
+
+        **options: `layers` changes the depth, as `UnrolledROCO.with_depth` does. The first five
+            networks take `kernel_size`: by default `(5, 5)` for digits and text, `(15, 15)` for
+            print and photographs, and 10 for spikes. `"print"` and `"photo-fast"` also take `srgb`
+            and `checkpoint`. The other three take the options of `UnrolledROCO` that describe the
+            problem, such as `boundary` and `starts`.
 
     Example:
         >>> import torch
@@ -49,9 +54,15 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
         torch.Size([2, 16])
     """
     checks.choice("pretrained network", name, PRETRAINED)
+    layers = options.pop("layers", None)
     if options and not OPTIONS[name]:
         takers = ", ".join(each for each, allowed in OPTIONS.items() if allowed)
         raise TypeError(f"{name!r} takes no options; only {takers} do")
+    if name == "digits" and not options.get("nonnegative_kernel", True):
+        raise ValueError(
+            "'digits' was trained on motion blur; for signed taps use "
+            "ROCO(size, preset='digits', nonnegative_kernel=False)"
+        )
     signed = name.startswith("text") and not options.get("nonnegative_kernel", True)
     recipe = f"{name}-signed" if signed else name
     asset = resources.files("rocotorch") / "assets" / f"{recipe}.safetensors"
@@ -68,4 +79,4 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
         network.load_state_dict(trained.state_dict())
     network.peak_range = network.config["peak_range"] = _PEAK_RANGES.get(name)
     network.recipe = recipe
-    return network.eval()
+    return (network if layers is None else network.with_depth(layers)).eval()

@@ -173,11 +173,12 @@ def with_keys_of(module: nn.Module, tensors: dict[str, Tensor]) -> dict[str, Ten
     return {own_keys.get(_plain_key(name), name): value for name, value in tensors.items()}
 
 
-def _digest(header: str, tensors: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256(header.encode())
+def digest(header: str, tensors: dict[str, Tensor]) -> str:
+    """The SHA-256 checksum of a network's header and weights."""
+    checksum = hashlib.sha256(header.encode())
     for name in sorted(tensors):
-        digest.update(tensors[name].flatten().view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()
+        checksum.update(tensors[name].flatten().view(torch.uint8).numpy().tobytes())
+    return checksum.hexdigest()
 
 
 def save(network: nn.Module, path: PathLike, *, overwrite: bool = False) -> None:
@@ -198,7 +199,7 @@ def save(network: nn.Module, path: PathLike, *, overwrite: bool = False) -> None
     state = network.state_dict().items()
     tensors = {_plain_key(name): value.cpu().contiguous().clone() for name, value in state}
     header = describe(network)
-    metadata = {"rocotorch": header, "sha256": _digest(header, tensors)}
+    metadata = {"rocotorch": header, "sha256": digest(header, tensors)}
     with atomic(path, overwrite) as draft:
         draft.write_bytes(safetensors.torch.save(tensors, metadata))
 
@@ -254,7 +255,7 @@ def _read_weights(path: PathLike) -> tuple[str, dict[str, Tensor]]:
     header = metadata["rocotorch"]
     # A newer format may have another digest, and deserves the other message.
     current = json.loads(header)["format"] <= FORMAT_VERSION
-    if current and metadata["sha256"] != _digest(header, tensors):
+    if current and metadata["sha256"] != digest(header, tensors):
         raise ValueError(damaged)
     return header, tensors
 
@@ -267,7 +268,7 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
         raise ValueError(
             "it holds Python objects, which are never loaded; write it with rocotorch.save"
         ) from error
-    except (RuntimeError, OSError) as error:
+    except (RuntimeError, OSError, EOFError) as error:
         raise ValueError("the checkpoint is corrupt or truncated; use an earlier one") from error
 
 

@@ -18,6 +18,7 @@ from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.noise import description
 from rocotorch.noise.sampling import subsample
 from rocotorch.results import events
+from rocotorch.results.measurement import Fit
 
 _ROUNDS, _SETTLED = 6, 0.02  # at most; and the share of the kept events that may still change
 _REACH = 2  # kernels: the lags that the spectrum resolves, and the window of the local noise
@@ -33,16 +34,6 @@ _ECHO, _ECHO_REACH = 0.6, 4  # of its event's height, at most; and kernels away 
 _FEWEST_ECHOES, _MOST_COMPARED = 5, 100  # events
 _NEARBY = 0.4  # events to expect in the box around an event; two more in it are a crowd
 _LOUDEST = 0.8  # the quantile of the power above which a band or a stretch may be clutter
-
-
-class Fit(NamedTuple):
-    """An answer to test."""
-
-    signal: np.ndarray  # (C, K, *space)
-    kernels: np.ndarray  # (K, S, *size)
-    light: np.ndarray  # their convolution, in the data's shape
-    misfit: np.ndarray  # the data less that and the baseline; NaN where it was not fitted
-    noise: float
 
 
 class _Round(NamedTuple):
@@ -224,7 +215,7 @@ class Events:
         self.norms = np.linalg.norm(fit.kernels.reshape(len(fit.kernels), -1), axis=1)
         parts, count = [], 0
         for channel, k in np.ndindex(self.shape[:2]):
-            x, light = fit.signal[channel, k], fit.light[channel].sum(0)
+            x, light = fit.signal[channel, k], fit.model[channel].sum(0)
             own = events.grouped(x, fit.kernels[k], light, fit.noise)
             atoms, places = (
                 np.insert(part, [0, 0], [channel, k], 1)

@@ -9,6 +9,9 @@ from scipy import ndimage
 _LEAST_VARIANCE = 0.3  # counts; at less, one stray photon would be a significant event
 _LONE_SHARE = 0.03  # of the non-zero samples: this many lone ones come from chance, not from blur
 _LEAST_GROWTH = 2.5  # of the variance from background to peak; a smaller one changes no answer
+# Under a bright event, the first fit's residual is mostly that fit's own error. With a lower
+# weight than this, the final fit would leave much of such an event's flux unexplained.
+_LEAST_WEIGHT = 0.01
 _LEAST_BIN = 30  # samples, for a variance that is good to a quarter
 
 
@@ -47,4 +50,4 @@ def from_residual(light: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
     if not variances[-1] > _LEAST_GROWTH * variances[0] > 0:
         return None
     variance = np.interp(light, centres, variances) * np.maximum(light / centres[-1], 1)
-    return variances[0] / variance
+    return np.maximum(variances[0] / variance, _LEAST_WEIGHT)

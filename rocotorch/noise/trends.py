@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from rocotorch.noise.sampling import middle
+
 _BLOCKS_PER_WINDOW, _WINDOWS = 4, 30  # the drift follows 30 kernel windows, so firing is not drift
 _PERCENTILE = 25  # of the blocks' means; from 5 to 30 scores alike
 _HUM_POWER = 30  # times that of nearby frequencies, which noise reaches once in 10⁹
@@ -11,6 +13,7 @@ _BAND = 64  # bins, over which a spectrum is level but for hum
 _STEADY = 20  # kernel windows, over which hum keeps its strength and phase
 _QUIET = 0.75  # of a trace: the share that is taken to lie between its events
 _LASTING, _HIGH_STEP = 8, 5  # kernel windows that a step outlasts; and times the usual change
+_FEWEST_WINDOWS = 8  # kernel windows in the data, to tell a background from the events
 _DIP_SIGMAS = 4  # at 2, ordinary drift counts as dips, and small events on it are lost
 
 
@@ -117,3 +120,24 @@ def dips(above_drift: np.ndarray, taps: int, noise: float) -> np.ndarray:
     deep = smooth < -_DIP_SIGMAS * noise
     # Without its flanks, a dip's recovery would look like a rise.
     return np.minimum(smooth, 0) * ndimage.binary_propagation(deep, [[1, 1, 1]], smooth < 0)
+
+
+def has_background(y: np.ndarray, kernel_size: tuple[int, ...]) -> bool:
+    """Whether `(…, *space)` data plainly lies on a level other than zero.
+
+    Averaged over a kernel's window, its quietest parts then agree on that level. Between dense
+    events they do not.
+    """
+    part = middle(
+        y.reshape(-1, *y.shape[-len(kernel_size) :])[:4],
+        round(2 ** (18 / len(kernel_size))),
+        len(kernel_size),
+    )
+    if np.isnan(part).all() or part[0].size < _FEWEST_WINDOWS * np.prod(kernel_size):
+        return False
+    level = np.nanmedian(part)
+    means = np.sign(level) * ndimage.uniform_filter(
+        np.where(part == part, part, level).astype(float), (1, *kernel_size)
+    )
+    lowest, low = np.quantile(means, [0.02, 0.25])
+    return bool(lowest > 3 * (low - lowest) and lowest > 1e-6 * np.abs(means).max())

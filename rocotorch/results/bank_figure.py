@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rocotorch.results.drawing import CLOSE_UP_KERNELS, blank_figure, line, value_range
+from rocotorch.results.drawing import CLOSE_UP_KERNELS, Axis, blank_figure, line, value_range
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +17,7 @@ _KERNELS_ACROSS = 5
 
 
 def draw(
-    y: np.ndarray, fit: np.ndarray, kernels: np.ndarray, events: dict[str, np.ndarray]
+    y: np.ndarray, fit: np.ndarray, kernels: np.ndarray, events: dict[str, np.ndarray], axis: Axis
 ) -> Figure:
     """Draw `(S, *space)` data with its fit and events, above its `(K, S, *size)` kernels."""
     used = np.flatnonzero(kernels.reshape(len(kernels), -1).any(1))
@@ -25,7 +25,10 @@ def draw(
     figure = blank_figure(13, 6 + 2.6 * rows)
     above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[6, 2.6 * rows]).flat
     y, fit, kernels = y[:_MOST_SENSORS], fit[:_MOST_SENSORS], kernels[:, :_MOST_SENSORS]
-    (_traces if y.ndim == 2 else _images)(above, y, fit, events, kernels.shape[-1])
+    if y.ndim == 2:
+        _traces(above, y, fit, events, kernels.shape[-1], axis)
+    else:
+        _images(above, y, fit, events)
     panels = below.subplots(
         rows, math.ceil(len(used) / rows), squeeze=False, sharey=y.ndim == 2
     ).ravel()
@@ -48,7 +51,7 @@ def _steps(values: np.ndarray) -> np.ndarray:
 
 
 def _traces(
-    part: Any, y: np.ndarray, fit: np.ndarray, events: dict[str, np.ndarray], taps: int
+    part: Any, y: np.ndarray, fit: np.ndarray, events: dict[str, np.ndarray], taps: int, axis: Axis
 ) -> None:
     axes = part.subplots(
         2, 2, width_ratios=[3, 2], height_ratios=[2, 1], sharex="col", sharey="row"
@@ -63,13 +66,13 @@ def _traces(
         axes.T, (slice(0, y.shape[1]), slice(first, first + width)), strict=True
     ):
         for data, again in zip(y - steps, fit - steps, strict=True):
-            line(traces, data, span, color="0.7")
-            line(traces, again, span, color="0.1")
+            line(traces, data, span, axis, color="0.7")
+            line(traces, again, span, axis, color="0.1")
         inside = (places >= span.start) & (places < span.stop)
         colours = [f"C{k}" for k in labels[inside]]
-        heights.scatter(places[inside], events["amplitude"][inside], 9, colours)
-        heights.set_xlabel("sample")
-        heights.locator_params("x", nbins=5, integer=True)
+        heights.scatter(axis.at(places[inside]), events["amplitude"][inside], 9, colours)
+        heights.set_xlabel(axis.label, parse_math=False)
+        heights.locator_params("x", nbins=5, integer=axis.values is None)
     axes[0, 0].set_title("data (grey) and fit" + ", by sensor" * (len(y) > 1), loc="left")
     axes[0, 1].set_title("close-up", loc="left")
     axes[1, 0].set_title("the events' amplitudes", loc="left")
@@ -80,9 +83,7 @@ def _flat(values: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(values) if values.ndim == 3 else values
 
 
-def _images(
-    part: Any, y: np.ndarray, fit: np.ndarray, events: dict[str, np.ndarray], taps: int
-) -> None:
+def _images(part: Any, y: np.ndarray, fit: np.ndarray, events: dict[str, np.ndarray]) -> None:
     left, right = part.subplots(1, 2)
     residual = _flat(y[0] - fit[0])
     reach = np.nanpercentile(np.abs(residual), 99.5) or 1

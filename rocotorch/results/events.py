@@ -33,42 +33,19 @@ class Groups(NamedTuple):
     listed: np.ndarray  # false for those that noise, or a neighbour's misfit, could give
 
 
-def table(
-    signal: np.ndarray, kernels: np.ndarray, light: np.ndarray, noise: np.ndarray
-) -> dict[str, np.ndarray]:
-    """The columns of `Result.events`, from the arrays of `Result.as_bank`.
-
-    `light` is the fit less the baseline, `(problems, channels or sensors, *space)`.
-    """
-    blocks, ndim = [], signal.ndim - 3
-    for problem, channel in np.ndindex(signal.shape[:2]):
-        own = light[problem].reshape(signal.shape[1], -1, *signal.shape[3:])[channel].sum(0)
-        each = [
-            _rows(grouped(x, h, own, noise[problem]))
-            for x, h in zip(signal[problem, channel], kernels[problem], strict=True)
-        ]
-        rows = np.concatenate(
-            [
-                np.c_[np.tile([problem, channel], (len(part), 1)), part, np.full(len(part), k)]
-                for k, part in enumerate(each)
-            ]
-        )
-        blocks.append(rows[np.lexsort(rows[:, 2 : 2 + ndim].T[::-1])])
-    positions = [f"position_{axis}" for axis in range(ndim)]
-    names = ["problem", "channel", *positions, "amplitude", "snr", "kernel"]
-    columns = dict(zip(names, np.concatenate(blocks).T.copy(), strict=True))
-    return columns | {
-        name: columns[name].astype(np.int64) for name in ("problem", "channel", "kernel")
-    }
-
-
-def _rows(events: Groups) -> np.ndarray:
-    return np.c_[events.position, events.amplitude, events.snr][events.listed]
-
-
 def is_blob(kernel: np.ndarray) -> bool:
     """Whether the kernel is smooth along every axis, as a point-spread function is."""
-    return bool((_neighbour_cosines(kernel[None]) > _SMOOTH_KERNEL).all())
+    return is_smooth(kernel[None])
+
+
+def is_smooth(kernel: np.ndarray) -> bool:
+    """`is_blob`, for an `(S, *size)` kernel that has an axis for the sensors."""
+    return bool((_neighbour_cosines(kernel) > _SMOOTH_KERNEL).all())
+
+
+def widths(kernel: np.ndarray) -> np.ndarray:
+    """For each axis, the σ of the Gaussian that is as smooth as an `(S, *size)` kernel."""
+    return 0.5 / np.sqrt(-np.log(_neighbour_cosines(kernel).clip(1e-3, 1 - 1e-6)))
 
 
 def _neighbour_cosines(kernel: np.ndarray) -> np.ndarray:
@@ -78,12 +55,11 @@ def _neighbour_cosines(kernel: np.ndarray) -> np.ndarray:
     return np.array([np.sum(line[1:] * line[:-1]) for line in lines]) / np.square(unit).sum()
 
 
-def _widths(x: np.ndarray, kernel: np.ndarray, exact: bool) -> tuple[np.ndarray, np.ndarray]:
-    """For each axis: the kernel's width, and the blur under which atoms form one peak."""
-    cosines = _neighbour_cosines(kernel).clip(1e-3, 1 - 1e-6)
-    widths = 0.5 / np.sqrt(-np.log(cosines))  # of the Gaussian that has the same cosine
-    merging = np.maximum(_MERGING * widths * (not exact), _LEAST_MERGING)
-    return widths, ((cosines > _SMOOTH_KERNEL) | (_come_in_pairs(x) & (not exact))) * merging
+def _merging_blur(x: np.ndarray, kernel: np.ndarray, exact: bool) -> np.ndarray:
+    """For each axis, the σ of the blur under which one event's atoms form one peak."""
+    merging = np.maximum(_MERGING * widths(kernel) * (not exact), _LEAST_MERGING)
+    is_blended = _neighbour_cosines(kernel) > _SMOOTH_KERNEL
+    return (is_blended | (_come_in_pairs(x) & (not exact))) * merging
 
 
 def _come_in_pairs(x: np.ndarray) -> np.ndarray:
@@ -108,7 +84,7 @@ def grouped(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
     unit, gain = float(np.abs(x).max()), float(np.abs(kernel).max())
     x, kernel, light, noise = x / unit, kernel / gain, light / unit / gain, noise / unit / gain
     exact = noise < 1e-6
-    widths, blend = _widths(x, kernel, exact)
+    blend = _merging_blur(x, kernel, exact)
     density = ndimage.gaussian_filter(np.abs(x), blend, output=np.float64, mode="constant")
     source = np.ravel_multi_index(tuple(_climbed(density, atoms, blend > 0).T), x.shape)
     has_wings = blend.all() and not exact
@@ -125,7 +101,7 @@ def grouped(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
         around = ndimage.map_coordinates(_overlapped(x, kernel), position.T, order=1)
         real &= np.abs(amplitude) > _WING_ERROR * (around - mass)
     if has_wings and x.ndim > 1:
-        halo = _surrounding_light(light, position, _HALO_RADIUS * widths)
+        halo = _surrounding_light(light, position, _HALO_RADIUS * widths(kernel))
         real &= np.abs(amplitude) > _HALO * halo
         # A halo is lumpy, and in a crowded field the sources too faint to list are noise too.
         confusion = np.subtract(*np.percentile(light, [75, 25]))

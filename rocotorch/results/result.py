@@ -7,7 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from rocotorch.common.arrays import as_array
-from rocotorch.results import events
+from rocotorch.core.operators import Geometry
+from rocotorch.results import measurement
 
 Array = TypeVar("Array")
 _NAMED = 3  # regions in a message
@@ -36,6 +37,10 @@ class Result(Generic[Array]):
         sensor_axis: The axis of y whose slices share the signal, if any.
         n_kernels: The length of the K axis, if there is one.
         route: A short name for the way that the answer was reached; one for each problem.
+        misfit: What `events` takes as the noise: y − reconstruction, less any clutter, and NaN
+            where a sample was not fitted. Pictures have None.
+        geometry: The kernel's size, the boundary and the origin.
+        known_kernel: Whether the kernel was given.
 
     Example:
         >>> import rocotorch as rt
@@ -59,27 +64,52 @@ class Result(Generic[Array]):
     sensor_axis: int | None = None
     n_kernels: int | None = None
     route: Any = None
+    misfit: Array | None = None
+    geometry: Geometry | None = None
+    known_kernel: bool = False
 
     def events(self) -> dict[str, np.ndarray]:
         """One row for each spike or star of a sparse signal, as columns of one length.
 
-        Samples of the signal that the kernel cannot tell apart are one event.
+        Samples of the signal that the kernel cannot tell apart are one event. All events are then
+        refitted together, at fractional positions, by weighted nonlinear least squares.
 
         Returns:
             `problem` (counted in row-major order) and `channel`; `position_0`, and `position_1`
             and `position_2` as there are axes, in samples, where a pixel's centre is a whole
             number; `amplitude`, in the signal's units; and `snr`, the amplitude over its deviation.
-            With `n_kernels`, `kernel` says whose event it is.
+            With `n_kernels`, `kernel` says whose event it is. `amplitude_error` and
+            `position_error_0`, … are standard errors, widened by the local misfit.
+            `peak_position_0`, … is where the event's kernel has its largest magnitude.
 
         Example:
             >>> import rocotorch as rt
             >>> y = rt.convolve([0, 0, 0, 5, 0, 0, 0, 0, 2, 0, 0, 0], [1, 3, 1])
             >>> table = rt.deconvolve(y, kernel=[1, 3, 1]).events()
-            >>> table["position_0"], table["amplitude"].round(3)
+            >>> table["position_0"].round(3), table["amplitude"].round(3)
             (array([3., 8.]), array([5., 2.]))
         """
-        light = self.by_problem(self.reconstruction) - self.by_problem(self.baseline)
-        table = events.table(*self.as_bank(), light, as_array(self.noise).reshape(-1))
+        return self.events_of(slice(None))
+
+    def events_of(self, problems: slice) -> dict[str, np.ndarray]:
+        """`events` for a slice of the problems, which it numbers from zero."""
+        signals, kernels = self.as_bank()
+        model = self.by_problem(self.reconstruction) - (baseline := self.by_problem(self.baseline))
+        misfit = 0 * model if self.misfit is None else self.by_problem(self.misfit)
+        shape = *signals.shape[:2], -1, *signals.shape[3:]
+        parts = (
+            signals,
+            kernels,
+            model.reshape(shape),
+            misfit.reshape(shape),
+            as_array(self.noise).ravel(),
+        )
+        table = measurement.table(
+            [measurement.Fit(*each) for each in zip(*parts, strict=True)][problems],
+            self.geometry or Geometry(kernels.shape[3:]),
+            self.known_kernel or self.misfit is None,
+            has_baseline=bool(baseline.any()),
+        )
         return {k: v for k, v in table.items() if k != "kernel" or self.n_kernels is not None}
 
     @property

@@ -71,6 +71,10 @@ class Batch:
         each = kernel.reshape(-1, math.prod(own) // options.most_kernels)
         if not (np.isfinite(each).all() and each.any(1).all()):
             raise ValueError(f"{name} must be finite and not all zero")
+        if options.prior != "sparse" and options.nonnegative_kernel:
+            if not (each.sum(1) > 0).all():
+                raise ValueError(f"{name} has no positive sum, as a blur has; check its sign")
+            kernel = each / each.sum(1, keepdims=True)  # so that a PSF in counts keeps y's scale
         return np.broadcast_to(kernel.reshape(-1, *own), (len(self.y), *own)).copy()
 
     def like_data(self, values: np.ndarray) -> Any:
@@ -95,7 +99,10 @@ class Batch:
         if values.dtype.kind == "f" and not (
             self.dtype == torch.float64 and values.dtype == np.float64
         ):
-            if not max(values.max(), -values.min()) <= torch.finfo(self.dtype).max:
+            if (
+                max(np.fmax.reduce(values, None), -np.fmin.reduce(values, None))
+                > torch.finfo(self.dtype).max
+            ):
                 raise OverflowError(f"the result overflows {self.dtype}; pass y in a wider type")
             tensor = torch.from_numpy(values).to(self.dtype)
             return tensor.to(self.device) if self.gives_tensors else tensor.numpy()[()]

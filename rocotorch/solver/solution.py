@@ -46,6 +46,7 @@ class Solution(NamedTuple):
     ridge: float = 0.0  # on the signal, as a share of the kernel's energy
     held_kernel: bool = False
     route: str = ""  # set by a shortcut, or else by the table of routes
+    clutter: np.ndarray | float = 0.0  # interference that was subtracted before the events' fit
 
 
 class Solutions(NamedTuple):
@@ -64,6 +65,7 @@ class Solutions(NamedTuple):
     ridge: np.ndarray
     held_kernel: np.ndarray
     route: np.ndarray
+    clutter: np.ndarray
 
     @classmethod
     def empty(cls, y: np.ndarray, options: Options) -> "Solutions":
@@ -83,6 +85,7 @@ class Solutions(NamedTuple):
             ridge=np.zeros(count),
             held_kernel=np.zeros(count, bool),
             route=np.full(count, "exact", object),  # that shortcut alone fills in its own answers
+            clutter=np.zeros(y.shape, y.dtype),
         )
 
     def put(self, index: int, solution: Solution, options: Options) -> None:
@@ -109,12 +112,22 @@ class Solutions(NamedTuple):
         taps /= gain[:, None]
         self.signal.reshape(len(gain), -1)[...] *= gain[:, None]
 
-    def residual(self, y: np.ndarray) -> np.ndarray:
-        """‖y − reconstruction‖ / ‖y‖ for each problem, over the samples that were fitted."""
-        fit, unfitted, axes = self.reconstruction, np.isnan(y), tuple(range(1, y.ndim))
+    def _unfitted(self, y: np.ndarray) -> np.ndarray:
+        unfitted = np.isnan(y)
         for i, weight in enumerate(self.weight):
             if weight is not None:
                 unfitted[i] |= weight == 0
+        return unfitted
+
+    def misfit(self, y: np.ndarray) -> np.ndarray:
+        """y − reconstruction − clutter, with NaN at the samples that were not fitted."""
+        misfit = y - self.reconstruction - self.clutter
+        misfit[self._unfitted(y) | self.outliers] = np.nan
+        return misfit
+
+    def residual(self, y: np.ndarray) -> np.ndarray:
+        """‖y − reconstruction‖ / ‖y‖ for each problem, over the samples that were fitted."""
+        fit, unfitted, axes = self.reconstruction, self._unfitted(y), tuple(range(1, y.ndim))
         if unfitted.any():
             y, fit = np.where(unfitted, 0, y), np.where(unfitted, 0, fit)
         peak = np.maximum(y.max(axes, keepdims=True), -y.min(axes, keepdims=True))

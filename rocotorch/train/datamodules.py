@@ -12,14 +12,14 @@ from torchvision.datasets import MNIST
 
 from rocotorch import data, io
 from rocotorch.common import checks
+from rocotorch.io.reading import PICTURES
 from rocotorch.train.blur import Blur
 from rocotorch.train.datasets import Blurred, Crops, Digits, Ink, Pairs, Source
-from rocotorch.train.files import Scale
+from rocotorch.train.files import Scale, listed
 
 Item = TypeVar("Item")
 _SPLITS = ("train", "val", "test")
 _DIGIT_SIDE, _OTHER_SIDE = 28, 72  # the second holds a small code, or a few words
-_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
 class SplitDataModule(LightningDataModule):
@@ -85,10 +85,7 @@ class SplitDataModule(LightningDataModule):
 
 
 def _files(root: str, ndim: int) -> list[Path]:
-    signals = set(io.SUFFIXES) - set(_IMAGE_SUFFIXES)
-    suffixes = _IMAGE_SUFFIXES if ndim == 2 else signals
-    found = (path for path in Path(root).rglob("*") if not path.name.startswith("."))
-    return sorted(path for path in found if path.suffix.lower() in suffixes)
+    return listed(root, PICTURES if ndim == 2 else set(io.SUFFIXES) - set(PICTURES))
 
 
 def _check_color(color: bool, ndim: int) -> None:
@@ -217,7 +214,7 @@ class FolderDataModule(BlurDataModule):
     Pictures are brought to [0, 1] by one scale for the folder, and each signal to a peak of one.
 
     Args:
-        root: A folder, searched recursively: for PNG, JPEG and TIFF files; or, if `kernel_size`
+        root: A folder, searched recursively: for pictures; or, if `kernel_size`
             has one entry, for signals in any other format that `rocotorch.io` reads.
         crop: The side of the crops, or several to draw from. Batches of larger crops are smaller.
         color: Give three channels rather than one.
@@ -251,7 +248,7 @@ class FolderDataModule(BlurDataModule):
         self.files = self._split(files, self.root, truth=not self.is_blurred)
         self.scale = Scale(files)
         self.images = {
-            split: Crops(paths, self.scale, self.color, self.augment and split == "train")
+            split: Crops(paths, self.scale, self.color, self.augment, split == "train")
             for split, paths in self.files.items()
         }
 

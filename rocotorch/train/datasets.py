@@ -17,6 +17,8 @@ from rocotorch.train import files
 from rocotorch.train.blur import Blur
 
 Sample = tuple[Tensor, ...]
+_LARGE_PICTURE = 2**19  # pixels; converting a smaller one whole takes under a millisecond or two
+_CROPS_PER_DECODING, _MOST_FILES_WITH_SPARES = 16, 512  # under 400 MB of spare crops
 _FEWEST_CROPS = 64  # in an epoch of recordings, which are often few and long
 _ZOOMED_SHARE, _MOST_ZOOM = 0.4, 1.7  # many sharp photographs are softer than downscaled ones
 _CODE_SHARE, _MODULES = 0.6, (2, 3, 3, 3, 4)  # codes are the harder, above all at three pixels
@@ -83,16 +85,19 @@ class Crops:
     """Random crops of sharp files."""
 
     def __init__(
-        self, paths: Sequence[Path], scale: files.Scale, color: bool, augment: bool
+        self, paths: Sequence[Path], scale: files.Scale, color: bool, augment: bool, training: bool
     ) -> None:
-        self.paths, self.scale, self.color, self.augment = paths, scale, color, augment
+        self.paths, self.scale, self.color = paths, scale, color
+        self.augment, self.training = augment and training, training
+        self._spare_crops: dict[tuple[Any, ...], list[tuple[Tensor, float]]] = {}
 
     def __len__(self) -> int:
         return len(self.paths)
 
     def draw(self, index: int, rng: np.random.Generator, side: int, blur: Blur) -> Tensor:
         path, ndim = self.paths[index], blur.geometry.ndim
-        values, white = files.read(path, ndim)
+        wanted = blur.geometry.grid([side] * ndim)
+        values, white = self._region(path, wanted, rng)
         values = self.scale(values, white, values)
         values = _in_channels(values, self.color, int(rng.integers(2**31)))
         if self.augment and ndim == 2:
@@ -100,11 +105,33 @@ class Crops:
         elif self.augment and rng.random() < 0.5:
             values = values.flip(1)
         # A file with no room for the margins is continued past its edges.
-        wanted = blur.geometry.grid([side] * ndim)
         sides = [max(min(n, w), side) for n, w in zip(values.shape[1:], wanted, strict=True)]
         patch = values[_window(path, values.shape[1:], sides, rng)]
         short = [w - n for w, n in zip(wanted[::-1], sides[::-1], strict=True)]
         return F.pad(patch, [p for n in short for p in (n // 2, n - n // 2)], mode="replicate")
+
+    def _region(
+        self, path: Path, sides: Sequence[int], rng: np.random.Generator
+    ) -> tuple[Tensor, float]:
+        """A small file whole, or a crop of a large picture; and its value of white.
+
+        Decoding a large picture is slow, so training cuts crops for its next visits too.
+        """
+        key = path, *sides
+        if spare := self._spare_crops.pop(key, None):
+            crops = spare
+        else:
+            values, white = files.read(path, len(sides))
+            if len(sides) == 1 or values[0].numel() < _LARGE_PICTURE:
+                return values, white
+            sides = np.minimum(sides, values.shape[1:]).tolist()
+            stores = self.training and len(self._spare_crops) < _MOST_FILES_WITH_SPARES
+            count = _CROPS_PER_DECODING if stores else 1
+            windows = [_window(path, values.shape[1:], sides, rng) for _ in range(count)]
+            crops = [(values[window].clone(), white) for window in windows]
+        if len(crops) > 1:
+            self._spare_crops[key] = crops[1:]
+        return crops[0]
 
 
 def _augmented(image: Tensor, rng: np.random.Generator) -> Tensor:

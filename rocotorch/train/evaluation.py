@@ -1,6 +1,7 @@
 """Scoring networks side by side, on the same held-out data."""
 
 import functools
+import itertools
 import math
 import os
 import time
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import default_collate
+from torch.utils.data import DataLoader, Dataset, default_collate
 from torchmetrics.functional.image import structural_similarity_index_measure
 
 from rocotorch import metrics
@@ -28,6 +29,7 @@ from rocotorch.train.datamodules import (
     PairDataModule,
     SplitDataModule,
 )
+from rocotorch.train.print_data import PrintDataModule
 
 HARMED = 1  # dB under the input's PSNR
 _AT_ONCE = 2**17  # values in a batch
@@ -133,13 +135,13 @@ def evaluate(
         networks: One, a list, or a dictionary by name. Each is a module, a shipped network's name,
             or the path of a weights file or a checkpoint. A shipped network that takes options is
             given the data's `kernel_size`, `boundary` and sign of kernel.
-        data: `"mnist"`; a folder of sharp pictures; a data module of `rocotorch.train`; or tensors
-            `(blurred, sharp)` or `(blurred, sharp, kernel)`. Of the first three, it takes the test
-            split.
+        data: `"mnist"`; a folder of sharp pictures; a data module of `rocotorch.train`; or a
+            DataLoader, a Dataset or tensors of `(blurred, sharp)` or `(blurred, sharp, kernel)`. Of
+            the first three, it takes the test split.
         count: How many samples to draw. A folder's few test pictures give several crops each.
         known_kernel: Give each network the true kernel.
         aligned: Score at each sample's best circular shift and sign. By default that is done for
-            all but folders, pairs and tensors.
+            MNIST and spikes.
         **options: For the data module that `"mnist"` or a folder stands for, such as `blur`,
             `kernel_size`, `noise` and `seed`. Digits have a 5×5 shake, and a folder's crops of 128
             pixels a 15×15 one; both with noise 0.01.
@@ -155,9 +157,11 @@ def evaluate(
     elif options:
         raise TypeError(f"give {', '.join(options)} to the data module, or name the data instead")
     is_module = isinstance(data, SplitDataModule)
-    y, *truth = _test_samples(data, count) if is_module else data
+    y, *truth = (part.detach().cpu() for part in _samples(data, count))
     if aligned is None:
-        aligned = is_module and not isinstance(data, (FolderDataModule, PairDataModule))
+        aligned = is_module and not isinstance(
+            data, (FolderDataModule, PairDataModule, PrintDataModule)
+        )
     if known_kernel and len(truth) < 2:
         raise ValueError("known_kernel needs data that has kernels")
     built = {name: network_for(each, data) for name, each in _by_name(networks).items()}
@@ -217,6 +221,28 @@ def _data_module(name: str, count: int, options: dict[str, Any]) -> SplitDataMod
     return FolderDataModule(name, **usual | options)
 
 
+def _samples(data: Any, count: int) -> Sequence[Tensor]:
+    """The blurred data and its truth, as whole tensors."""
+    if isinstance(data, SplitDataModule):
+        return _test_samples(data, count)
+    if isinstance(data, Dataset):
+        data = DataLoader(data)
+    if isinstance(data, DataLoader):
+        batches: list[list[Tensor]] = []
+        for batch in data:
+            parts = [batch] if isinstance(batch, Tensor) else batch
+            batches.append([*itertools.takewhile(torch.is_tensor, parts)])
+            if not batches[0] or sum(len(each[0]) for each in batches) >= count:
+                break
+        data = [torch.cat(parts)[:count] for parts in zip(*batches, strict=True)]
+    if not (isinstance(data, (list, tuple)) and data and all(map(torch.is_tensor, data))):
+        raise TypeError(
+            "data must be 'mnist', a folder, a data module, or a DataLoader, Dataset or tuple that "
+            "gives tensors (blurred, sharp); check that it is not empty"
+        )
+    return data
+
+
 def _test_samples(data: SplitDataModule, count: int) -> list[Tensor]:
     """`count` samples, which have the largest of the data's sizes."""
     data.prepare_data()
@@ -274,11 +300,18 @@ def _scores(
         placed = metrics.align(signal, sharp, ndim) if aligned else signal
         psnr = metrics.psnr(placed.flatten(1), sharp.flatten(1), 1, aligned=False).numpy()
         if ndim == 2 and min(sharp.shape[2:]) >= _SSIM_WINDOW:
-            ssim = np.atleast_1d(
-                structural_similarity_index_measure(placed, sharp, reduction="none", data_range=1.0)
-            )
+            ssim = np.array([_ssim(*pair) for pair in zip(placed, sharp, strict=True)])
     if kernel is not None and truth[1:]:
         error = (
             metrics.kernel_error(kernel, truth[1], ndim).reshape(len(signal), -1).mean(1).numpy()
         )
     return Scores(signal, kernel, psnr, ssim, error, reliable.numpy(), seconds)
+
+
+def _ssim(estimate: Tensor, sharp: Tensor) -> float:
+    """One picture's SSIM, over the windows that lie inside it (Wang et al., 2004)."""
+    _, local = structural_similarity_index_measure(
+        estimate[None], sharp[None], data_range=1.0, return_full_image=True
+    )
+    inside = slice(_SSIM_WINDOW // 2, -(_SSIM_WINDOW // 2))
+    return float(local[..., inside, inside].mean())

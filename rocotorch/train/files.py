@@ -1,43 +1,63 @@
 """Reading a user's training files, and bringing them to one scale."""
 
 import functools
-from collections.abc import Sequence
+from collections import OrderedDict
+from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
 from rocotorch import io
+from rocotorch.io import folders
 
-_CACHED_FILES, _LARGEST_CACHED = 512, 2**19  # bytes; decoding costs more than a crop's blur
+_CACHE_BYTES = 2**29  # a few hundred small pictures, or a dozen from a phone
+_CACHE_ENTRIES = 1024  # which bounds the time to add up their sizes
 _SURVEYED = 256  # files that are read to find a folder's range
 _DIMMEST = 1 / 2  # of white: deep files that all stay below this hold fewer bits than their type
 
 
+_cache: OrderedDict[tuple[Any, ...], tuple[Tensor, float]] = OrderedDict()  # least recent first
+
+
+def listed(folder: str, suffixes: Collection[str]) -> list[Path]:
+    """A folder's usable files. It logs how many there are, and why any were skipped."""
+    listing = folders.listed(folder, suffixes)
+    rank_zero_info(f"{folder}: {listing}")
+    return listing.files
+
+
 def read(path: Path, ndim: int, gaps: bool = False) -> tuple[Tensor, float]:
-    """A file as `(C, *space)`, and its value of white. It may hold NaN only with `gaps`."""
-    status = path.stat()
-    reader = _cached if status.st_size <= _LARGEST_CACHED else _decoded
-    return reader(path, ndim, gaps, status.st_mtime_ns)
+    """A file as `(C, *space)`, and its value of white. It may hold NaN only with `gaps`.
+
+    8-bit pictures stay bytes, so that only their crops need converting.
+    """
+    key = path, ndim, gaps, path.stat().st_mtime_ns
+    if key not in _cache:
+        _cache[key] = _decoded(path, ndim, gaps)
+        size = sum(values.nbytes for values, _ in _cache.values())
+        while len(_cache) > 1 and (size > _CACHE_BYTES or len(_cache) > _CACHE_ENTRIES):
+            size -= _cache.popitem(last=False)[1][0].nbytes
+    _cache.move_to_end(key)
+    return _cache[key]
 
 
-def _decoded(path: Path, ndim: int, gaps: bool, modified: int) -> tuple[Tensor, float]:
-    """The time at which the file was `modified` is only a key for the cache."""
+def _decoded(path: Path, ndim: int, gaps: bool) -> tuple[Tensor, float]:
     recording = io.read(path)
-    values = np.array(recording.values, np.float32)
+    is_bytes = recording.values.dtype == np.uint8 and ndim == 2
+    values = np.array(recording.values, np.uint8 if is_bytes else np.float32)
     if recording.channel_axis is not None:
         values = np.moveaxis(values, recording.channel_axis, 0)
     if ndim == 1:
         values = values.reshape(-1, values.shape[-1])
     elif values.ndim != ndim + (recording.channel_axis is not None):
         raise ValueError(f"{path} has shape {values.shape}; keep only single images in the folder")
-    if not (np.isfinite(values) | (gaps & np.isnan(values))).all():
+    if not (is_bytes or (np.isfinite(values) | (gaps & np.isnan(values))).all()):
         raise ValueError(f"{path} holds NaN or infinity, so it cannot be trained on; remove it")
     return torch.from_numpy(values).reshape(-1, *values.shape[-ndim:]), recording.white
-
-
-_cached = functools.lru_cache(_CACHED_FILES)(_decoded)
 
 
 class Scale:

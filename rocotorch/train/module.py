@@ -29,6 +29,7 @@ FINE_TUNING_RATE = _FINE_TUNING * _LEARNING_RATE
 _KERNEL_WEIGHT = 0.3
 _WARM_UP_STEPS = 50  # about the memory of Adam's mean square
 _EARLIER_LAYERS_WEIGHT = 0.3  # enough to start every layer learning, while the last one counts most
+_MOST_LOGGED_PSNR = 60  # dB, which is past 8 bits; a blank crop would score hundreds
 _PICTURED = 8  # samples across a logged picture
 _DECIBELS_PER_NAT = 8.686  # of an amplitude
 _NAMED_LOSSES = {"psnr_loss": losses.psnr_loss, "signal_loss": losses.signal_loss}
@@ -47,7 +48,8 @@ class DeblurModule(LightningModule):
         learning_rate: It warms up, holds, and falls to zero over the run's second half. By
             default it is 0.002, or the rate that an `optimizer` function sets.
         kernel_weight: The weight of the kernel's loss against the image's. By default 0.3.
-        loss: From `(estimate, sharp)` to a number. By default `signal_loss`.
+        loss: From `(estimate, sharp)` to a number. By default it is `signal_loss` for our
+            layers, and for any other module `psnr_loss`, which allows no shift or sign.
         optimizer: An optimiser's class, or a function from the parameters to an optimiser. By
             default AdamW.
         supervised: Set it to False to train on y alone, by shortening its description. A batch is
@@ -92,7 +94,9 @@ class DeblurModule(LightningModule):
             )
         self.learning_rate, self.kernel_weight = learning_rate, kernel_weight
         self.known_kernel, self.harm_weight = known_kernel, harm_weight
-        self.loss, self.make_optimizer = loss or usual["loss"], optimizer
+        # A plain module has no kernel to share a shift or a sign with.
+        default_loss = losses.psnr_loss if self.unrolled is None else usual["loss"]
+        self.loss, self.make_optimizer = loss or default_loss, optimizer
         self.has_trained, self.last_loss, self._steps_ahead = False, 0.0, 0.0
         self._settings: list[dict[str, Any]] = []
 
@@ -164,20 +168,25 @@ class DeblurModule(LightningModule):
         loss = self._loss(batch)
         if not loss.isfinite():
             raise FloatingPointError(
-                f"the loss is {loss.item()} at step {self.global_step}; check the data for "
-                "infinities and the precision for overflow, or lower learning_rate and resume "
-                "from the last checkpoint"
+                f"the loss is {loss.item()} at step {self.global_step}; lower the learning rate, "
+                "or check the data for infinities and the precision for overflow"
             )
         self.has_trained, self.last_loss = True, loss.item()
         # Distributed training needs a gradient for every parameter, unused ones included.
         if self._trainer is not None and self._trainer.world_size > 1:
             loss = loss + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
         self.log("train/loss", loss, prog_bar=True)
+        self.log_dict(self._rho_by_name())
         if self.unrolled is None and self.loss not in _NAMED_LOSSES.values():
             return loss
         # Lightning's lr_find takes a negative loss for divergence. So the value that it sees is
         # the error as an amplitude, while the gradient stays that of the decibels.
         return loss - loss.detach() + F.softplus(loss.detach() / _DECIBELS_PER_NAT)
+
+    @torch.no_grad()
+    def _rho_by_name(self) -> dict[str, float]:
+        values = [] if self.unrolled is None else self.unrolled.rho_by_layer().tolist()
+        return {f"rho/{i:02}": rho for i, rho in enumerate(values)}
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         pictures = self._score("val", batch)
@@ -209,13 +218,16 @@ class DeblurModule(LightningModule):
             if not self.supervised:
                 lengths = self._run(blurred, known, "description_lengths")
                 scores[f"{split}/description_length"] = lengths[-1].mean()
-            scores |= {f"rho/{i:02}": rho for i, rho in enumerate(ours.rho_by_layer())}
+            scores |= self._rho_by_name()
         if truth:
-            scores[f"{split}/psnr"] = metrics.psnr(estimate, truth[0], ndim).mean()
+            scores[f"{split}/psnr"] = (
+                metrics.psnr(estimate, truth[0], ndim).clamp_max(_MOST_LOGGED_PSNR).mean()
+            )
         if truth and (ours is None or ours.n_kernels is None):
             pair = estimate, blurred.nan_to_num()
             after, before = (metrics.psnr(x, truth[0], ndim, aligned=False) for x in pair)
-            scores[f"{split}/gain"] = (after - before).mean()
+            gain = after.clamp_max(_MOST_LOGGED_PSNR) - before.clamp_max(_MOST_LOGGED_PSNR)
+            scores[f"{split}/gain"] = gain.mean()
         for name, score in scores.items():
             shown = name.endswith(("psnr", "length"))
             self.log(name, float(score), prog_bar=shown, sync_dist=True, batch_size=len(blurred))
@@ -291,8 +303,7 @@ class DeblurModule(LightningModule):
             weights.check_same_network(checkpoint["rocotorch"], self.network)
         except ValueError as error:
             raise ValueError(
-                f"cannot resume from the checkpoint: {error}; or start afresh in another "
-                "--trainer.default_root_dir"
+                f"cannot resume from the checkpoint: {error}; or start afresh in another folder"
             ) from error
         checkpoint["state_dict"] = weights.with_keys_of(self, checkpoint["state_dict"])
         data = getattr(self._trainer, "datamodule", None)

@@ -1,6 +1,8 @@
 """What a run of the training command leaves behind, however it ends."""
 
 import itertools
+import signal
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +36,7 @@ class Outcome(Callback):
         self.folder, self.others = folder, others
         self.losses: list[list[float]] = []
         self.rhos: list[list[float]] = []
+        self._interrupted = False
 
     def state_dict(self) -> dict[str, Any]:
         return {"losses": self.losses, "rhos": self.rhos}
@@ -43,11 +46,22 @@ class Outcome(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._note_rho(trainer, pl_module)
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, self._on_interrupt)  # `command.running` restores it
+
+    def _on_interrupt(self, *_: object) -> None:
+        """The first Ctrl-C waits for the step to end, so that the checkpoint is consistent."""
+        if self._interrupted:
+            raise KeyboardInterrupt
+        self._interrupted = True
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         self.losses.append([trainer.global_step, pl_module.last_loss])
         if trainer.global_step % _RHO_EVERY == 0:
             self._note_rho(trainer, pl_module)
+        if trainer.strategy.reduce_boolean_decision(self._interrupted, all=False):
+            self._save(trainer, pl_module)
+            raise KeyboardInterrupt
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         """Lightning raises `SIGTERMException` between two steps, so the state is whole."""
@@ -55,6 +69,7 @@ class Outcome(Callback):
             self._save(trainer, pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._interrupted = True  # from here on, Ctrl-C acts at once
         if pl_module.has_trained:
             self._note_rho(trainer, pl_module)
         elif trainer.is_global_zero:
@@ -63,14 +78,18 @@ class Outcome(Callback):
                 "number of steps to go on, or name another folder to start afresh."
             )
         stem = self._save(trainer, pl_module)
-        if not (trainer.is_global_zero and pl_module.has_trained):
+        if not trainer.is_global_zero:
             return
-        with atomic(f"{stem}.curves.png") as draft:
-            figures.curves(self.losses, self.rhos).savefig(draft, dpi=110)
-        networks = self.others | {stem.name: pl_module.network}
-        data, known = trainer.datamodule, pl_module.known_kernel == 1  # type: ignore[attr-defined]
-        found = evaluate(networks, data, count=_SCORED, known_kernel=known)
-        print(f"\n{found}\nWrote {', '.join(map(str, found.save(stem)))} and {stem}.curves.png")
+        # An earlier run may have been killed before it wrote these.
+        if self.losses and not (curves := Path(f"{stem}.curves.png")).exists():
+            with atomic(curves) as draft:
+                figures.curves(self.losses, self.rhos).savefig(draft, dpi=110)
+            print(f"Wrote {curves}")
+        if not all(path.exists() for path in output_paths(stem)):
+            networks = self.others | {stem.name: pl_module.network}
+            data, known = trainer.datamodule, pl_module.known_kernel == 1  # type: ignore[attr-defined]
+            found = evaluate(networks, data, count=_SCORED, known_kernel=known)
+            print(f"\n{found}\nWrote {', '.join(map(str, found.save(stem, overwrite=True)))}")
 
     def _note_rho(self, trainer: Trainer, module: Any) -> None:
         if module.unrolled is not None:

@@ -13,6 +13,7 @@ from rocotorch import data
 from rocotorch.common import checks
 from rocotorch.core.convolution import blur
 from rocotorch.core.operators import Geometry, crop
+from rocotorch.io.reading import PICTURES
 from rocotorch.train import files
 from rocotorch.train.camera import Camera
 from rocotorch.train.datamodules import SplitDataModule
@@ -85,7 +86,7 @@ class PrintDataModule(SplitDataModule):
         for side in self.sides:
             checks.count("crop", side, least=16)
         self.channels = 3 if color else 1
-        self.scenes = Scenes(_listed(fonts, (".ttf", ".otf")), _listed(pictures, files.PICTURES))
+        self.scenes = Scenes(_listed(fonts, (".ttf", ".otf")), _listed(pictures, PICTURES))
 
     def _dataset(self, split: str, seed: Sequence[int]) -> Dataset[Any]:
         return _Photographs(self, seed, split)

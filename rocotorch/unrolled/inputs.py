@@ -32,8 +32,10 @@ def check(y: Tensor, kernel_size: tuple[int, ...]) -> None:
         raise ValueError(
             f"kernel_size {kernel_size} needs non-empty input of {len(kernel_size) + 2} "
             f"axes, (batch, channels, *space); got shape {tuple(y.shape)}"
+            + f"; a square window is {kernel_size * 2}"
+            * (y.ndim == 4 and len(kernel_size) == 1)
         )
-    # Comparing a size that `torch.export` leaves free would fix it.
+    # A symbolic size is not compared, so that an exported graph keeps it dynamic.
     if y.ndim == 4 and isinstance(y.shape[3], int) and _has_colours_last(*y.shape[1:]):
         raise ValueError(
             f"input of shape {tuple(y.shape)} seems to have its colours last, but a layer takes "
@@ -79,6 +81,8 @@ def kernels(values: Any, name: str, shape: Sequence[int], form: Formulation, y: 
     kernel = kernel.to(y.device, working_type(y)).reshape(-1, *own)
     if largest(kernel) is not None:
         check_taps(kernel, name, form.nonnegative_kernel)
+    if form.nonnegative_kernel and len(shape) == geometry.ndim:
+        kernel = kernel / kernel.sum(geometry.axes, keepdim=True)
     return padded(kernel, geometry, name).expand(batch, *shape)
 
 

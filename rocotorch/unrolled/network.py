@@ -70,9 +70,9 @@ class Network(nn.Module):
 
         Returns:
             `"rho"`; `"primal_residual"`, ‖Z − Q‖; `"dual_residual"`, ρ times the change in Q;
-            `"misfit"`, ‖y − x ∗ h‖; and `"objective"`, ‖Q‖₂,₁ + (μ/2)‖y − x ∗ h‖², whose second term
-            is left out for exact data. The residuals are left out, with a warning, if a layer's
-            step is not ADMM.
+            `"misfit"`, ‖y − x ∗ h‖; and `"objective"`, ‖Q‖₂,₁ + (μ/2)‖y − x ∗ h‖², whose second
+            term is left out for exact data. The residuals are left out, with a warning, if a
+            layer's step is not ADMM.
 
         Example:
             >>> from rocotorch import ROCO

@@ -17,7 +17,7 @@ from rocotorch.unrolled import inputs, tiles
 from rocotorch.unrolled.blocks import checked, full_precision, in_own_type
 from rocotorch.unrolled.domains import Values
 from rocotorch.unrolled.iterate import Iterate
-from rocotorch.unrolled.scalings import Scaling
+from rocotorch.unrolled.scalings import Scaling, safe_unit
 from rocotorch.unrolled.selection import Selection
 from rocotorch.unrolled.starts import Start
 
@@ -66,7 +66,7 @@ class Plan:
             form=self.form if kernel is None else replace(self.form, held_kernel=True),
         )
         with full_precision(data.y):
-            state = self.first(blank, guess)
+            state = self.first(blank, None if guess is None else guess / safe_unit(guess))
         dense = self.form.exact_projection
         return state._replace(
             storage=lifted.Dense if dense else lifted.cheaper(state.form.geometry, depth),
@@ -150,6 +150,11 @@ class Plan:
             channel_axis=None if several else 1,
             sensor_axis=1 if several else None,
             n_kernels=self.n_kernels,
+            misfit=(scale * (y - fit - offset)).where(seen > 0, torch.nan).to(source.dtype)
+            if self.selection.lists_events
+            else None,
+            geometry=geometry,
+            known_kernel=source.kernel is not None,
         )
 
     def _presented(self, answer: Iterate, weight: Tensor | None) -> Factors:
@@ -160,7 +165,10 @@ class Plan:
             factors = bank.conventional(*answer.as_bank(), sign, form.nonnegative_kernel)
             answer = answer.with_bank(*factors)
         else:  # it comes back as it was given, except that a blur of light sums to one
-            answer = answer.projected(source.kernel)
+            unit = safe_unit(source.kernel)
+            answer = answer.projected(source.kernel / unit)
+            signal = answer.signal / per_sample(unit, answer.signal)
+            answer = answer._replace(signal=signal, kernel=source.kernel)
             answer = answer.rescaled() if form.nonnegative_kernel else answer
         signal = crop(answer.signal, form.geometry)
         if weight is not None:

@@ -19,6 +19,7 @@ class Selection:
     """The only run is the answer, and it is not checked. Applications override this."""
 
     sign = "largest"  # the tap that is made positive, where no constraint fixes the sign
+    lists_events = False  # whether the result keeps the misfit, to measure its events by
     moves_kernel = False  # whether the kernel may end anywhere in its window
 
     def cost(self, state: Iterate) -> Tensor:

@@ -73,8 +73,8 @@ def _as_bold_as(blind: Tensor, signal: Tensor, y: Tensor, part: Window) -> Tenso
 
     The tiles take their kernel for certain, while that answer allows for its doubt.
     """
-    wanted, made = ((x - y[part]).nan_to_num().flatten() for x in (blind, signal[part]))
-    share = (wanted @ made / (made @ made).clamp_min(1e-30)).clamp(0, 1)
+    wanted, made = ((x - y[part]).float().nan_to_num() for x in (blind, signal[part]))
+    share = ((wanted * made).sum() / made.square().sum().clamp_min(1e-30)).clamp(0, 1)
     return signal.addcmul((y - signal).nan_to_num(), 1 - share)
 
 
@@ -109,7 +109,7 @@ def check_gradient_fits(y: Tensor, checkpointed: bool) -> None:
     )
     if pixels > limit:
         raise MemoryError(
-            f"a gradient through {pixels / 1e6:.1f} megapixels needs too much memory, and the limit "
+            f"a gradient through {pixels / 1e6:.1f} megapixels needs too much memory; the limit "
             f"is {limit / 1e6:.0f}; call the layer under torch.no_grad(), or crop the pictures"
             + ("" if checkpointed else ", or build it with checkpoint=True")
         )

@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from rocotorch.applications.events import check
-from rocotorch.applications.events.sparse import least_squares
+from rocotorch.applications.events.sparse import background, least_squares
+from rocotorch.core import splines
 from rocotorch.core.operators import crop
 from rocotorch.metrics import kernel_cosine
 from rocotorch.noise import clutter
 from rocotorch.noise.artefacts import LEAST_TRACE
 from rocotorch.results.events import is_blob
+from rocotorch.results.measurement import Fit, Measurement
 from rocotorch.results.status import Status
 from rocotorch.solver.solution import Solution, Task
 
@@ -36,13 +38,17 @@ _UNEVEN = 2  # times the usual deviation of the residual
 def solve(solver: Solver, task: Task, first: Solution) -> Solution:
     """The `first` answer; or if clutter gave many of its events, the answer without that.
 
-    If events and clutter do not come apart, the first answer stands, and its status says so.
+    Nothing is discarded if events with a longer kernel give the shorter description. If events and
+    clutter cannot be separated, the first answer stands, and its status says so. The answer's
+    baseline still includes its clutter; `with_smooth_baseline` removes that.
     """
     if not _may_hold_clutter(task, first):
         return first
     test = _tested(task, first, brief=True)
     if not test.finds_false() or _are_dense(test, task):
         return _with_verdict_on_places(first, test, task)
+    if _is_explained(task, first, test):
+        return first
     if test.one_sided:  # atoms of one sign cannot mimic much, so the kernel is right already
         best, again, clean = _pruned(first, test, task), test, True
     else:
@@ -70,11 +76,12 @@ def _are_dense(test: clutter.Test, task: Task) -> bool:
 
 
 def _pruned(fit: Solution, test: clutter.Test, task: Task) -> Solution:
-    """The fit with the events that were not kept moved into its baseline."""
+    """The fit with the events that were not kept counted as clutter."""
     signal = fit.signal.copy()
     dropped, light = test.dropped()
+    light = light.reshape(task.y.shape)
     _inside(signal, task)[dropped.reshape(-1, *task.y.shape[1:])] = 0
-    return fit._replace(signal=signal, baseline=fit.baseline + light.reshape(task.y.shape))
+    return fit._replace(signal=signal, baseline=fit.baseline + light, clutter=light)
 
 
 def _inside(signal: np.ndarray, task: Task) -> np.ndarray:
@@ -89,13 +96,15 @@ def _without_clutter(
         other = _tested(task, rival)  # the first kernel may be the clutter's own shape
         best, test = min((best, test), (rival, other), key=lambda pair: pair[1].length())
     for _ in range(_REFITS):
-        background, kernel = test.background().reshape(task.y.shape), best.kernel
+        interference, kernel = test.background().reshape(task.y.shape), best.kernel
         options = replace(task.options, noise=test.noise, starts=1)
         guess = kernel if task.known is None else None
-        best = solver(task._replace(y=task.y - background, options=options, initial=guess))
+        best = solver(task._replace(y=task.y - interference, options=options, initial=guess))
         test = _tested(task, best)
         best = best._replace(
-            reconstruction=best.reconstruction + background, baseline=best.baseline + background
+            reconstruction=best.reconstruction + interference,
+            baseline=best.baseline + interference,
+            clutter=interference,
         )
         settled = kernel_cosine(best.kernel, kernel) > _SETTLED and test.noise > 0.8 * best.noise
         if settled and not test.finds_false():
@@ -144,15 +153,28 @@ def _has_two_heights(fit: Solution) -> bool:
     return bool((enough & (between < _GAP * above)).any())
 
 
-def _tested(task: Task, fit: Solution, brief: bool = False) -> clutter.Test:
-    options, signal = task.options, _inside(fit.signal, task)
-    data = fit.reconstruction - fit.baseline, check.residual(task.y, fit, np.nan)
+def _as_fit(task: Task, solution: Solution) -> Fit:
+    options, signal = task.options, _inside(solution.signal, task)
+    data = solution.reconstruction - solution.baseline, check.residual(task.y, solution, np.nan)
     axis = 0 if options.has_bank else 1  # a bank has one channel, and other data one sensor
-    kernels = fit.kernel if options.has_bank else fit.kernel[None, None]
-    signal, light, misfit = (np.expand_dims(part, axis) for part in (signal, *data))
-    one_sided = bool(options.nonnegative and options.nonnegative_kernel)
-    whole = clutter.Fit(signal, kernels, light, misfit, fit.noise)
-    return clutter.Test(whole, options.geometry, one_sided, brief)
+    kernels = solution.kernel if options.has_bank else solution.kernel[None, None]
+    signal, model, misfit = (np.expand_dims(part, axis) for part in (signal, *data))
+    return Fit(signal, kernels, model, misfit, solution.noise)
+
+
+def _tested(task: Task, fit: Solution, brief: bool = False) -> clutter.Test:
+    one_sided = bool(task.options.nonnegative and task.options.nonnegative_kernel)
+    return clutter.Test(_as_fit(task, fit), task.options.geometry, one_sided, brief)
+
+
+def _is_explained(task: Task, fit: Solution, test: clutter.Test) -> bool:
+    """Whether events with a longer kernel, in white noise, give the shorter description."""
+    options = task.options
+    measured = Measurement(
+        _as_fit(task, fit), options.geometry, task.known is not None, bool(options.baseline)
+    )
+
+    return measured.description_length() < test.length()
 
 
 def _from_whitened(solver: Solver, task: Task) -> Solution | None:
@@ -189,3 +211,16 @@ def _with_verdict_on_places(fit: Solution, test: clutter.Test, task: Task) -> So
 
 def _as_cluttered(fit: Solution, test: clutter.Test, task: Task) -> Solution:
     return fit._replace(status=Status.CLUTTERED, outliers=test.loud().reshape(task.y.shape))
+
+
+def with_smooth_baseline(fit: Solution, task: Task) -> Solution:
+    """The answer with its clutter in the residual. The baseline keeps only its smooth part."""
+    if not np.ndim(fit.clutter):
+        return fit
+    rough, options = np.asarray(fit.clutter), task.options
+    if options.baseline:
+        rows = splines.basis(options.baseline, rough.shape, options.kernel_size)
+        rough = rough - background.first_guess(rows, rough, one_sided=False)
+    return fit._replace(
+        reconstruction=fit.reconstruction - rough, baseline=fit.baseline - rough, clutter=rough
+    )

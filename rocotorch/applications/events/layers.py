@@ -30,7 +30,7 @@ class Sparsest(Selection):
 
     noise_is_given: bool
     gives_verdict: bool  # a picture whose slopes are sparse has none
-    moves_kernel = True
+    moves_kernel = lists_events = True
 
     def answer(self, state: Iterate, geometry: Geometry) -> Iterate:
         state = best_run(state)

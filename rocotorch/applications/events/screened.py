@@ -16,6 +16,9 @@ from rocotorch.solver.solution import Solution, Task
 _SIGMAS, _PEAK_ERROR = 6, {1: 0.5, 2: 3, 3: 3}
 
 
+_GROSS_ERROR = 100  # standard deviations; photon noise under the brightest stars stays below this
+
+
 def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
     """Run `solver` on the data without its artefacts, and give the answer the verdict of `check`.
 
@@ -53,7 +56,18 @@ def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
         best = _put_back(better, kept)
         cleaned = cleaned._replace(y=cleaned.y - better.baseline)
     best = best._replace(status=better.status, outliers=outliers)
-    return best._replace(status=check.verdict(y, best, cleaned, solver if compares else None))
+    best = best._replace(status=check.verdict(y, best, cleaned, solver if compares else None))
+    best = best._replace(outliers=best.outliers | _gross_errors(y, best))
+    return decluttering.with_smooth_baseline(best, task)
+
+
+def _gross_errors(y: np.ndarray, fit: Solution) -> np.ndarray:
+    """The samples that the fit misses by far more than the noise, and than its own height."""
+    errors = np.abs(check.residual(y, fit))
+    gross = errors > _GROSS_ERROR * fit.noise
+    if gross.any() and check.has_noise(fit):
+        return gross & (errors > np.abs(fit.reconstruction - fit.baseline))
+    return np.zeros(y.shape, bool)
 
 
 def _taken_off(solution: Solution, found: Artefacts) -> Solution:

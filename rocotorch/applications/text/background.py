@@ -56,7 +56,7 @@ def level(y: Tensor) -> tuple[Tensor, Tensor]:
         weight = inlier / inlier.sum(2, keepdim=True).clamp_min(1)
         mean = (weight * values).sum(2, keepdim=True)
         weighted = weight * functions
-        gram = weighted @ functions.T + roughness * torch.eye(len(functions)).to(y)
+        gram = weighted @ functions.T + roughness * _identity(len(functions), y)
         fit = mean + _solved(gram, weighted @ (values - mean).mT).mT @ functions
     bend = (weight * (fit - mean).square()).sum(2, keepdim=True).mean(1, keepdim=True)
     chance = (_UNEVEN[0] * deviation).square() + _UNEVEN[1] ** 2 * spread
@@ -84,9 +84,12 @@ def _deviation(variance: Tensor, flat: Tensor) -> Tensor:
 
 
 def _polynomials(y: Tensor) -> tuple[Tensor, Tensor]:
-    """Products of Chebyshev's polynomials, `(terms, samples)`; and a penalty on each of them."""
-    degrees = itertools.product(range(_DEGREE + 1), repeat=y.ndim - 2)
-    table = y.new_tensor([each for each in degrees if sum(each) <= _DEGREE])
+    """Products of Chebyshev polynomials, `(terms, samples)`; and a penalty on each of them."""
+    every = itertools.product(range(_DEGREE + 1), repeat=y.ndim - 2)
+    terms = [degrees for degrees in every if sum(degrees) <= _DEGREE]
+    # The table is filled on the device, since a copy from the host would make a GPU wait.
+    table = torch.stack([y.new_full((), degree) for degrees in terms for degree in degrees])
+    table = table.view(len(terms), -1)
     functions, roughness = y.new_ones(len(table), 1), y.new_full((len(table),), 1e-4)
     for degree, length in zip(table.T, y.shape[2:], strict=True):
         places = window.places(length, y) + 0.5
@@ -98,10 +101,14 @@ def _polynomials(y: Tensor) -> tuple[Tensor, Tensor]:
     return functions, roughness
 
 
+def _identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
 def _solved(matrix: Tensor, right: Tensor) -> Tensor:
     """The solution of small positive definite systems, by elimination, which ONNX can run."""
     size = matrix.shape[1]
-    rows, identity = torch.cat([matrix, right], 2), torch.eye(size).to(matrix)
+    rows, identity = torch.cat([matrix, right], 2), _identity(size, matrix)
     for i in range(size):
         pivot = rows[:, i : i + 1] / rows[:, i : i + 1, i : i + 1]
         rows = rows - (rows[:, :, i : i + 1] - identity[:, i : i + 1]) * pivot

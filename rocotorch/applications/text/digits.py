@@ -40,14 +40,17 @@ def defaults(settings: Settings, prior: nn.Module | None = None) -> LayerDefault
     """One ρ, and the same fitted constants in every layer."""
     signed = not settings.nonnegative_kernel
     of_step, of_prior = digit_constants.SIGNED if signed else digit_constants.NONNEGATIVE
-    preconditioned = functools.partial(PreconditionedStep, scalars=of_step)
+    # Signed taps have a wider window and almost no ridge, so their system is harder to solve.
+    preconditioned = functools.partial(
+        PreconditionedStep, scalars=of_step, gradient_steps=8 if signed else 3
+    )
     step = {"preconditioned": preconditioned, "tangent": InkStep}.get(settings.method, LiftedStep)
     return LayerDefaults(
         rho=1.0 if settings.method == "preconditioned" else 10.0,
         rho_growth=1.0,
         step=step,  # type: ignore[arg-type]
         shrinkage=functools.partial(DigitPrior, scalars=of_prior),
-        depth=24 if signed else 12,
+        depth=36 if signed else 12,
         denoise=inverse_variance_weighted,
         gradient_decay=ink_layers.GRADIENT_DECAY,
     )

@@ -50,7 +50,7 @@ class PrintPrior(Prior):
         torch.Size([1, 3, 32, 32])
     """
 
-    def __init__(self, width: int = 32, seed: int = 0) -> None:
+    def __init__(self, width: int = 24, seed: int = 0) -> None:
         super().__init__()
         checks.count("width", width)
         self.config, make = {"width": width}, Seeded(seed)

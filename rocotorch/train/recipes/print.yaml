@@ -2,12 +2,12 @@
 # and another for the kernel. It trains on rendered scenes alone, so it needs no data.
 trainer:
   default_root_dir: runs/print
-  max_steps: 16000
+  max_steps: 12000
   val_check_interval: 1000
   check_val_every_n_epoch: null
   limit_val_batches: 8
   gradient_clip_val: 1.0
-  precision: bf16-mixed
+  precision: 32-true
 model:
   kernel_weight: 0.5
   known_kernel: 0.05
@@ -25,4 +25,4 @@ data:
   class_path: rocotorch.train.PrintDataModule
   init_args:
     crop: [66, 82]  # with the kernel's margins, fast lengths for the FFT
-    batch_size: 8
+    batch_size: 6

@@ -28,7 +28,7 @@ SCALARS = {
     "ridge": 0.05,  # 1/b, as a multiple of the diagonal of T
     "kernel_relaxation": 1.5,  # the factor on δh
     "momentum": 0.2,  # of the kernel
-    "tap_threshold": 0.01,  # in units of σ: subtracted from a non-negative kernel's taps
+    "tap_threshold": 0.01,  # times σ and the highest tap: subtracted from non-negative taps
     "offset_rate": 0.5,  # the fraction of the residual's mean that moves into the baseline
 }
 
@@ -98,7 +98,7 @@ class PreconditionedStep(Step):
             offset = c["offset_rate"] * residual.sum(axes, keepdim=True) / count
             state, residual = state.with_offset(offset), residual - mask * offset
             energy = (residual.square().sum(axes, keepdim=True) / count).mean(1, keepdim=True)
-            variance = variance + energy / scale.square()
+            variance = variance + (energy / scale.square()).clamp_max(1)
 
         damping = c["damping"] + c["damping_by_variance"] * rho * variance
         damping = damping * (1 + c["smoothing"] * fourier.roughness(x))
@@ -110,7 +110,7 @@ class PreconditionedStep(Step):
             size = _magnitude(h + velocity, state)
             h, velocity = (h + velocity) / size, (h + velocity) / size - h
             # x takes the scale that h gives up. E and D are then recomputed for the new kernel.
-            size = size.unsqueeze(1)
+            size = size.unsqueeze(1).clamp(0.5, 2.0)
             x, scale, Dual = size * x, size * scale, size * Dual
             fit, H = X * H, fourier.response(h)
             D, E = preconditioned.denominator(H, damping), E + fit - X * H * size
@@ -144,8 +144,9 @@ class PreconditionedStep(Step):
         change = c["kernel_relaxation"] * delta + c["momentum"] * velocity
         if not state.form.nonnegative_kernel:
             return change
-        cut = c["tap_threshold"] * variance.squeeze(1).clamp_min(1e-12).sqrt()
-        return (h + change - cut).clamp_min(1e-9) - h
+        moved, sigma = h + change, variance.squeeze(1).clamp_min(1e-12).sqrt()
+        cut = (c["tap_threshold"] * sigma).tanh() * h.amax(state.form.geometry.axes, keepdim=True)
+        return (moved - cut).maximum(1e-3 * h + 1e-12) - h  # the floor keeps the sum positive
 
     def residuals(self, before: Iterate, after: Iterate) -> tuple[Tensor, Tensor] | None:
         """‖Z − Q‖, which is the change in the dual; and ‖Q − the last Q‖."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from rocotorch.applications.events import layer_reliability
 from rocotorch.applications.events.several.networks import Networks
 from rocotorch.applications.events.sparse import background, least_squares
-from rocotorch.core import bank
+from rocotorch.core import bank, splines
 from rocotorch.results.status import Status
 from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
@@ -90,7 +90,7 @@ def _prepared(y: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray, 
     """The events at a peak of one, their baseline, their unit, and the options in that unit."""
     data, rough = y.astype(np.float64), np.zeros(y.shape)
     if options.baseline:
-        rows = background.functions(options.baseline, y.shape, options.kernel_size)
+        rows = splines.basis(options.baseline, y.shape, options.kernel_size)
         one_sided = options.nonnegative and options.nonnegative_kernel
         rough = background.first_guess(rows, data, one_sided)
     unit = float(np.nan_to_num(np.abs(data - rough)).max()) or 1.0
@@ -142,7 +142,7 @@ def _refitted(y: np.ndarray, state: Iterate, options: Options, held: bool) -> So
 def _stitched(y: np.ndarray, kernels: Tensor, networks: Networks, circular: bool) -> Solution:
     """The answer for long data, from overlapping tiles."""
     options, pool, space = networks.options, networks.pool, y.shape[1:]
-    margins = [2 * background.knot_spacing(size) for size in options.kernel_size]
+    margins = [2 * splines.knot_spacing(size) for size in options.kernel_size]
     sides = [math.ceil(n / math.ceil(n / _PIECE ** (1 / len(space)))) for n in space]
     reach = margins if len(space) == 1 else options.kernel_size
     cover = tiling.tiles(space, sides, reach, circular)

@@ -1,47 +1,20 @@
 """The baseline under the signal: a constant, or a quadratic spline, for each channel."""
 
-import functools
-
 import numpy as np
 from scipy import sparse
 
+from rocotorch.core import splines
 from rocotorch.cpu.atoms import Basis
 from rocotorch.cpu.layout import Layout
 from rocotorch.noise import trends
 
 NO_BASIS = Basis(np.zeros(1, np.int64), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0))
-_KERNELS_PER_KNOT = 3  # closer knots imitate the kernel, and wider ones miss the drift
-_LEAST_SPACING = 16  # samples, so that each knot rests on enough of them
 _SAMPLES_PER_FUNCTION = 60  # enough for a first guess
 _WANDERING = 0.75  # of the misfit: closer knots must leave less than this, or it is not wander
-_DEGREE = 2  # the least with no corners
-
-
-def knot_spacing(taps: int) -> int:
-    """The samples between two knots: far enough that the spline cannot imitate the kernel."""
-    return max(_KERNELS_PER_KNOT * taps, _LEAST_SPACING)
-
-
-@functools.lru_cache(maxsize=4)  # tiles and batches repeat their shapes
-def functions(kind: str, shape: tuple[int, ...], kernel_size: tuple[int, ...]) -> sparse.csr_array:
-    """The baseline's basis over `(C, *space)` data, one function to a row."""
-    from scipy.interpolate import BSpline  # slow to import, and most solves have no baseline
-
-    factors = [sparse.eye_array(shape[0])]
-    for length, taps in zip(shape[1:], kernel_size, strict=True):
-        intervals = round(
-            length / knot_spacing(taps // _KERNELS_PER_KNOT if kind == "wandering" else taps)
-        )
-        if kind == "constant" or intervals == 0:
-            factors.append(np.ones((1, length)))
-        else:
-            knots = np.arange(-_DEGREE, intervals + _DEGREE + 1) * length / intervals
-            factors.append(BSpline.design_matrix(np.arange(length) + 0.5, knots, _DEGREE).T)
-    return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
 
 
 def for_polish(rows: sparse.csr_array, layout: Layout, y: np.ndarray) -> Basis:
-    """Convert a basis from `functions` to the form that the compiled polish takes."""
+    """Convert a basis from `splines.basis` to the form that the compiled polish takes."""
     cells = layout.data_cells.ravel()[rows.indices].astype(np.uint32)
     # The constant keeps a function that lies in a gap of the data near its first value.
     energy = rows.power(2) @ np.isfinite(y).ravel() + 1
@@ -76,18 +49,21 @@ def first_guess(rows: sparse.csr_array, y: np.ndarray, one_sided: bool) -> np.nd
 
 def wanders(y: np.ndarray, kernel_size: tuple[int, ...]) -> bool:
     """Whether the baseline under `(C, N)` traces moves too fast for the usual knots."""
-    spacing = knot_spacing(kernel_size[0])
+    spacing = splines.knot_spacing(kernel_size[0])
     if y.ndim > 2 or y.shape[1] < 8 * spacing:
         return False
     y = y[:, : 100 * spacing]
     trace, misfits = trends.filled(y), []
-    for size in (spacing, spacing // _KERNELS_PER_KNOT):  # block medians are a quick first look
+    for size in (
+        spacing,
+        spacing // splines.KERNELS_PER_KNOT,
+    ):  # block medians are a quick first look
         blocks = trace[:, : trace.shape[1] // size * size].reshape(-1, size)
         misfits.append(np.abs(blocks - np.median(blocks, 1, keepdims=True)).mean())
     if not misfits[1] < _WANDERING**0.5 * misfits[0]:
         return False
     usual, close = (
-        np.nanmean(np.abs(y - first_guess(functions(kind, y.shape, kernel_size), y, False)))
+        np.nanmean(np.abs(y - first_guess(splines.basis(kind, y.shape, kernel_size), y, False)))
         for kind in ("smooth", "wandering")
     )
     return bool(close < _WANDERING * usual)

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from rocotorch.applications.events.sparse import background
 from rocotorch.applications.events.sparse.problem import Candidate, Problem
+from rocotorch.core import splines
 from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
@@ -55,7 +55,7 @@ def _whole(
 
 def _cover(space: tuple[int, ...], options: Options) -> list[tiling.Tile]:
     """Tiles of even size, so that threads finish together."""
-    spacings = [background.knot_spacing(size) for size in options.kernel_size]
+    spacings = [splines.knot_spacing(size) for size in options.kernel_size]
     if len(space) == 1:
         # Margins cost little here. Tiles begin on the knots, so neighbours fit the same spline.
         steps, margins = spacings, [2 * spacings[0]]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from rocotorch.applications.events.sparse import background
+from rocotorch.core import splines
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 
@@ -38,7 +38,7 @@ class _Linearised:
         heights = solution.signal.ravel()[self.support] / self.unit
         self.basis = sparse.csr_array((0, y.size))
         if options.baseline:
-            self.basis = background.functions(options.baseline, y.shape, options.kernel_size)
+            self.basis = splines.basis(options.baseline, y.shape, options.kernel_size)
         self.by_atom = sparse.csc_array(
             (kernel[self.tap], (self.sample, self.atom)), (y.size, atoms)
         )

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from rocotorch.applications.events.sparse import background
+from rocotorch.core import splines
 from rocotorch.core.common_factor import rounding_noise
 from rocotorch.cpu import fused
 from rocotorch.cpu.atoms import Estimate, matches, residual, typical_peak
@@ -58,7 +59,7 @@ class Problem:
         self.of_photons = bool(options.nonnegative and options.nonnegative_kernel)
         counts = photons.of_dark_counts(y) if self.of_photons and options.noise == "auto" else None
         if options.baseline:
-            rows = background.functions(options.baseline, y.shape, options.kernel_size)
+            rows = splines.basis(options.baseline, y.shape, options.kernel_size)
             self.basis = background.for_polish(rows, self.layout, y)
             self.rough_baseline = background.first_guess(rows, y, self.of_photons)
         events = y - self.rough_baseline

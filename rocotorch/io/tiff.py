@@ -1,4 +1,4 @@
-"""Reading PNG, JPEG and TIFF pictures: turned upright, at their full depth, and without alpha."""
+"""Reading and writing TIFF pictures and stacks, with their axes and calibration."""
 
 import logging
 import math
@@ -10,57 +10,17 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import imagecodecs
 import numpy as np
 import tifffile
-from PIL.JpegImagePlugin import JpegImageFile
-from PIL.PngImagePlugin import PngImageFile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
+from rocotorch.io import pixels
 from rocotorch.io.recording import Recording, Unusable, Wanted, check_size, choose
 
-_PICTURE_MODES = ("L", "LA", "RGB", "RGBA", "I", "I;16", "I;16B", "F")
-_ORIENTATION_TAG = 274
-# EXIF orientation: whether to transpose, and which axes then to reverse.
-_ORIENTATIONS = {
-    2: (0, "X"),
-    3: (0, "YX"),
-    4: (0, "Y"),
-    5: (1, ""),
-    6: (1, "X"),
-    7: (1, "YX"),
-    8: (1, "Y"),
-}
 _THUMBNAIL = 1 / 4  # of the largest page's pixels, at most
+_PROFILE_TAG = 34675  # the ICC colour profile
 _ONE_READER = threading.Lock()
 _IMAGEJ_KEYS = ("unit", "spacing", "finterval", "fps", "tunit", "yunit", "zunit")
-
-
-def read_picture(path: Path, wanted: Wanted) -> Recording:
-    """Read a PNG or JPEG picture."""
-    with path.open("rb") as file:
-        is_png = file.read(4) == b"\x89PNG"
-    # Image.open would apply Pillow's own size limit, which is below ours.
-    with (PngImageFile if is_png else JpegImageFile)(path) as image:
-        check_size((*image.size, len(image.getbands())))
-        if is_png and ";16" in str(image.tile) and image.mode[0] != "I":
-            values = np.asarray(imagecodecs.png_decode(path.read_bytes()))  # Pillow drops low bytes
-        elif image.mode in _PICTURE_MODES:
-            values = np.asarray(image, np.uint16 if image.mode == "I" else None)
-        else:
-            values = np.asarray(image.convert("L" if image.mode == "1" else "RGBA"))
-        orientation = int(image.getexif().get(_ORIENTATION_TAG, 1))
-        frames, has_alpha = getattr(image, "n_frames", 1), image.has_transparency_data
-    notes = ["alpha was left out"] * has_alpha
-    notes += [f"only the first of its {frames} frames was read"] * (frames > 1)
-    if values.ndim == 3:
-        values = values[..., 0] if values.shape[2] <= 2 else values[..., :3]
-    axes = "YXS"[: values.ndim]
-    colours = -1 if "S" in axes else None
-    values = _upright(values, axes, orientation)
-    return Recording(
-        values, "picture", white=_white(values), channel_axis=colours, axes=axes, notes=tuple(notes)
-    )
 
 
 def read_tiff(path: Path, wanted: Wanted) -> Recording:
@@ -78,13 +38,13 @@ def read_tiff(path: Path, wanted: Wanted) -> Recording:
             values, axes = np.stack([each.asarray() for each in chosen]), "Q" + axes
         if "S" in axes:
             values, axes = np.moveaxis(values, axes.index("S"), -1), axes.replace("S", "") + "S"
-        values, white, note = _as_light(values, page, tiff.is_imagej or tiff.is_ome)
+        values, white, note = _as_intensity(values, page, tiff.is_imagej or tiff.is_ome)
         axes = axes.removesuffix("S") + "S" * (values.ndim > len(axes.removesuffix("S")))
         orientation = int(page.tags.valueof("Orientation", 1))
         metadata = _calibration(tiff, page, [each is chosen[0] for each in tiff.series].index(True))
     axes = "".join(letter if letter in "TZCYXS" else "Q" for letter in axes)
     return Recording(
-        _upright(values, axes, orientation),
+        pixels.upright(values, axes, orientation),
         "tiff",
         white=white,
         channel_axis=-1 if "S" in axes else None,
@@ -96,7 +56,9 @@ def read_tiff(path: Path, wanted: Wanted) -> Recording:
 
 def write_tiff(path: Path, signal: np.ndarray, source: Recording) -> None:
     """Write a TIFF of the same kind as the input, with its axes and its pixel size."""
-    options = dict(source.metadata)
+    options = {key: value for key, value in source.metadata.items() if key != "format"}
+    if profile := options.pop("icc_profile", None):
+        options["extratags"] = [(_PROFILE_TAG, "B", len(profile), profile, True)]
     axes = source.axes
     if options.get("imagej") or options.get("ome"):  # they have no letter for an unnamed axis
         for letter in "ZT":
@@ -110,10 +72,11 @@ def write_tiff(path: Path, signal: np.ndarray, source: Recording) -> None:
         for key, value in options.get("metadata", {}).items()
     } | ({"axes": axes} if axes else {})
     coloured = source.channel_axis is not None
-    if coloured and options.get("imagej"):  # which has no colour in floating point
+    is_imagej_colour = coloured and signal.dtype == np.uint8  # ImageJ has no deeper RGB
+    if coloured and options.get("imagej") and not is_imagej_colour:
         signal, coloured = np.moveaxis(signal, -1, -3), False
         options["metadata"] |= {"axes": axes[:-3] + "CYX", "mode": "composite"}
-    if options.get("imagej"):
+    if options.get("imagej") and signal.dtype not in (np.uint8, np.uint16):
         signal = signal.astype(np.float32)
     rgb = coloured and signal.shape[-1] == 3
     planes = "contig" if coloured else None
@@ -165,9 +128,11 @@ def _series(tiff: tifffile.TiffFile, wanted: str | None) -> tuple[list[Any], lis
     return list(full.values()), left_out
 
 
-def _as_light(values: np.ndarray, page: Any, measured: bool) -> tuple[np.ndarray, float, list[str]]:
-    """Values that rise with the light, their white, and what was done to get them."""
-    white, kind, notes = _white(values), page.photometric, []
+def _as_intensity(
+    values: np.ndarray, page: Any, measured: bool
+) -> tuple[np.ndarray, float, list[str]]:
+    """The pixels as intensities, the value of white, and notes on any conversion."""
+    white, kind, notes = pixels.white_of(values), page.photometric, []
     if values.dtype.kind in "bu" and isinstance(page.bitspersample, int):
         white = 2.0**page.bitspersample - 1
     extras = list(page.extrasamples)
@@ -175,8 +140,8 @@ def _as_light(values: np.ndarray, page: Any, measured: bool) -> tuple[np.ndarray
         # Writers call any fourth plane alpha, so only interleaved whole numbers are believed.
         interleaved = page.planarconfig == 1 and values.dtype.kind == "u"
         if interleaved or values[..., -1].min() == values[..., -1].max():
-            values = values[..., 0] if values.shape[-1] == 2 else values[..., :-1]
-            notes.append("alpha was left out")
+            values, note = pixels.composited(values, white, extras[-1] == EXTRASAMPLE.ASSOCALPHA)
+            notes.append(note)
     if kind == PHOTOMETRIC.PALETTE:
         table = np.asarray(page.colormap, np.int64)
         ramp = (np.diff(table) >= 0).all() and (np.abs(np.diff(table, 2)) <= 257).all()
@@ -207,22 +172,14 @@ def _calibration(tiff: tifffile.TiffFile, page: Any, image: int) -> dict[str, An
     found: dict[str, Any] = {}
     if "XResolution" in page.tags and min(page.resolution) > 0:
         found = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
+    if _PROFILE_TAG in page.tags and page.photometric != PHOTOMETRIC.SEPARATED:
+        found["icc_profile"] = bytes(page.tags[_PROFILE_TAG].value)
     if tiff.is_ome:
-        pixels = ElementTree.fromstring(str(tiff.ome_metadata)).findall(".//{*}Pixels")
-        given = pixels[image].attrib if image < len(pixels) else {}
+        images = ElementTree.fromstring(str(tiff.ome_metadata)).findall(".//{*}Pixels")
+        given = images[image].attrib if image < len(images) else {}
         kept = {k: v for k, v in given.items() if k.startswith(("PhysicalSize", "TimeIncrement"))}
         return found | {"ome": True, "metadata": kept}
     if tiff.is_imagej:
         kept = {k: v for k, v in (tiff.imagej_metadata or {}).items() if k in _IMAGEJ_KEYS}
         return found | {"imagej": True, "metadata": kept}
     return found
-
-
-def _white(values: np.ndarray) -> float:
-    return float(np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1)
-
-
-def _upright(values: np.ndarray, axes: str, orientation: int) -> np.ndarray:
-    transposed, reversed_axes = _ORIENTATIONS.get(orientation, (0, ""))
-    values = values.swapaxes(axes.index("Y"), axes.index("X")) if transposed else values
-    return np.flip(values, tuple(axes.index(letter) for letter in reversed_axes))

@@ -1,1 +1,0 @@
-../rocotorch/train/recipes/text-rho.yaml
