@@ -228,7 +228,7 @@ HELD_OUT = {
 def f1(result: rt.Result, trial: Trial) -> float:
     """Of the result's list; in a trace, after the best common shift."""
     events = result.events()
-    found = np.stack([column for name, column in events.items() if "position" in name], 1)
+    found = np.stack([column for name, column in events.items() if name[:-1] == "position_"], 1)
     if not len(found):
         return 0.0
     if found.shape[1] == 1:

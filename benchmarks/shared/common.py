@@ -22,6 +22,7 @@ EXACT = {"boundary": "circular", "noise": 0}
 def parser(doc: str | None, data: bool = False) -> argparse.ArgumentParser:
     warnings.simplefilter("ignore", rt.ConvergenceWarning)
     warnings.simplefilter("ignore", rt.FitWarning)
+    warnings.filterwarnings("ignore", r"\d+ samples were set aside")
     arguments = argparse.ArgumentParser(description=doc)
     arguments.add_argument("--seed", type=int, default=2026)
     arguments.add_argument("--output", type=Path, required=True, help=argparse.SUPPRESS)

@@ -22,7 +22,7 @@ from rocotorch.results import events as grouping
 
 _NODES = {1: 8, 2: 8, 3: 6}  # per axis; eight interpolate a Gaussian of σ = 1 to 0.3% of its peak
 _GRADIENT_STEPS = 8  # for the kernel; the next Gauss-Newton step goes on from there
-_CONVERGED = 1.0  # the fall in χ² for each event below which the steps stop
+_CONVERGED = 0.02  # of χ²; a smaller fall ends the steps, as does one below 1 for each event
 _NEIGHBOURS = 5  # events whose covariance with an event enters its error bars
 _TAIL_CURVATURE = 2  # times that of a Gaussian's peak, both relative to the height
 _DAMPING = 1e-6  # of each diagonal entry, for unknowns that the data leaves undetermined
@@ -85,7 +85,8 @@ class EventModel:
     def refine(self, steps: int, free_kernel: bool, reach: np.ndarray) -> None:
         """Take up to this many Gauss-Newton steps. None moves an event by more than `reach`."""
         for _ in range(steps):
-            jacobian, solve = self._linearised(reach)
+            jacobian, self._normal = self._normal_matrix(reach)
+            solve = _factorised(self._normal)
             before, change = self.weight @ self.residual**2, np.zeros_like(self.kernels)
             remainder = self.residual
             if free_kernel:
@@ -109,13 +110,13 @@ class EventModel:
                     fall := before - self.weight @ self.residual**2
                 ) > -self.kernels.size * free_kernel * length:
                     break
-            if fall < _CONVERGED * len(events.kernel):
+            if fall < max(len(events.kernel), _CONVERGED * before):
                 break
 
-    def errors(self, reach: np.ndarray) -> np.ndarray:
-        """`(events, 1 + axes)`: the standard errors of the amplitude and the position."""
+    def errors(self) -> np.ndarray:
+        """`(events, 1 + axes)`: the standard errors of amplitude and position, after `refine`."""
         events, count = self.events, len(self.events.kernel)
-        normal, unknowns = self._normal_matrix(reach)[1], 1 + self.geometry.ndim
+        normal, unknowns = self._normal, 1 + self.geometry.ndim
         places = np.c_[events.channel * sum(self.shape), events.position]
         near = spatial.KDTree(places).query(places, range(1, min(_NEIGHBOURS, count) + 1))[1]
         own = near == np.arange(count)[:, None]
@@ -126,10 +127,10 @@ class EventModel:
         covariance = np.linalg.inv(np.asarray(blocks).reshape(count, size, size))
         return np.sqrt(np.abs(covariance.diagonal(0, 1, 2)[:, :unknowns]))
 
-    def local_misfit(self) -> np.ndarray:
+    def local_misfit(self, variance: np.ndarray) -> np.ndarray:
         """The mean of χ² under each event, weighted toward its peak. It is one for pure noise."""
         weight = self._profiles**2 * self.observed[self._index]
-        squares = (self.weight * self.residual**2)[self._index]
+        squares = (self.residual**2 / variance)[self._index]
         return (weight * squares).sum((1, 2)) / np.maximum(weight.sum((1, 2)), 1e-300)
 
     def _interpolated(self, patterns: np.ndarray, kernels: np.ndarray) -> np.ndarray:
@@ -180,10 +181,6 @@ class EventModel:
         ridge = _DAMPING * diagonal + 1e-12 * self.weight.max()
         ridge[count:rows] += np.repeat(reach**-2.0, count)  # a faint event stays where it was found
         return jacobian, sparse.csr_array(normal + sparse.diags_array(ridge))
-
-    def _linearised(self, reach: np.ndarray) -> tuple[sparse.csr_array, Callable[..., np.ndarray]]:
-        jacobian, normal = self._normal_matrix(reach)
-        return jacobian, _factorised(normal)
 
     def _kernel_step(
         self, jacobian: sparse.csr_array, solve: Callable[..., np.ndarray]

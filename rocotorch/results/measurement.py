@@ -21,6 +21,9 @@ _TAIL_ROOM = {1: 1.5, 2: 0.2, 3: 0.1}
 _FEWEST_FOR_KERNEL = 5  # events; the kernel of fewer would only fit their noise
 _DOMINATED = 0.1  # of a neighbour's amplitude: so faint an event may be only that one's tail
 _SIGNIFICANT = 3.5  # standard errors, below which an event is dropped
+_COLLAPSED = 0.7  # of the solver's amplitude: an event that falls below this was mostly misfit
+_POOR_FIT = 3  # the mean of χ² under an event, which noise alone seldom reaches
+_MOST_GAIN = 0.1  # standard deviations of the noise for one photon, as on a background of 100
 _STEPS = 1, 3  # of Gauss-Newton, under the first weights and the second
 _EXACT = 1e-6  # of the largest event: less noise than this is rounding
 
@@ -72,7 +75,8 @@ class Measurement:
             basis = splines.basis(
                 "smooth", shape, geometry.kernel_size, 2 if geometry.ndim == 1 else 1
             )
-        has_tails = free and grouping.is_smooth(strongest)
+        is_crowded = len(self.snr) * geometry.taps > 2 * data.size  # then the tails cannot be seen
+        has_tails = free and grouping.is_smooth(strongest) and not is_crowded
         room = [
             has_tails * (size > 1) * math.ceil(_TAIL_ROOM[geometry.ndim] * size)
             for size in geometry.kernel_size
@@ -82,48 +86,69 @@ class Measurement:
         events = self.events._replace(
             amplitude=self.events.amplitude / self._height, position=self.events.position + shift
         )
-        self._fit(self.model, events, free, has_tails)
-        self._read_off(self.model, wide, shift)
+        self._read_off(self.model, self._fit(self.model, events, free, has_tails), wide, shift)
 
-    def _fit(self, model: EventModel, events: Events, free: bool, has_tails: bool) -> None:
-        """Fit the events, and drop those that the fit does not need."""
+    def _fit(self, model: EventModel, events: Events, free: bool, has_tails: bool) -> Events:
+        """Fit the events, and drop those that the fit does not need. Returns the rest as given."""
         # The kernel's tails get the first claim on what lies beside a strong event.
         first = ~(_dominated(events, model.geometry.kernel_size) & has_tails)
         model.place(events.take(first))
         _refine(model, free, self._reach)
         if not first.all():
-            events.position[first], events.amplitude[first] = model.events[2:]
-            model.place(events)
+            start = events.take(np.arange(len(first)))
+            start.position[first], start.amplitude[first] = model.events[2:]
+            model.place(start)
             model.refine(1, False, self._reach)
-        for again in (not first.all(), False):
-            errors = model.errors(self._reach)[:, 0]
-            needed = _needed(
-                model.events,
-                model.events.amplitude * np.sign(events.amplitude) / errors,
-                self._reach,
-            )
-            if needed.all() and not again:
+        for final in (False, True):
+            needed = _needed(model, events.amplitude, ~first, self._reach)
+            if (needed & (first | final)).all():
                 break
-            events, self.snr = events.take(needed), self.snr[needed]
+            events, first, self.snr = events.take(needed), first[needed], self.snr[needed]
             model.place(model.events.take(needed))
-            _refine(model, free and again, self._reach)
+            model.reweight(_variance(model))
+            model.refine(1 if final else _STEPS[-1], free and not final, self._reach)
+        return events
 
-    def _read_off(self, model: EventModel, given: np.ndarray, shift: np.ndarray) -> None:
-        """Set the results, at the scale and the origin of the kernels that were `given`."""
-        events, pairs = model.events, list(zip(model.kernels, given, strict=True))
-        scale = self._height * np.array([_relative_scale(*pair) for pair in pairs])[events.kernel]
-        widening = np.sqrt(np.maximum(model.local_misfit(), 1))[:, None]
-        self.errors = model.errors(self._reach) * widening
-        self.errors[:, 0] *= scale
-        self.peaks = np.array([_peak(h) for h in model.kernels]) - model.geometry.lag_zero + shift
-        self.events = events._replace(
-            amplitude=events.amplitude * scale, position=events.position - shift
+    def _read_off(
+        self, model: EventModel, found: Events, kernels: np.ndarray, shift: np.ndarray
+    ) -> None:
+        """Set the results, at the scale and the origin of the solver's `kernels`.
+
+        Where the model does not fit and has moved an event far, the solver's values stand.
+        """
+        fitted, pairs = model.events, zip(model.kernels, kernels, strict=True)
+        scale = np.array([_relative_scale(*pair) for pair in pairs])[fitted.kernel]
+        errors = (
+            model.errors() * np.sqrt(np.maximum(model.local_misfit(_variance(model)), 1))[:, None]
         )
+        errors[:, 0] *= scale
+        given, values = (
+            np.c_[found.amplitude, found.position],
+            np.c_[fitted.amplitude * scale, fitted.position],
+        )
+        changes = np.abs(values - given)
+        is_far = (changes[:, 0] > np.abs(found.amplitude) / 2) | (changes[:, 1:] > self._reach).any(
+            1
+        )
+        stands = (is_far & ~_fits_locally(model))[:, None]
+        values, self.errors = np.where(stands, given, values), np.hypot(errors, stands * changes)
+        self.errors[:, 0] *= self._height
+        self.peaks = np.array([_peak(h) for h in model.kernels]) - model.geometry.lag_zero + shift
+        self.events = found._replace(
+            amplitude=self._height * values[:, 0], position=values[:, 1:] - shift
+        )
+
+    def residual_correlation(self) -> float:
+        """The correlation between neighbours of the weighted residual. White noise has none."""
+        if self.model is None:
+            return 0.0
+        whitened = self.model.residual * np.sqrt(self.model.weight)
+        return float(whitened[1:] @ whitened[:-1] / (whitened @ whitened + 1e-300))
 
     def description_length(self) -> float:
         """The length of the data's description by these events in white noise, in twice nats."""
         model = self.model
-        if model is None:
+        if model is None or not model.observed.any():
             return math.inf
         weight, residual = model.weight[model.observed], model.residual[model.observed]
         misfit = max(np.mean(weight * residual**2), 1e-12)
@@ -217,14 +242,30 @@ def _dominated(events: Events, sizes: tuple[int, ...]) -> np.ndarray:
     return heights < _DOMINATED * strongest
 
 
-def _needed(events: Events, significance: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Whether to keep each event. Of two that are too close to tell apart, the stronger stays."""
-    needed = significance > _SIGNIFICANT
+def _fits_locally(model: EventModel) -> np.ndarray:
+    """Whether the residual under each event is no more than the noise and photons could give."""
+    return (
+        model.local_misfit(model.noise * (model.noise + _MOST_GAIN * np.abs(model.fit))) < _POOR_FIT
+    )
+
+
+def _needed(
+    model: EventModel, found: np.ndarray, dominated: np.ndarray, reach: np.ndarray
+) -> np.ndarray:
+    """Whether to keep each event, given the amplitude that the solver `found` for it.
+
+    An event goes if the model fits without it. Of two that cannot be told apart, the weaker goes.
+    """
+    events = model.events
+    significance = events.amplitude * np.sign(found) / model.errors()[:, 0]
+    doubtful = (significance < _SIGNIFICANT) & _fits_locally(model)
+    needed = ~(doubtful & (dominated | (events.amplitude / found < _COLLAPSED)))
     places = np.c_[events.channel * 2, events.position / (4 * reach)]
     pairs = spatial.KDTree(places).query_pairs(1, output_type="ndarray")
-    pairs = pairs[~needed[pairs].any(1)]
-    weaker = np.take_along_axis(pairs, significance[pairs].argmin(1)[:, None], 1)
-    needed[np.setdiff1d(pairs, weaker)] = True
+    pairs = pairs[doubtful[pairs].all(1)]
+    shared = np.abs(events.amplitude[pairs].sum(1)) > _COLLAPSED * np.abs(found[pairs]).sum(1)
+    needed[pairs[shared & ~dominated[pairs].all(1)]] = True  # one event, split in two
+    needed[np.take_along_axis(pairs, significance[pairs].argmin(1)[:, None], 1)] = False
     needed[significance.argmax()] = True
     return needed
 

@@ -23,6 +23,9 @@ _LINKED = 0.3  # the correlation of neighbouring residuals, which white noise do
 # Dense events fail the test too, but they describe the data far better than noise does. Signed
 # atoms fit clutter a little better as well, so a recording is allowed this much for each sample.
 _ALLOWANCE = 1.0
+# Events in white noise leave neighbouring residuals uncorrelated. For each sample, their
+# description is charged this many times any correlation, which comes from clutter that they fit.
+_COLOUR_PENALTY = 8
 _REFITS, _SETTLED = 4, 0.995  # the second is the cosine of two kernels in a row
 _CLEAR = 1.4  # a factor on the threshold
 # For each kept event, how many may lie within that factor of the threshold. Stars have every
@@ -174,7 +177,8 @@ def _is_explained(task: Task, fit: Solution, test: clutter.Test) -> bool:
         _as_fit(task, fit), options.geometry, task.known is not None, bool(options.baseline)
     )
 
-    return measured.description_length() < test.length()
+    colour = _COLOUR_PENALTY * abs(measured.residual_correlation()) * task.y.size
+    return measured.description_length() + colour < test.length()
 
 
 def _from_whitened(solver: Solver, task: Task) -> Solution | None:

@@ -23,9 +23,10 @@ _INITIAL_SCALARS = {
     "ridge": 0.1,
     "kernel_relaxation": 1.5,
     "offset_rate": 0.01,
-    "tap_threshold": 0.1,
+    "tap_threshold": 0.5,
 }
 _FLAT_WEIGHT = 0.02  # of the lowest frequencies in the kernel's fit, where lighting dominates
+_MOST_OFFSET = 0.25  # of the highest tap; unbounded, training can clip every tap and never recover
 _TAP_GAIN = 5  # under asinh, it lets the CNN see faint taps beside the highest
 
 
@@ -81,13 +82,14 @@ class PrintStep(PreconditionedStep):
         delta = preconditioned.kernel_update(X, E, D, c["ridge"], fourier, steps)
         moved = h + c["kernel_relaxation"] * delta + c["momentum"] * velocity
 
-        top = per_sample(moved.flatten(1).abs().amax(1), h).clamp_min(1e-6)
+        top = per_sample(moved.flatten(1).amax(1).maximum(h.flatten(1).amax(1) / 2), h)
         error = variance.squeeze(1).clamp_min(1e-12).sqrt()
         views = torch.stack([h, moved, 3 * delta, velocity, (error * top).expand_as(h)], 1)
         views = (_TAP_GAIN * views / top[:, None]).asinh()
         gate, offset = in_own_type(self.kernel_net, views).to(h.dtype).unbind(1)
-        cleaned = F.softplus(moved / top + offset / 4 - c["tap_threshold"] * error, beta=100)
-        cleaned = (cleaned * gate.tanh().exp()).clamp_min(1e-8)
+        offset = _MOST_OFFSET * F.softsign(offset - c["tap_threshold"] * error)
+        cleaned = F.softplus(moved / top + offset, beta=100) + 1e-3 * h / top
+        cleaned = cleaned * F.softsign(gate).exp()
         cleaned = cleaned / per_sample(cleaned.flatten(1).sum(1), h)
         if state.form.geometry.origin == "center":
             cleaned = taps.resampled(cleaned, h.shape[1:])

@@ -2,20 +2,20 @@
 # and another for the kernel. It trains on rendered scenes alone, so it needs no data.
 trainer:
   default_root_dir: runs/print
-  max_steps: 12000
-  val_check_interval: 1000
+  max_steps: 9000
+  val_check_interval: 250
   check_val_every_n_epoch: null
   limit_val_batches: 8
   gradient_clip_val: 1.0
   precision: 32-true
 model:
-  kernel_weight: 0.5
-  known_kernel: 0.05
+  kernel_weight: 1.0
+  known_kernel: 0.1
   harm_weight: 0.5
   loss: rocotorch.train.psnr_loss
   optimizer:
     class_path: rocotorch.train.Muon
-    init_args: {lr: 0.003}
+    init_args: {lr: 0.0025}
   network:
     class_path: rocotorch.UnrolledROCO
     init_args:

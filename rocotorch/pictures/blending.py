@@ -1,0 +1,56 @@
+"""Blending an answer back toward its input wherever it fits the data poorly.
+
+Under the right kernel and prior, the residual is white noise. Whatever exceeds that is model error,
+which is weighed against how much the answer changed the picture. Every picture network and route
+uses this one rule. It is differentiable, and can be exported.
+"""
+
+import torch
+from torch import Tensor
+
+from rocotorch.core.fourier import Fourier
+from rocotorch.core.operators import Geometry, crop, extend
+from rocotorch.core.proximal import per_sample
+from rocotorch.unrolled.iterate import Iterate
+
+_NEIGHBOURHOOD_SIGMA = 12.0  # pixels: a few letters, which are enough for a steady variance
+_NOISE_MARGIN = 1.2  # times the noise's variance, which the misfit of a right answer stays under
+_WHOLE_PICTURE = 0.2  # the weight of the mean change, which steadies the ratio in blank regions
+# Model error, as a fraction of the change's mean square: up to the first it is ignored, and at the
+# second the answer has a weight of about one half.
+Tolerance = tuple[float, float]
+PHOTOGRAPH: Tolerance = 0.0, 0.15
+
+
+def weights(
+    change: Tensor, residual: Tensor, observed: Tensor, noise: Tensor, tolerance: Tolerance
+) -> Tensor:
+    """`(B, 1, *space)`: the weight of the answer against the input, from 0 to 1.
+
+    `change` is the answer minus the input, and `residual` the input minus the fit. Both are
+    `(B, C, *space)`, and zero where not `observed`. `noise` is `(B,)`.
+    """
+    axes = range(2, residual.ndim)
+    # White noise adds nothing to the product of neighbours, however wrong its estimate is.
+    covariance = residual * sum(residual.roll(1, axis) for axis in axes) / len(axes)
+    excess = residual.square() - _NOISE_MARGIN * per_sample(noise, residual).square() * observed
+    parts = torch.stack([covariance, excess, change.square()]).mean(2, keepdim=True)
+    covariance, excess, changed = _local_means(parts).relu()
+    changed = changed + _WHOLE_PICTURE * parts[2].mean(tuple(axes), keepdim=True)
+    ignored, half = tolerance
+    error = (covariance.maximum(excess) / changed.clamp_min(1e-8) - ignored).relu()
+    return 1 / (1 + (error / half).square())
+
+
+def weights_of(answer: Iterate, tolerance: Tolerance) -> Tensor:
+    """`weights` for a network's answer."""
+    y, observed, _ = answer.data
+    change = observed * (crop(answer.rescaled().signal, answer.form.geometry) - y)
+    return weights(change, answer.residual(), observed, answer.noise, tolerance)
+
+
+def _local_means(values: Tensor) -> Tensor:
+    """Gaussian sums over the axes after the first three, padded so that they do not wrap around."""
+    margin = Geometry((2 * int(_NEIGHBOURHOOD_SIGMA) + 1,) * (values.ndim - 3))
+    padded = extend(values, margin)
+    return crop(Fourier.around(padded, margin).smoothed(padded, _NEIGHBOURHOOD_SIGMA), margin)
