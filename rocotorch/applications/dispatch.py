@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from rocotorch.applications import routes
-from rocotorch.applications.events import sizing
 from rocotorch.cpu.jit import announce_compilation
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.options import Options
+from rocotorch.solver.route import Sized
 from rocotorch.solver.solution import Solutions, Task
 from rocotorch.solver.workers import WorkerPool, affordable_threads, progress_bar
 
@@ -69,7 +69,7 @@ def sized(batch: Batch, options: Options) -> tuple[Options, np.ndarray | None]:
 
     Returns the options with that size, and kernels to start from if reliable ones were found.
     """
-    found: dict[int, sizing.Found] = {}
+    found: dict[int, Sized] = {}
     todo = tasks(batch, options)
 
     def find(i: int, pool: WorkerPool) -> None:

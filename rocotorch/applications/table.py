@@ -12,6 +12,7 @@ from rocotorch.common import checks
 from rocotorch.common.choices import DEFAULT_STARTS
 
 if TYPE_CHECKING:
+    from rocotorch.solver.route import Route
     from rocotorch.unrolled.settings import Settings
 
 PRESETS = events.PRESETS | photo.PRESETS | text.PRESETS
@@ -35,6 +36,12 @@ def layer_options(given: dict[str, Any]) -> dict[str, Any]:
 def default_axes(preset: str | None) -> int:
     """How many axes are deconvolved when no kernel_size is given."""
     return PRESETS[preset].axes if isinstance(preset, str) and preset in PRESETS else 1
+
+
+def picture_route(prior: str) -> "Route":
+    """The route of a prior for pictures. Unlike the table of all routes, it needs no Numba."""
+    application = {"edges": photo, "ink": text}[prior]
+    return importlib.import_module(f"{application.__name__}.route").ROUTE
 
 
 def architecture(settings: "Settings") -> ModuleType:

@@ -17,13 +17,14 @@ import numpy as np
 from rocotorch import io
 from rocotorch.applications import table
 from rocotorch.applications.deconvolve import deconvolve
-from rocotorch.applications.events.sparse.dense import LEAST_SIDE, is_dense
+from rocotorch.applications.events.sparse.dense import LEAST_SIDE
 from rocotorch.cli import USER_ERRORS
 from rocotorch.cli.axes import Arrangement, arrange
 from rocotorch.cli.outputs import Outputs
 from rocotorch.io import folders
 from rocotorch.io.reading import suffix
 from rocotorch.io.recording import listed
+from rocotorch.noise.sparsity import is_dense
 from rocotorch.results.figures import plot
 from rocotorch.results.result import Result, where
 from rocotorch.results.status import Status

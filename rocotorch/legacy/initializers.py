@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from rocotorch.common import checks
 from rocotorch.core.common_factor import common_factor, quiet_level
-from rocotorch.nn import ops
+from rocotorch.legacy.edge_kernel import edge_kernel
 from rocotorch.unrolled.blocks import CONVOLUTIONS, Seeded, one_channel_each
 
 
@@ -94,7 +94,7 @@ class EdgeKernel(nn.Module):
 
     def forward(self, y: Tensor) -> Tensor:
         """The kernel of each picture."""
-        return ops.edge_kernel(y.detach(), list(self.kernel_size))
+        return edge_kernel(y.detach(), list(self.kernel_size))
 
 
 class CommonFactor(nn.Module):

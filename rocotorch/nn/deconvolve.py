@@ -9,15 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from rocotorch.applications import table
-from rocotorch.applications.text import route as ink
 from rocotorch.common import checks
 from rocotorch.common.arrays import as_tensor
 from rocotorch.common.choices import ROUTE_NAMES
 from rocotorch.core.operators import crop
 from rocotorch.core.proximal import Factors, nonzero, rescaled
 from rocotorch.nn import ops
-from rocotorch.pictures.edges.finish import finish
-from rocotorch.pictures.edges.restore import iterations
+from rocotorch.pictures.edges.finish import Blurs
 from rocotorch.results.result import Result
 from rocotorch.results.status import Status
 from rocotorch.solver.options import resolve
@@ -48,8 +46,8 @@ class Deconvolve(nn.Module):
     Under the sparse prior, the gradient is the derivative at the answer with its support held,
     the kernel's dependence on y included. Under the edge prior (`preset="photo"`), the kernel and
     a night scene's lights are found without a gradient, and the restoration runs in PyTorch on the
-    input's device. `preset="text"` holds its kernel in the same way. Searches run on the CPU. The
-    channels of a sample share a kernel, and NaN marks a missing sample.
+    input's device. `preset="text"` holds its kernel and its method in the same way. Searches run
+    on the CPU. The channels of a sample share a kernel, and NaN marks a missing sample.
 
     Args:
         kernel_size: Taps per axis. It may be left out if a kernel is given.
@@ -122,6 +120,9 @@ class Deconvolve(nn.Module):
         )
         if sensor_axis not in (None, 1, -1 - self.options.geometry.ndim):
             raise ValueError("a layer takes (batch, sensors, *space), so sensor_axis must be 1")
+        self._restore: Any = None
+        if self.options.prior != "sparse":
+            self._restore = table.picture_route(self.options.prior).restore
         self.options_text = json.dumps(dataclasses.asdict(self.options))
         self.config = {"kernel_size": self.options.kernel_size, "preset": preset, **given}
         self.config |= {} if sensor_axis is None else {"sensor_axis": sensor_axis}
@@ -138,14 +139,10 @@ class Deconvolve(nn.Module):
 
         A known `kernel`, `kernel_size` or `(B, *kernel_size)` in shape, gets a gradient too.
         """
-        if self.options.prior == "ink":
-            return self._by_layers(y, kernel).signal
         return self._answer(y, kernel).signal.to(_output_type(y))
 
     def solve(self, y: Tensor, kernel: Tensor | None = None) -> Result[Tensor]:
         """Like `forward`, but return a `Result` with the kernel and the verdict. It never warns."""
-        if self.options.prior == "ink":
-            return self._by_layers(y, kernel)
         answer = self._answer(y, kernel)
         status = _statuses(answer.status)
         converged, fitted = answer.converged.bool(), answer.fitted & ~y.isnan()
@@ -173,21 +170,6 @@ class Deconvolve(nn.Module):
             known_kernel=kernel is not None or self.kernel is not None,
         )
 
-    def _by_layers(self, y: Tensor, kernel: Tensor | None) -> Result[Tensor]:
-        y, known, initial = self._given(y, kernel)
-        detached = [None if part is None else part.detach() for part in (y, known, initial)]
-        found, _, roles, numbers, zooms = ops.blur(*detached, self.options_text)
-        kernel, zoom = found if known is None else known, float(zooms.max())
-        result = ink.restored(ink.usable(y, roles), kernel, zoom, self.options)
-        status = _statuses(numbers) if known is None else result.status
-        return dataclasses.replace(
-            result,
-            status=status,
-            reliable=torch.tensor([each.reliable for each in status], device=y.device),
-            converged=torch.ones_like(result.converged),
-            route=np.full(len(y), "ink", object),
-        )
-
     def _given(
         self, y: Tensor, kernel: Tensor | None
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
@@ -206,7 +188,9 @@ class Deconvolve(nn.Module):
     def _answer(self, y: Tensor, kernel: Tensor | None) -> _Answer:
         y, known, initial = self._given(y, kernel)
         with full_precision(y):
-            if self.options.prior == "sparse":
+            # The text route chooses its restoration by the data, which a graph cannot hold.
+            is_opaque = self.options.prior == "ink" and torch.compiler.is_exporting()
+            if self.options.prior == "sparse" or is_opaque:
                 return self._by_solver(y, known, initial)
             return self._by_restoration(y, known, initial)
 
@@ -243,26 +227,28 @@ class Deconvolve(nn.Module):
     def _by_restoration(self, y: Tensor, known: Tensor | None, initial: Tensor | None) -> _Answer:
         options, data = self.options, y.to(inputs.working_type(y))
         detached = [None if part is None else part.detach() for part in (y, known, initial)]
-        if options.geometry.ndim == 1:
+        if options.prior == "edges" and options.geometry.ndim == 1:
             # Steps may be found exactly. The restoration then lends that answer its gradient.
             solved = self._by_solver(*detached)  # type: ignore[arg-type]
-            kernel = solved.kernel if known is None else known
-            trust = torch.ones_like(solved.noise) if known is None else None
+            kernel, ones = solved.kernel if known is None else known, torch.ones_like(solved.noise)
             roles = torch.zeros_like(y, dtype=torch.uint8)
-            signal = finish(data, kernel, roles, trust, options, None, ops.night_lights).signal
+            blurs = Blurs(kernel, ones if known is None else None, roles, ones, 0 * ones)
+            signal = self._restore(data, blurs, options, None, ops.night_lights).signal
             return solved._replace(signal=solved.signal + (signal - signal.detach()), kernel=kernel)
-
-        kernel, trust, roles, status, _ = ops.blur(*detached, self.options_text)
+        kernel, trust, roles, status, zoom, method = ops.blur(*detached, self.options_text)
         kernel, trust = (kernel, trust) if known is None else (known, None)
-        signal, fit, fitted, outliers, noise, converged, night = finish(
-            data, kernel, roles, trust, options, None, ops.night_lights
+        found = self._restore(
+            data, Blurs(kernel, trust, roles, zoom, method), options, None, ops.night_lights
         )
+        signal = found.signal
         if known is None and not options.nonnegative_kernel:
             signal, kernel = rescaled(Factors(signal, kernel), sum_to_one=False)
-        steps = torch.full_like(status, iterations(options))
-        route = torch.where(night, ROUTE_NAMES.index("streaks"), ROUTE_NAMES.index("edges"))
+        route = torch.where(
+            found.night, ROUTE_NAMES.index("streaks"), ROUTE_NAMES.index(options.prior)
+        )
         return _Answer(
-            signal, kernel, fit, 0 * fit, fitted, outliers, noise, steps, converged, status, route
+            *(signal, kernel, found.fit, found.baseline.expand_as(found.fit), found.fitted),
+            *(found.outliers, found.noise, found.iterations, found.converged, status, route),
         )
 
     def extra_repr(self) -> str:

@@ -13,26 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rocotorch.applications.photo import route as edges
-from rocotorch.applications.text import route as ink
+from rocotorch.applications import table
+from rocotorch.common import vmap
 from rocotorch.common.choices import ROUTE_NAMES
-from rocotorch.core.operators import Geometry
-from rocotorch.core.proximal import per_sample
-from rocotorch.core.taps import resampled
-from rocotorch.core.window import impulse
-from rocotorch.pictures.edges import lights, pyramid, reliability
+from rocotorch.pictures.edges import lights
 from rocotorch.pictures.edges.finish import Blur
 from rocotorch.solver.batch import Batch
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.workers import WorkerPool
-from rocotorch.unrolled.blocks import full_precision
 from rocotorch.unrolled.inputs import working_type
 
 Solved = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
 SUMMARY = ("noise", "iterations", "converged", "status", "route", "ridge", "held_kernel")
-_WIDEST = 0.15  # of the side: in a small crop, a wider window finds more noise than shake
-_FULL_TRUST = 0.75  # lower harms more small crops, and higher loses gain on all
 
 
 def _options(text: str) -> Options:
@@ -85,6 +78,8 @@ def _solve_backward(
     from rocotorch.applications.events.sparse import least_squares
 
     settings = _options(options)
+    if settings.prior == "ink":
+        raise RuntimeError("an exported Deconvolve(preset='text') has no gradient; use the module")
     if settings.method != "roco":
         raise RuntimeError(
             f"Deconvolve(method={settings.method!r}) has no gradient; use the default method, "
@@ -162,7 +157,7 @@ solve.register_autograd(Solve.backward, setup_context=Solve.setup_context)  # fo
 @torch.library.custom_op("rocotorch::blur", mutates_args=())
 def blur(
     y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     """Find each picture's `Blur`, and return its fields as tensors. The status is its number."""
     settings = _options(options)
     batch = Batch(y, settings.geometry, 1, known=kernel is not None)
@@ -171,18 +166,21 @@ def blur(
     found: dict[int, Blur] = {}
 
     def find(i: int, pool: WorkerPool) -> None:
-        found[i] = (ink if settings.prior == "ink" else edges).find_blur(
+        found[i] = table.picture_route(settings.prior).find_blur(  # type: ignore[misc]
             Task(batch.host[i], batch.precision, settings, pool, known[i], guesses[i])
         )
 
     WorkerPool(torch.get_num_threads(), uses_torch=True).solve_all(find, range(len(y)))
-    kernels, trusts, roles, statuses, zooms = zip(*[found[i] for i in range(len(y))], strict=True)
+    kernels, trusts, roles, statuses, zooms, methods = zip(
+        *[found[i] for i in range(len(y))], strict=True
+    )
     return (
         batch.y.new_tensor(np.stack(kernels)).contiguous(),
         batch.y.new_tensor(trusts),
         torch.tensor(np.stack(roles), device=y.device).contiguous(),
         torch.tensor([status.value for status in statuses], device=y.device),
         batch.y.new_tensor(zooms),
+        batch.y.new_tensor(methods),
     )
 
 
@@ -194,6 +192,7 @@ def _(y: Tensor, kernel: Tensor | None, initial: Tensor | None, options: str) ->
         y.new_empty((count,), dtype=dtype),
         y.new_empty(y.shape, dtype=torch.uint8),
         y.new_empty((count,), dtype=torch.int64),
+        y.new_empty((count,), dtype=dtype),
         y.new_empty((count,), dtype=dtype),
     )
 
@@ -211,44 +210,5 @@ def _(y: Tensor, lit: Tensor, signal: Tensor, fit: Tensor, kernel: Tensor, origi
     return y.new_empty(y.shape), y.new_empty(y.shape)
 
 
-@torch.library.custom_op(
-    "rocotorch::edge_kernel", mutates_args=(), schema="(Tensor y, int[] kernel_size) -> Tensor"
-)
-def edge_kernel(y: Tensor, kernel_size: list[int]) -> Tensor:
-    """Each picture's kernel, mixed with an impulse as far as the evidence for it is weak."""
-    sizes = tuple(
-        min(k, int(_WIDEST * n) | 1) for k, n in zip(kernel_size, y.shape[2:], strict=True)
-    )
-    with full_precision(y):
-        found = pyramid.estimate(y.float(), Geometry(sizes), "auto", WorkerPool())
-        kernel = resampled(found.kernel, kernel_size)
-    share = per_sample(reliability.trust(found) / _FULL_TRUST, kernel).clamp_max(1)
-    return impulse(Geometry(tuple(kernel_size)), kernel).lerp(kernel, share).to(y).contiguous()
-
-
-@edge_kernel.register_fake
-def _(y: Tensor, kernel_size: list[int]) -> Tensor:
-    return y.new_empty((y.shape[0], *kernel_size))
-
-
-def _mapped(operator: Any, info: Any, axes: tuple[Any, ...], *arguments: Any) -> tuple[Any, Any]:
-    """The rule for `vmap`. Every tensor has the batch first, so the mapped axis joins that."""
-
-    def joined(value: Any, axis: Any) -> Any:
-        if isinstance(value, list) and isinstance(value[0], Tensor):
-            return [joined(*pair) for pair in zip(value, axis, strict=True)]
-        if not isinstance(value, Tensor):
-            return value
-        first = (
-            value.expand(info.batch_size, *value.shape) if axis is None else value.movedim(axis, 0)
-        )
-        return first.flatten(0, 1)
-
-    outputs = operator(*map(joined, arguments, axes))
-    if isinstance(outputs, Tensor):
-        return outputs.unflatten(0, (info.batch_size, -1)), 0
-    return tuple(part.unflatten(0, (info.batch_size, -1)) for part in outputs), (0,) * len(outputs)
-
-
-for _operator in (solve, _solve_backward, blur, night_lights, edge_kernel):
-    _operator.register_vmap(functools.partial(_mapped, _operator))
+for _operator in (solve, _solve_backward, blur, night_lights):
+    _operator.register_vmap(functools.partial(vmap.batched, _operator))

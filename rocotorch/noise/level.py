@@ -1,12 +1,16 @@
 """Estimates of the noise's standard deviation. NaN marks a gap, which never lowers one.
 
-Tensors are batches, `(B, C, *space)`, and arrays are one problem's `(C, N)` traces.
+Tensors are batches, `(B, C, *space)`, and arrays are one problem's `(C, N)` traces. There is one
+estimator for each kind of data: first differences for spikes, second differences for pictures, and
+falls for calcium. The layers for pictures take the median of the second differences, on which their
+stored weights depend; the solver takes a trimmed mean, whose gradient is smooth.
 """
 
 import math
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.core.proximal import nonzero
@@ -14,6 +18,8 @@ from rocotorch.noise.sampling import middle, subsample
 from rocotorch.noise.trends import block_means
 
 _QUARTILE_OF_STEP = 0.3186 * math.sqrt(2)  # of |a − b|, for two standard normal samples
+_GRAIN_BLOCK, _GRAIN_RATIO = 8, 2.5  # samples a side; and a ratio that white noise does not reach
+_GRAIN_GAIN = 5  # grain's power lies where the blur passes it, so it needs more smoothing
 _BLOCKS = (1, 2, 4)  # samples; longer ones take steady firing for noise
 
 
@@ -76,6 +82,19 @@ def of_pictures(y: Tensor, given: float | str) -> Tensor:
     smaller = torch.arange(sizes.shape[1], device=y.device) < count
     mean_of_one = 0.515  # that of the smaller three quarters of |N(0, 1)|
     return torch.where(smaller, sizes, 0).sum(1) / count.squeeze(1).clamp_min(1) / mean_of_one
+
+
+def excess_of_grain(y: Tensor, white: Tensor) -> Tensor:
+    """`(B,)`: what to add to a picture's `white` noise level if its noise spans several pixels.
+
+    Such grain hardly shows between neighbours, but does at every second pixel, in the flattest
+    blocks too.
+    """
+    coarse = middle(y[:, :3], 1024, 2)[..., ::2, ::2].detach()
+    if min(coarse.shape[2:]) < 4 * _GRAIN_BLOCK:
+        return torch.zeros_like(white)
+    blocks = F.avg_pool2d(_curvature(coarse).square().mean(1, keepdim=True), _GRAIN_BLOCK)
+    return _GRAIN_GAIN * (quantile(blocks.flatten(1), 5).sqrt() - _GRAIN_RATIO * white).relu()
 
 
 def _curvature(y: Tensor) -> Tensor:

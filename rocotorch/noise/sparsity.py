@@ -1,4 +1,8 @@
-"""Telling a picture from sparse events, by the extent of what stands out from the background."""
+"""Telling a picture from sparse events, for the solver, the layers and the command.
+
+`is_dense` finds shading all over, and is strict enough to refuse a solve. `looks_like_picture` also
+finds strokes on an empty background. Crowded points can pass it, so it only leads to a warning.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -11,6 +15,21 @@ _LEAST_SIDE = 12  # pixels; a smaller image shows too little
 _FOREGROUND = 0.3  # of the peak, above the median
 _EXTENDED = 0.4  # of the side: a stroke or an object spans this much, and a blurred point does not
 _LEAST_CORRELATION = 0.3  # of neighbours along both axes; noise and stacked traces have less
+
+
+_REACH = 8  # pixels, at least, at which to compare
+_ALIKE = 0.3  # the correlation beyond a kernel's reach; independent events have none
+_EMPTY = 0.6  # of the samples near the median: such a background leaves room for sparse events
+
+
+def is_dense(y: np.ndarray, reach: int = _REACH) -> bool:
+    """Whether `(C, *space)` pictures have shading all over, as photographs do."""
+    centre = middle(y[0], 2048, y.ndim - 1)
+    values = np.nan_to_num(centre.astype(np.float64) - np.nanmean(centre))
+    values /= np.abs(values).max() or 1
+    lag = min(max(reach, _REACH), values.shape[-1] // 8)
+    alike = np.mean(values[..., lag:] * values[..., : -lag or None]) > _ALIKE * values.var()
+    return bool(alike and np.mean(np.abs(values - np.median(values)) < values.std() / 4) < _EMPTY)
 
 
 def looks_like_picture(y: object) -> bool:

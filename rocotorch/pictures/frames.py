@@ -54,3 +54,10 @@ def from_frame(blank: Iterate, guess: Tensor | None) -> Iterate:
     filled = y.flatten(2).gather(2, nearest.where(nearest >= 0, own).flatten(2).long()).view_as(y)
     signal = extend(filled, blank.form.geometry, mode="replicate")
     return FromData()(blank._replace(signal=signal), guess)
+
+
+def were_interlaced(answer: Iterate) -> Tensor:
+    """`(B,)`: whether `FrameScaling` set each whole frame aside, since it is interlaced."""
+    aside, frames = answer.source.passthrough or (answer.data.seen == 0, answer.data.y)
+    whole = aside.flatten(1).all(1)
+    return whole & overlays.is_interlaced(frames) if whole.any() else whole

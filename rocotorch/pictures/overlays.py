@@ -35,6 +35,12 @@ def padding(frames: Tensor) -> Tensor:
     return _all_bars(_centred(grey), ~grey.isnan())
 
 
+def captions(frames: Tensor) -> Tensor:
+    """The part of `find` that is sharp in a blurred frame, such as a subtitle or a logo."""
+    grey = _grey(frames)
+    return ~grey.isnan() & _sharp_tiles(_centred(grey), ~grey.isnan())
+
+
 def _all_bars(centred: Tensor, observed: Tensor) -> Tensor:
     count = observed.sum((2, 3), keepdim=True).clamp_min(1)
     deviation = (centred.square().sum((2, 3), keepdim=True) / count).sqrt()

@@ -37,8 +37,8 @@ class Status(enum.Enum):
     )
     NOT_SPARSE = (
         "y is described no better by sparse events than as filtered noise",
-        "for a photograph use preset='photo', for an offset or a drift set baseline, and "
-        "otherwise pass a known kernel",
+        "for a picture use preset='photo' or 'text', for an offset or a drift set baseline, "
+        "and otherwise pass a known kernel",
     )
     AMBIGUOUS = (
         "the data does not single out one kernel",
@@ -53,7 +53,10 @@ class Status(enum.Enum):
         "the channels do not share one blur",
         "solve each channel on its own, without channel_axis",
     )
-    UNCHECKED = ("this network gives no verdict", "set a preset, or use Deconvolve or deconvolve")
+    UNCHECKED = (
+        "this network has no reliability check",
+        "set a preset, or use Deconvolve or deconvolve",
+    )
     DUPLICATE_KERNELS = ("two of the kernels are copies of one shape", "lower n_kernels")
     UNUSED_KERNEL = ("one of the kernels explains next to nothing", "lower n_kernels")
     SECOND_SHAPE = (
@@ -73,7 +76,7 @@ class Status(enum.Enum):
         "subtract its background, so that it falls to zero at its rim",
     )
     KERNEL_OFF_CENTRE = (
-        "the known kernel has its peak on the rim of its window",
+        "the known kernel lies off the centre of its window",
         "centre it, with fftshift if it is stored for an FFT",
     )
     KERNEL_TOO_WIDE = (
@@ -90,7 +93,7 @@ class Status(enum.Enum):
     )
     NOT_INK = (
         "the picture is not ink on a plain ground, or its blur was not found",
-        "for a photograph use pretrained('photo-fast') or preset='photo'; or check kernel_size",
+        "for a photograph use pretrained('print') or pretrained('photo-fast'); or check kernel_size",
     )
     CLUTTERED = (
         "coloured noise or artefacts look like the events, so the list is in doubt",
@@ -103,6 +106,15 @@ class Status(enum.Enum):
     INTERLACED = (
         "the odd and the even lines differ, as in interlaced video, so it comes back as it was",
         "deinterlace it, or pass one field, y[::2]",
+    )
+
+    UNEVEN_BLUR = (
+        "part of the picture is sharp and part is blurred, so no one kernel explains it",
+        "crop the blurred part, and deblur that alone",
+    )
+    POOR_FIT = (
+        "the answer does not fit the picture, so much of it stays near the input",
+        "try a larger kernel_size, or another network: 'print' for photographs of print",
     )
 
     def __new__(cls, cause: str, cure: str) -> "Status":

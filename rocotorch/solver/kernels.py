@@ -50,3 +50,9 @@ def shift_to_origin(
         allowed = lost[0].numpy() <= spare + for_each_tap * leaving
         shift.append(size - int(np.where(allowed, far[0], np.inf).argmin()))
     return shift
+
+
+def spans(mass: np.ndarray, lost: float) -> tuple[slice, ...]:
+    """The box that leaves out a share `lost` of the mass at each end of each axis."""
+    shares = [np.cumsum(profile) / profile.sum() for profile in profiles(mass)]
+    return tuple(slice(np.argmax(s > lost), np.argmax(s >= 1 - lost) + 1) for s in shares)

@@ -1,17 +1,19 @@
-"""Cutting long data up: excerpts to find the kernel on, and overlapping tiles to solve for x."""
+"""Solving long sparse data in parts: excerpts to find the kernel on, and tiles to solve for x.
+
+Excerpts are ranked by their variance, not by `regions.detail`, whose stride would miss a spike.
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from rocotorch.core.operators import Geometry, crop, last_axes
+from rocotorch.core.regions import Tile, windows
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.workers import WorkerPool
 
-Window = tuple[slice, ...]
 _ARTEFACTS = 0.02  # this share of the blocks, the loudest, is passed over
 
 
@@ -24,15 +26,6 @@ def block_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, 
 def _spread(values: np.ndarray) -> float:
     known = values[~np.isnan(values)].astype(np.float64)
     return float(known.std() * known.size / values.size) if known.size else 0.0
-
-
-def windows(space: Sequence[int], block: Sequence[int]) -> list[Window]:
-    """Whole blocks that cover `space`, overlapping evenly where they do not divide it."""
-    spans = [
-        [slice(c, c + side) for c in np.linspace(0, n - side, math.ceil(n / side)).astype(int)]
-        for n, side in zip(space, block, strict=True)
-    ]
-    return list(itertools.product(*spans))
 
 
 def excerpt(y: np.ndarray, block: Sequence[int], samples: int) -> np.ndarray:
@@ -61,36 +54,6 @@ def joined_blocks(y: np.ndarray, kernel_size: Sequence[int], samples: int) -> np
     ranks = np.arange(wanted) + skipped.astype(int)
     gap = np.full((len(y), kernel_size[0], *block[1:]), np.nan)
     return np.concatenate([part for i in sorted(order[ranks]) for part in (blocks[i], gap)], 1)
-
-
-class Tile(NamedTuple):
-    """One of the overlapping pieces that long data is solved in."""
-
-    core: Window  # the part of the data that this tile answers for
-    indices: tuple[np.ndarray, ...]  # the samples that it sees, per axis
-    inner: Window  # the core, within those
-    channels: slice = slice(None)
-
-    def of_channel(self, channel: int) -> "Tile":
-        """The same piece of one channel alone."""
-        return self._replace(channels=slice(channel, channel + 1))
-
-
-def tiles(
-    space: Sequence[int], sides: Sequence[int], margins: Sequence[int], circular: bool = False
-) -> list[Tile]:
-    """Cover `space` with cores of at most `sides`, each seeing `margins` beyond itself."""
-    per_axis = []
-    for length, side, margin in zip(space, sides, margins, strict=True):
-        spans = []
-        for start in range(0, length, side):
-            end = min(start + side, length)
-            first = start - margin if circular else max(start - margin, 0)
-            last = end + margin if circular else min(end + margin, length)
-            inner = slice(start - first, end - first)
-            spans.append((slice(start, end), np.arange(first, last) % length, inner))
-        per_axis.append(spans)
-    return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*per_axis)]
 
 
 def stitched(

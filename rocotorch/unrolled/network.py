@@ -129,14 +129,19 @@ class Network(nn.Module):
         return True
 
     def _solve_whole(
-        self, y: Tensor, kernel: Any, initial_kernel: Any = None, tol: float = 0
+        self,
+        y: Tensor,
+        kernel: Any,
+        initial_kernel: Any = None,
+        tol: float = 0,
+        checked: bool = True,
     ) -> Result[Tensor]:
         if tol:
             return history.solve_to_tolerance(
                 self, self.start(y, kernel, initial_kernel=initial_kernel), tol
             )
         earlier, last = self._run(y, kernel, initial_kernel, keep=2)
-        return self.plan.result(earlier, last, not self.training)
+        return self.plan.result(earlier, last, not self.training, checked)
 
     def _run(self, y: Tensor, kernel: Any, initial: Any, keep: int = 0) -> list[Iterate]:
         """The iterate at the start and after each layer; or only the last `keep` of them."""

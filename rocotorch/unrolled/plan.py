@@ -116,13 +116,16 @@ class Plan:
             )
         return self._presented(answer, weight)
 
-    def result(self, earlier: Iterate, last: Iterate, blend: bool) -> Result[Tensor]:
+    def result(
+        self, earlier: Iterate, last: Iterate, blend: bool, checked: bool = True
+    ) -> Result[Tensor]:
         """The whole result, from the iterates before and after the last layer."""
         source, geometry = last.source, self.form.geometry
         y, seen, _ = source.data
         with full_precision(y):
             before, selected = (self.selection.answer(state, geometry) for state in (earlier, last))
-            answer, status = self.domain.leave(selected), self.selection.status(selected)
+            answer = self.domain.leave(selected)
+            status = (self.selection if checked else Selection()).status(selected)
             fit, weight = answer.fit(), self.selection.trust(selected) if blend else None
             change = fit - self.domain.leave(before).fit()
         offset = 0 if answer.baseline is None else answer.baseline

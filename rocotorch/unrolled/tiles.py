@@ -3,9 +3,8 @@
 The kernel is found on the frame's busiest part, and each tile is then restored with it.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rocotorch.core import regions
 from rocotorch.results.result import Result
 
 _LARGE = 1_500_000  # pixels, which take about 500 MB whole
@@ -21,8 +21,6 @@ _OVERLAP = 3  # kernels, as a tile's restoration is poorer within one of its rim
 
 _MOST_WITH_GRADIENT = 2_000_000  # pixels; `"text"` then saves 10 kB for each
 _CHECKPOINT_SAVING = 4  # checkpointing allows at least this many times more
-
-Window = tuple[Any, slice, slice]
 
 
 def are_needed(y: Tensor) -> bool:
@@ -50,55 +48,36 @@ def solve(
 def _of_frame(
     whole: Callable[..., Result[Tensor]], y: Tensor, kernel: Tensor | None, guess: Tensor | None
 ) -> Result[Tensor]:
-    busiest = max(_windows(y, _PART, _PART // 2), key=lambda window: _detail(y[window]))
+    busiest = regions.busiest(y, _PART)
     found = whole(y[busiest], kernel, initial_kernel=guess)
     signal, fit = (torch.zeros_like(y, dtype=found.signal.dtype) for _ in range(2))
     outliers = torch.zeros_like(y, dtype=torch.bool)
     overlap = _OVERLAP * max(found.kernel.shape[1:])
-    for window in _windows(y, max(_TILE, 4 * overlap), overlap):
-        tile = whole(y[window], found.kernel)
+    counts = [math.ceil(n / (max(_TILE, 4 * overlap) - overlap)) for n in y.shape[2:]]
+    sides = [math.ceil(n / count) for n, count in zip(y.shape[2:], counts, strict=True)]
+    for tile in regions.tiles(y.shape[2:], sides, [overlap // 2] * 2):
+        rows, columns = (slice(int(each[0]), int(each[-1]) + 1) for each in tile.indices)
+        window = ..., rows, columns
+        part = whole(y[window], found.kernel, checked=False)
         # Each tile fades in over those above it and to its left, which are in place already.
-        down, across = (_ramp(part, overlap, signal) for part in window[1:])
-        for total, part in ((signal, tile.signal), (fit, tile.reconstruction)):
-            total[window] += down[:, None] * across * (part - total[window])
-        outliers[window] |= tile.outliers
+        fade = _ramp(rows, overlap, signal)[:, None] * _ramp(columns, overlap, signal)
+        for total, values in ((signal, part.signal), (fit, part.reconstruction)):
+            total[window] += fade * (values - total[window])
+        outliers[window] |= part.outliers
     if kernel is None:
-        signal = _as_bold_as(found.signal, signal, y, busiest)
+        signal = _blended_like(found.signal, signal, y, busiest)
     baseline = signal.new_zeros(()).expand(y.shape)
     return replace(found, signal=signal, reconstruction=fit, baseline=baseline, outliers=outliers)
 
 
-def _as_bold_as(blind: Tensor, signal: Tensor, y: Tensor, part: Window) -> Tensor:
-    """The signal, drawn back toward y as far as the `blind` answer for a `part` of it was.
+def _blended_like(blind: Tensor, signal: Tensor, y: Tensor, part: regions.Window) -> Tensor:
+    """The signal, blended back toward y as far as the `blind` answer for a `part` of it was.
 
-    The tiles take their kernel for certain, while that answer allows for its doubt.
+    The tiles treat their kernel as known, while that answer allows for its uncertainty.
     """
     wanted, made = ((x - y[part]).float().nan_to_num() for x in (blind, signal[part]))
     share = ((wanted * made).sum() / made.square().sum().clamp_min(1e-30)).clamp(0, 1)
     return signal.addcmul((y - signal).nan_to_num(), 1 - share)
-
-
-def _windows(y: Tensor, side: int, overlap: int) -> Iterator[Window]:
-    """Windows of at most this `side` that cover the frame, and share `overlap` pixels or more."""
-    along = []
-    for length in y.shape[2:]:
-        count = max(math.ceil((length - overlap) / (side - overlap)), 1)
-        size = math.ceil((length + (count - 1) * overlap) / count)
-        firsts = np.linspace(0, length - size, count).round().astype(int).tolist()
-        along.append([slice(first, first + size) for first in firsts])
-    return ((..., rows, columns) for rows, columns in itertools.product(*along))
-
-
-def _detail(part: Tensor) -> float:
-    """The slopes' mean size along the weaker axis, over a stride that a shake does not hide."""
-    grey = part.detach()[..., ::8, ::8].float().mean(1)
-    return min(float(grey.diff(dim=axis).abs().nan_to_num().mean()) for axis in (1, 2))
-
-
-def _ramp(part: slice, overlap: int, like: Tensor) -> Tensor:
-    """From zero to one over the middle third of the overlap; or all ones at the frame's edge."""
-    places = torch.arange(part.stop - part.start, dtype=like.dtype, device=like.device)
-    return (3 * places / overlap - 1).clamp(0, 1) if part.start else torch.ones_like(places)
 
 
 def check_gradient_fits(y: Tensor, checkpointed: bool) -> None:
@@ -113,3 +92,9 @@ def check_gradient_fits(y: Tensor, checkpointed: bool) -> None:
             f"is {limit / 1e6:.0f}; call the layer under torch.no_grad(), or crop the pictures"
             + ("" if checkpointed else ", or build it with checkpoint=True")
         )
+
+
+def _ramp(part: slice, overlap: int, like: Tensor) -> Tensor:
+    """From zero to one over the middle third of the overlap; or all ones at the frame's edge."""
+    places = torch.arange(part.stop - part.start, dtype=like.dtype, device=like.device)
+    return (3 * places / overlap - 1).clamp(0, 1) if part.start else torch.ones_like(places)

@@ -16,6 +16,7 @@ from rocotorch.applications.events.several import solve as several
 from rocotorch.core.operators import last_axes
 from rocotorch.metrics import kernel_cosine
 from rocotorch.noise import description
+from rocotorch.noise.sparsity import looks_like_picture
 from rocotorch.results.events import is_blob
 from rocotorch.results.status import Status
 from rocotorch.solver import tiling
@@ -28,6 +29,7 @@ _FEWEST_BLOCKS, _LEAST_BLOCK = 12, 64  # of a recording, to say what is usual in
 _DEAFENING = 5  # times the usual deviation; photon noise under the brightest events reaches 3
 _UNDER_EVENTS = 1.6  # the residual's power there over its mean; chance stays under 1.4
 _DENSE = 0.24  # atoms for each sample; the paper's densest signals have 0.2
+_MOST_ATOMS_IN_FOREGROUND = 0.1  # for each sample above the noise; strokes take 0.15 or more
 _PATTERNED = 6  # deviations of the count of atoms at one distance from each other
 _NEGLIGIBLE = 1e-4  # of the events' deviation: a smaller residual is rounding
 _EXACT = 1e-12  # of the squared range: a smaller variance is rounding
@@ -53,7 +55,7 @@ def verdict(
     options = task.options
     misfit = residual(y, solution, np.nan)
     believed = solution.status.reliable and has_noise(solution)
-    if believed and _has_offset(misfit):
+    if believed and (_has_offset(misfit) or _fits_strokes(y, solution, options)):
         return Status.NOT_SPARSE
     if solver and solution.status in (Status.OK, Status.AMBIGUOUS, Status.CLUTTERED, Status.ECHO):
         long_trace = y.shape == (1, y.size) and y.size >= _FEWEST_FOR_TWO
@@ -86,6 +88,15 @@ def _has_offset(misfit: np.ndarray) -> bool:
     rows = rows / (np.abs(rows).max() or 1)
     sums = rows.sum(1)
     return bool(2 * sums @ sums > rows.shape[1] * np.vdot(rows, rows))
+
+
+def _fits_strokes(y: np.ndarray, solution: Solution, options: Options) -> bool:
+    """Whether a picture's strokes were fitted by rows of dots, each under a wide kernel."""
+    if options.geometry.ndim != 2 or min(options.kernel_size) == 1 or options.baseline:
+        return False
+    foreground = np.count_nonzero(np.abs(solution.reconstruction) > 3 * solution.noise)
+    is_crowded = np.count_nonzero(solution.signal) > _MOST_ATOMS_IN_FOREGROUND * foreground
+    return bool(is_crowded and looks_like_picture(y))
 
 
 def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options) -> bool:

@@ -1,25 +1,22 @@
-"""The rules by which the routes find `kernel_size`."""
+"""Finding `kernel_size` for sparse events."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import torch
 from scipy import fft, ndimage
 
 from rocotorch.applications.events.sparse import decay
-from rocotorch.core.operators import Geometry, last_axes
+from rocotorch.core.operators import last_axes
 from rocotorch.noise import trends
 from rocotorch.noise.level import typical_height
-from rocotorch.pictures.edges import pyramid, scales
 from rocotorch.results.status import Status
 from rocotorch.solver import tiling
-from rocotorch.solver.kernels import profiles
+from rocotorch.solver.kernels import spans
+from rocotorch.solver.route import Sized, Sizes
 from rocotorch.solver.solution import Solution, Task
 
-Sizes = tuple[int, ...]
-Found = tuple[Sizes, np.ndarray | None]  # and a kernel to start from, if a reliable one turned up
 _SAMPLES = 2**14  # to find a size on
 # The data's correlation has ended where a run of lags is down to what chance gives, or is faint.
 _RUN, _CHANCE, _FAINT = 10, 2.5, 0.02
@@ -32,16 +29,14 @@ _AT_RIM = 3e-3  # of that energy: with this much at both ends, the kernel may go
 _FEWEST_EVENTS, _FURTHEST = 8, 12  # to take a median of; and windows, within which to look
 _FAINT_LOBE, _ROOM = 0.04, 1.3  # of the event's peak; and a margin for the ends of such a lobe
 _DECAYS = 4  # time constants in a window, which then holds all but 2% of an event
-_PROBE, _LONGEST_SHAKE = 41, 0.19  # taps of a trial window; and its share of a picture's side
-_CLEAR, _LOST_LIGHT = 12, 0.015  # taps that a shake must span to be measured; and its faint ends
 
 
-def smallest(task: Task) -> Found:
+def smallest(task: Task) -> Sized:
     """Three taps on each axis, for a route that searches for nothing."""
     return (3,) * task.options.geometry.ndim, None
 
 
-def by_trial(solve: Callable[[Task], Solution], task: Task, slopes: bool = False) -> Found:
+def by_trial(solve: Callable[[Task], Solution], task: Task, slopes: bool = False) -> Sized:
     """The span of the kernel that `solve` finds in a window that is grown until it has room.
 
     The first window is as wide as the correlation of the data, or of its `slopes`.
@@ -106,12 +101,6 @@ def _trial(task: Task, sizes: Sizes) -> Task:
     return task._replace(y=y, options=options, pool=task.pool.part(0))
 
 
-def spans(mass: np.ndarray, lost: float) -> tuple[slice, ...]:
-    """The box that leaves out a share `lost` of the mass at each end of each axis."""
-    shares = [np.cumsum(profile) / profile.sum() for profile in profiles(mass)]
-    return tuple(slice(np.argmax(s > lost), np.argmax(s >= 1 - lost) + 1) for s in shares)
-
-
 def _correlated(y: np.ndarray, has_baseline: bool) -> np.ndarray:
     """A generous window, from the lags at which `(C, *space)` data resembles itself."""
     axes = tuple(range(1, y.ndim))
@@ -130,7 +119,7 @@ def _correlated(y: np.ndarray, has_baseline: bool) -> np.ndarray:
     return np.array(sizes) | 1
 
 
-def of_decay(task: Task) -> Found:
+def of_decay(task: Task) -> Sized:
     """A few time constants. The window sets what counts as drift, so both are found in turns."""
     y = task.y
     trace, most = trends.filled(y), max(y.shape[1] // (2 * _WIDEST), 2)
@@ -140,19 +129,3 @@ def of_decay(task: Task) -> Found:
         time = decay.time_constants(events / (np.abs(events).max() or 1), taps)[0]
         taps = min(max(math.ceil(_DECAYS * time), 8), most)
     return (taps,), None
-
-
-def of_shake(task: Task) -> Found:
-    """Search a small copy of the picture, and a larger one for as long as the shake looks tiny."""
-    picture, space = torch.from_numpy(task.y)[None].mean(1, keepdim=True), task.y.shape[1:]
-    longest = max(_LONGEST_SHAKE * min(space), 5)
-    while True:
-        scale = min(_PROBE / longest, 1)
-        window = Geometry((min(int(longest * scale) | 1, min(space) - 1 | 1),) * len(space))
-        small = scales.shrunk(picture, [round(n * scale) for n in space])
-        kernel = pyramid.estimate(small, window, "auto", task.pool.part(0)).kernel[0].numpy()
-        middle = len(kernel) // 2
-        reach = max(max(middle - s.start, s.stop - 1 - middle) for s in spans(kernel, _LOST_LIGHT))
-        longest = min((2 * reach + 5) / scale, longest)
-        if scale == 1 or 2 * reach >= _CLEAR:
-            return tuple(min(int(longest) | 1, n) for n in space), None

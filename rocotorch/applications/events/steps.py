@@ -6,9 +6,9 @@ import numpy as np
 
 from rocotorch.applications.events import screened
 from rocotorch.applications.events.sparse import solve as sparse
-from rocotorch.applications.photo.route import known_blur
 from rocotorch.core.operators import crop
 from rocotorch.pictures.edges import finish
+from rocotorch.pictures.edges.search import known_blur
 from rocotorch.solver.solution import Solution, Task
 
 
@@ -21,7 +21,11 @@ def solve(task: Task) -> Solution:
     else:
         blur = known_blur(y, task.known, options)
     exact = _exact(task, blur.kernel)
-    return finish.solution(task, blur) if exact is None else exact._replace(status=blur.status)
+    return (
+        finish.solution(task, blur, finish.restored)
+        if exact is None
+        else exact._replace(status=blur.status)
+    )
 
 
 def _exact(task: Task, kernel: np.ndarray) -> Solution | None:

@@ -33,7 +33,7 @@ def plan(settings: Settings) -> Plan:
     scaled = Scaling.of(settings, units, noise, scaling.ink_height)
     runs = settings.starts or (DEFAULT_STARTS if signed else 1)
     first = FromStrokes(runs) if signed else FromBell(runs)
-    return Plan(settings.form, scaled, domain, first, Ink(moves_kernel=signed), tiled=not signed)
+    return Plan(settings.form, scaled, domain, first, Ink(settings), tiled=not signed)
 
 
 def defaults(settings: Settings, prior: nn.Module | None = None) -> LayerDefaults:

@@ -2,40 +2,54 @@
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.core.convolution import local_mean
 from rocotorch.core.operators import Geometry, crop
 from rocotorch.core.proximal import per_sample, totals
 from rocotorch.noise import description
+from rocotorch.pictures import blending, frames, reliability
 from rocotorch.results.status import Status, first_met
 from rocotorch.unrolled import windows
 from rocotorch.unrolled.description import length
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.selection import Selection, best_run, with_baseline_in_signal
+from rocotorch.unrolled.settings import Settings
 
 # These were set on training digits, block codes and photographs.
 _LEGIBLE = 0.05  # of the ink's height: digits with a larger error seldom pass 27 dB
 _FAINTEST = 4  # deviations of the noise; the peaks of a blank page stay below this
 _GREYEST = 1.7  # grey samples for each one of ink; the smallest legible print has 1.5
 _MOST_SHADED = 0.04  # of the ink. Strokes have thin grey edges, and a photograph wide grey areas
+_LEVEL_WINDOW = 11  # pixels, which hold both ink and paper
+_SHARP_TAP = 0.6, 0.85  # of the kernel in one tap: from a blur, to no blur at all
+_CONVERGED_DEPTH = 6  # layers; with fewer, the misfit shows an unfinished solve and not a wrong one
 _GREY, _WIDE = (0.1, 0.8), 0.9  # of the ink's height; and of a sample's neighbours
 
 
 @torch.no_grad()
 def of_ink(answer: Iterate) -> np.ndarray:
-    """The `Status` of each page: is there ink, is it on a plain ground, and is its error small?"""
-    values = _inkiness(answer.rescaled())
-    grey = ((values > _GREY[0]) & (values < _GREY[1])).to(values.dtype)
-    shaded = totals(local_mean(local_mean(grey)) > _WIDE) / totals(values).clamp_min(1e-6)
-    highest = local_mean(answer.data.y).flatten(1).abs().amax(1)
-    blank = highest <= _FAINTEST * answer.noise / 3 ** (answer.form.geometry.ndim / 2) + 1e-5
+    """The `Status` of each page: has it ink, on a plain background, and is its error small?"""
     tests = {
-        Status.NO_SIGNAL: blank,
-        Status.NOT_INK: (shaded > _MOST_SHADED) | (_greyness(values) > _GREYEST),
+        Status.NO_SIGNAL: _is_blank(answer),
+        Status.NOT_INK: _unlikeness_to_ink(answer) > 1,
         Status.AMBIGUOUS: ~(ink_error(answer) <= _LEGIBLE),
     }
     return first_met(tests)
+
+
+def _is_blank(answer: Iterate) -> Tensor:
+    highest = local_mean(answer.data.y).flatten(1).abs().amax(1)
+    return highest <= _FAINTEST * answer.noise / 3 ** (answer.form.geometry.ndim / 2) + 1e-5
+
+
+def _unlikeness_to_ink(answer: Iterate) -> Tensor:
+    """`(B,)`: how much grey the answer has. It is above one for what cannot be ink."""
+    values = _inkiness(answer.rescaled()).detach()
+    grey = ((values > _GREY[0]) & (values < _GREY[1])).to(values.dtype)
+    shaded = totals(local_mean(local_mean(grey)) > _WIDE) / totals(values).clamp_min(1e-6)
+    return (shaded / _MOST_SHADED).maximum(_greyness(values) / _GREYEST)
 
 
 def ink_error(state: Iterate) -> Tensor:
@@ -62,10 +76,12 @@ def _greyness(values: Tensor) -> Tensor:
 
 
 class Ink(Selection):
-    """The best run, with a verdict on whether it is ink on a ground."""
+    """The best run, with a check of whether it is ink on a plain background."""
 
-    def __init__(self, moves_kernel: bool) -> None:
-        self.moves_kernel = moves_kernel
+    def __init__(self, settings: Settings) -> None:
+        self.moves_kernel = not settings.nonnegative_kernel
+        # Under signed taps the input is no estimate of x. The paper's step is far from converged.
+        self.blends = settings.nonnegative_kernel and settings.method not in ("roco", "paper")
 
     def cost(self, state: Iterate) -> Tensor:
         # The right kernel hardly shortens a code's description, but it removes the grey values.
@@ -78,7 +94,15 @@ class Ink(Selection):
         return with_baseline_in_signal(state) if state.form.nonnegative_kernel else state
 
     def status(self, answer: Iterate) -> np.ndarray:
-        return of_ink(answer)
+        weights = self.trust(answer)
+        own = of_ink(answer)
+        return own if weights is None else reliability.of_answers(answer, weights, own)
+
+    def trust(self, answer: Iterate) -> Tensor | None:
+        if answer.depth < _CONVERGED_DEPTH or not self.blends:
+            return None
+        is_ink = (3 - 2 * _unlikeness_to_ink(answer)).clamp(0, 1)  # from one at 1 to zero at 1.5
+        return per_sample(is_ink, answer.signal) * blending.weights_of(answer, blending.INK)
 
 
 class Print(Selection):
@@ -86,3 +110,34 @@ class Print(Selection):
 
     def answer(self, state: Iterate, geometry: Geometry) -> Iterate:
         return with_baseline_in_signal(state)
+
+    def status(self, answer: Iterate) -> np.ndarray:
+        tests = {
+            Status.INTERLACED: frames.were_interlaced(answer),
+            Status.NO_SIGNAL: _is_blank(answer),
+            Status.SHARP: reliability.is_impulse(answer.kernel),
+        }
+        return reliability.of_answers(answer, self.trust(answer), first_met(tests))
+
+    def trust(self, answer: Iterate) -> Tensor:
+        # A sharp picture comes back as it was.
+        is_blurred = (
+            (_SHARP_TAP[1] - answer.kernel.flatten(1).amax(1)) / (_SHARP_TAP[1] - _SHARP_TAP[0])
+        ).clamp(0, 1)
+        return per_sample(is_blurred, answer.signal) * blending.weights_of(
+            answer, blending.PHOTOGRAPH
+        )
+
+
+def edge_greyness(signal: Tensor) -> Tensor:
+    """`(B,)`: how much of a `(B, C, height, width)` answer lies between its two local levels.
+
+    Sharp print has only ink and paper. What is left of a long blur shows as grey ghosts.
+    """
+    grey = signal.mean(1, keepdim=True).float()
+    smooth = local_mean(grey)
+    high, low = (
+        sign * F.max_pool2d(sign * smooth, _LEVEL_WINDOW, 1, _LEVEL_WINDOW // 2) for sign in (1, -1)
+    )
+    between = 4 * (grey - low).relu() * (high - grey).relu()
+    return totals(between) / totals((high - low).square()).clamp_min(1e-12)

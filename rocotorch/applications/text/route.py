@@ -1,218 +1,245 @@
-"""`prior="ink"`: print, handwriting and codes, by the untrained layers of `preset="text"`.
+"""The route for print, handwriting and codes: `prior="ink"`.
 
-The layers find a kernel of up to about 15 taps. A longer one is sought on shrunk copies of the
-page. The one that describes the page best is then refined on larger ones, while that improves it.
+It tries three methods, from the most specific to the most general: the ink layers, the print
+network, and the search by edges. It stops once the best answer so far passes its reliability check.
+The networks find a kernel of up to about 15 taps, so a longer one is sought on shrunk copies.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.applications.events import sizing
-from rocotorch.applications.events.sizing import Sizes
-from rocotorch.applications.text import ink_layers
+from rocotorch.applications.text import copies
+from rocotorch.applications.text.copies import EDGES, INK, PRINT, ZOOM_STEP, scaled
+from rocotorch.applications.text.reliability import of_ink
 from rocotorch.core import taps
-from rocotorch.core.operators import last_axes
-from rocotorch.pictures.edges.finish import Blur
+from rocotorch.metrics import kernel_cosine
+from rocotorch.pictures import sizing
+from rocotorch.pictures.edges import finish, pyramid, search
+from rocotorch.pictures.edges.finish import Blur, Blurs, Finished
 from rocotorch.pictures.edges.restore import FITTED, RIM
-from rocotorch.pictures.edges.scales import shrunk
 from rocotorch.pictures.edges.statistics import sharp_rim
-from rocotorch.results.result import Result
 from rocotorch.results.status import Status
-from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
-from rocotorch.solver.solution import Solution, Task
+from rocotorch.solver.route import Sized, Sizes
+from rocotorch.solver.solution import Task
 from rocotorch.solver.workers import WorkerPool
-from rocotorch.unrolled import assembly, description
-from rocotorch.unrolled.layer import Layer
-from rocotorch.unrolled.network import Network
-from rocotorch.unrolled.settings import Settings
+from rocotorch.unrolled import description
 
-_WINDOW = 17  # taps; in a wider one, the first kernel is too far from any shake
-_ZOOM = 2**0.5  # from each copy to the next; a shake is found on about two of them
-_JUDGED_WINDOW = 71  # taps, on the copy that ranks the kernels
-_LONGEST_SHAKE = 0.19  # of the page's side
-_LOST_LIGHT = 0.01  # a shake's faint ends
-_ENOUGH = 300**2  # samples to find a kernel on: several lines of any print
+_NETWORK_WINDOW = 17  # taps; in a wider one, the first kernel is too far from any blur
+_RANKING_WINDOW = 41  # taps, on the copy that ranks the kernels
+_EDGE_SEARCH_PIXELS = 1_500_000  # a larger page is shrunk for that search, and gets one try
+_AGREEING_COSINE = 0.9  # two methods seldom agree this well on a wrong kernel
+_MOST_COPIES = 5  # they span a factor of four, and the window is seldom that much too large
 _BYTES_PER_SAMPLE = 300
-_INTERPOLATIONS = {1: "linear", 2: "bicubic", 3: "trilinear"}
+
+
+class _Candidate(NamedTuple):
+    method: int
+    kernel: Tensor  # (1, *size), on its own copy
+    zoom: float
+    status: Status
+    blur: Blur | None = None  # from the search by edges
 
 
 def run_bytes(shape: tuple[int, ...], options: Options) -> int:
-    """The memory that the layers need for one page."""
-    return _BYTES_PER_SAMPLE * math.prod(shape[1:])
-
-
-def network(options: Options, pool: WorkerPool | None = None) -> Network:
-    """The layers for these options. With a `pool`, Ctrl-C stops them."""
-    names = "starts", "noise", "boundary", "origin", "nonnegative", "nonnegative_kernel"
-    shared = {name: getattr(options, name) for name in names}
-    settings = Settings(options.kernel_size, "tangent", preset="text", **shared)
-    defaults = ink_layers.defaults(settings)
-    layer = Layer(assembly.parts(settings, defaults, rho=options.rho))
-    if pool is not None:
-        layer.register_forward_pre_hook(lambda *_: pool.check())
-    whole = Network(ink_layers.plan(settings))
-    whole.layers = [layer] * (options.max_iter or defaults.depth or 1)
-    return whole
+    """The memory that the networks need for one page. A large one is solved in tiles."""
+    return _BYTES_PER_SAMPLE * min(math.prod(shape[1:]), _EDGE_SEARCH_PIXELS)
 
 
 @torch.no_grad()
-def solve(task: Task) -> Solution:
-    """Deblur `(C, *space)` data, by a known kernel or by one that is found."""
-    blur, y = find_blur(task._replace(pool=task.pool.part(0.7))), torch.from_numpy(task.y)[None]
-    page, kernel = usable(y, blur.roles[None]), y.new_tensor(blur.kernel)[None]
-    found = restored(page, kernel, blur.zoom, task.options, task.pool)
-    signal = found.signal * found.kernel.norm() / kernel.norm()  # at the kernel's own scale
-    return Solution(
-        signal=signal[0].numpy(),
-        kernel=blur.kernel,
-        reconstruction=found.reconstruction[0].numpy(),
-        baseline=found.baseline[0].numpy(),
-        noise=float(found.noise),
-        iterations=int(found.iterations),
-        converged=True,  # it has a fixed depth, and no stopping rule to miss
-        status=blur.status if task.known is None else found.status[0],
-        weight=blur.roles == FITTED if blur.roles.any() else None,
-    )
-
-
-def restored(
-    page: Tensor, kernel: Tensor, zoom: float, options: Options, pool: WorkerPool | None = None
-) -> Result[Tensor]:
-    """Pages deblurred by kernels that hold at this `zoom`. It is differentiable.
-
-    Below full size, it works on a still smaller copy. The errors in a kernel's finest detail would
-    break the strokes up into specks.
-    """
-    if zoom == 1:
-        return network(options, pool).solve(page, kernel)
-    zoom = zoom / _ZOOM
-    sizes = _scaled(options.kernel_size, zoom)
-    copy, options = _shrunk(page, zoom, replace(options, kernel_size=sizes))
-    found = network(options, pool).solve(copy, taps.resampled(kernel, sizes, zoom))
-    enlarge = partial(F.interpolate, size=page.shape[2:], mode=_INTERPOLATIONS[len(sizes)])
-    parts: Any = {
-        name: enlarge(getattr(found, name)) for name in ("signal", "reconstruction", "baseline")
-    }
-    return replace(found, **parts, kernel=kernel, outliers=torch.zeros_like(page, dtype=torch.bool))
-
-
-def usable(y: Tensor, roles: Any) -> Tensor:
-    """The pages without their sharp rims, which no blur made."""
-    return y.masked_fill(torch.as_tensor(roles) == RIM, torch.nan)
+def find_size(task: Task) -> Sized:
+    """The size of a short blur, at the finest scale that shows it; or else `sizing.of_blur`."""
+    if not task.options.nonnegative_kernel:
+        raise ValueError("the size of a signed kernel cannot be found for ink; give kernel_size")
+    page, space = _usable(task)[0], task.y.shape[1:]
+    window = tuple(min(_NETWORK_WINDOW, (n - 1) // 2 | 1) for n in space)
+    task = task._replace(options=replace(task.options, kernel_size=window))
+    for zoom in (1, 0.5) if min(space) > 16 * _NETWORK_WINDOW else (1,):
+        found = _on_copy(INK, page, zoom, window, None, task)
+        reach = sizing.reach(found.kernel[0].numpy())
+        if found.status.reliable and 2 * reach + 1 < _NETWORK_WINDOW:
+            return tuple(min(int((2 * reach + 3) / zoom) | 1, n) for n in space), None
+    return tuple(np.maximum(sizing.of_blur(task)[0], window).tolist()), None
 
 
 @torch.no_grad()
 def find_blur(task: Task) -> Blur:
-    """The page's kernel, with its verdict and its rim."""
-    options, roles = task.options, np.where(sharp_rim(task.y), RIM, FITTED).astype(np.uint8)
-    if task.known is not None:
-        return Blur(task.known, 1.0, roles, Status.OK)
-    page, sizes = usable(torch.from_numpy(task.y)[None], roles[None]), options.kernel_size
-    if task.initial is not None or not options.nonnegative_kernel or max(sizes) <= _WINDOW:
-        best = _on_copy(page, 1.0, sizes, task.initial, task)
-        return Blur(best.kernel[0].double().numpy(), 1.0, roles, best.status)
-    best, length = _search(page, task)
-    while best.zoom < 1:
-        zoom = min(best.zoom * _ZOOM, 1)
-        window = _scaled(np.minimum(_span(best), sizes), zoom)
-        larger = _on_copy(page, zoom, window, _at_zoom(best, window, zoom), task)
-        if (shorter := _length(page, larger, task)) >= length:
-            break
-        best, length = larger, shorter
-    return Blur(_at_zoom(best, sizes, 1)[0].double().numpy(), 1.0, roles, best.status, best.zoom)
+    """The page's kernel and its status, and the method that is to restore it."""
+    (page, roles), sizes = _usable(task), task.options.kernel_size
+    best = _by_network(INK, page, task)
+    task.pool.advance(0.3)
+    if not best.status.reliable and _is_photograph(task.options):
+        best = _best_of_all(best, page, task)
+    if best.blur:
+        return best.blur._replace(method=EDGES)
+    kernel = best.kernel if best.zoom == 1 else _at_zoom(best, sizes, 1)
+    taps_found = kernel[0].double().numpy() if task.known is None else task.known
+    return Blur(taps_found, 1.0, roles, best.status, best.zoom, best.method)
 
 
-@torch.no_grad()
-def find_size(task: Task) -> sizing.Found:
-    """The span of the shake that describes the page best."""
-    page, space = usable(torch.from_numpy(task.y)[None], RIM * sharp_rim(task.y)), task.y.shape[1:]
-    longest = max(int(_LONGEST_SHAKE * min(space)) | 1, _WINDOW)
-    sizes = tuple(min(longest, (n - 1) // 2 | 1) for n in space)
-    if not task.options.nonnegative_kernel:
-        raise ValueError("the size of a signed kernel cannot be found for ink; give kernel_size")
-    best, _ = _search(page, task._replace(options=replace(task.options, kernel_size=sizes)))
-    return tuple(np.minimum(_span(best), sizes).tolist()), None
+def restored(
+    y: Tensor,
+    blurs: Blurs,
+    options: Options,
+    pool: WorkerPool | None = None,
+    *lights: Callable[..., Any],
+) -> Finished:
+    """Restore each page by the method that was chosen for it. It is differentiable."""
+    pages = []
+    for i, (method, zoom) in enumerate(
+        zip(blurs.method.tolist(), blurs.zoom.tolist(), strict=True)
+    ):
+        page, blur = (
+            y[i : i + 1],
+            Blurs(*(None if part is None else part[i : i + 1] for part in blurs)),
+        )  # type: ignore[arg-type]
+        if method == EDGES:
+            whole = finish.restored(
+                page, blur, replace(options, prior="edges", max_iter=None), pool, *lights
+            )
+            pages.append(
+                whole._replace(converged=torch.ones_like(whole.converged), baseline=0 * whole.fit)
+            )
+            continue
+        usable = page.masked_fill(blur.roles == RIM, torch.nan)
+        found = copies.restored(int(method), usable, blur.kernel, zoom, options, pool)
+        is_done = torch.ones_like(found.converged)  # a network has no stopping rule to miss
+        masks = blur.roles == FITTED, torch.zeros_like(found.outliers)
+        pages.append(
+            Finished(
+                found.signal,
+                found.reconstruction,
+                *masks,
+                found.noise,
+                is_done,
+                ~is_done,
+                found.iterations,
+                found.baseline,
+            )
+        )
+    return pages[0] if len(pages) == 1 else Finished(*map(torch.cat, zip(*pages, strict=True)))
 
 
-class _Found(NamedTuple):
-    kernel: Tensor
-    zoom: float  # of the copy on which it was found
-    status: Status
+def _usable(task: Task) -> tuple[Tensor, np.ndarray]:
+    """The page without any sharp rim, which no blur made; and the roles of its samples."""
+    rim = sharp_rim(task.y)
+    page = torch.from_numpy(np.where(rim, np.nan, task.y) if rim.any() else task.y)[None]
+    return page, np.where(rim, np.uint8(RIM), np.uint8(FITTED))
 
 
-def _search(page: Tensor, task: Task) -> tuple[_Found, float]:
-    """The best of the kernels in a small window on each copy, and its description's length."""
-    sizes = task.options.kernel_size
-    first = min(_WINDOW / max(sizes), 1)
-    zooms = np.geomspace(first, 1, 1 + math.ceil(-math.log(first, _ZOOM))).tolist()
-    windows = [(zoom, _scaled(sizes, first)) for zoom in zooms]
-    if first == 1:  # a page too small to shrink may still have a short shake
-        windows += [(1.0, _scaled(sizes, share)) for share in (0.5, 0.25)]
-    scored = []
-    for zoom, window in windows:
-        found = _on_copy(page, zoom, window, None, task)
-        scored.append((found, _length(page, found, task)))
-        task.pool.advance(0.7 / len(windows))
-    return min(scored, key=lambda pair: pair[1])
+def _is_photograph(options: Options) -> bool:
+    """Whether the options describe a camera's blur, which the other two methods need."""
+    is_plane = len(options.kernel_size) == 2 and min(options.kernel_size) > 1
+    return is_plane and options.nonnegative_kernel and not options.nonnegative
 
 
-def _on_copy(page: Tensor, zoom: float, sizes: Sizes, guess: Any, task: Task) -> _Found:
-    copy, options = _copy(page, zoom, replace(task.options, kernel_size=sizes))
-    result = network(options, task.pool).solve(copy, initial_kernel=guess)
-    return _Found(result.kernel, zoom, result.status[0])
+def _best_of_all(by_ink: _Candidate, page: Tensor, task: Task) -> _Candidate:
+    """The answer of the method that suits the page, when the ink layers' own is in doubt."""
+    by_print = _by_network(PRINT, page, task)
+    task.pool.advance(0.3)
+    if by_print.status.reliable and _fits_window(task):
+        if by_ink.status is not Status.AMBIGUOUS:
+            return by_print
+        if kernel_cosine(by_ink.kernel[0], by_print.kernel[0]) > _AGREEING_COSINE:
+            return by_ink._replace(status=Status.OK)
+        return _best([by_ink, by_print], page, task)
+    by_edges = _by_edges(page, task)
+    if by_edges.status is Status.OK or task.known is not None:
+        return by_edges
+    return _best([by_ink, by_print, by_edges], page, task)
 
 
-def _length(page: Tensor, found: _Found, task: Task) -> float:
-    """The length of the page's description under this kernel, on one copy for all kernels."""
-    zoom = min(_JUDGED_WINDOW / max(task.options.kernel_size), 1)
-    sizes = _scaled(task.options.kernel_size, zoom)
-    copy, options = _copy(page, zoom, replace(task.options, kernel_size=sizes))
-    layers = network(options, task.pool)
-    state = layers.start(copy, _at_zoom(found, sizes, zoom))
-    return float(description.length(torch.nn.Sequential(*layers.layers)(state)))
+def _fits_window(task: Task) -> bool:
+    """Whether the networks can work at full size."""
+    is_guided = task.known is not None or task.initial is not None
+    is_short = max(task.options.kernel_size) <= _NETWORK_WINDOW
+    return is_guided or is_short or not task.options.nonnegative_kernel
 
 
-def _copy(page: Tensor, zoom: float, options: Options) -> tuple[Tensor, Options]:
-    """The page shrunk by `zoom`, or if that is large its busiest part; and the options for it."""
-    sizes, (page, options) = options.kernel_size, _shrunk(page, zoom, options)
-    if page[0, 0].numel() > 1.5 * _ENOUGH:
-        side = max(round(_ENOUGH ** (1 / len(sizes))), 4 * max(sizes))
-        windows = tiling.windows(page.shape[2:], [min(n, side) for n in page.shape[2:]])
-        parts = [page[last_axes(window)] for window in windows]
-        page = max(parts, key=lambda part: float(part.diff(dim=-1).square().nansum()))
-        options = replace(options, boundary="open")
-    return page, options
+def _by_network(method: int, page: Tensor, task: Task) -> _Candidate:
+    if _fits_window(task):
+        return _on_copy(method, page, 1, task.options.kernel_size, task.initial, task)
+    return _across_scales(method, page, task)
 
 
-def _shrunk(page: Tensor, zoom: float, options: Options) -> tuple[Tensor, Options]:
-    if zoom == 1:
-        return page, options
-    pairs = zip(page.shape[2:], options.kernel_size, strict=True)
-    space = [max(round(zoom * n), k) for n, k in pairs]
-    return shrunk(page.flatten(0, 1)[:, None], space).reshape(*page.shape[:2], *space), replace(
-        options, noise="auto"
+def _on_copy(
+    method: int, page: Tensor, zoom: float, sizes: Sizes, guess: Any, task: Task
+) -> _Candidate:
+    copy, options = copies.excerpt(page, zoom, replace(task.options, kernel_size=sizes))
+    found = copies.network(method, options, task.pool, copy).solve(
+        copy, task.known, initial_kernel=guess
     )
+    return _Candidate(method, found.kernel, zoom, found.status[0])
 
 
-def _scaled(sizes: Any, zoom: float) -> Sizes:
-    return tuple(min(math.ceil(zoom * k - 1e-9) | 1, int(k)) for k in sizes)
+def _across_scales(method: int, page: Tensor, task: Task) -> _Candidate:
+    """The best kernel in a small window on any copy, refined on larger copies while that helps."""
+    sizes = task.options.kernel_size
+    first = _NETWORK_WINDOW / max(sizes)
+    zooms = np.geomspace(first, 1, 1 + math.ceil(-math.log(first, ZOOM_STEP))).tolist()[
+        :_MOST_COPIES
+    ]
+    best = _best(
+        [_on_copy(method, page, zoom, scaled(sizes, first), None, task) for zoom in zooms],
+        page,
+        task,
+    )
+    while best.zoom < 1 and method == INK:
+        zoom, span = (
+            min(best.zoom * ZOOM_STEP, 1),
+            (2 * sizing.reach(best.kernel[0].numpy()) + 3) / best.zoom,
+        )
+        window = scaled(np.minimum(int(span) | 1, sizes), zoom)
+        larger = _on_copy(method, page, zoom, window, _at_zoom(best, window, zoom), task)
+        if _best([best, larger], page, task) is best:
+            break
+        best = larger
+    return best._replace(kernel=_at_zoom(best, sizes, 1)) if best.zoom == 1 else best
 
 
-def _at_zoom(found: _Found, sizes: Sizes, zoom: float) -> Tensor:
+def _by_edges(page: Tensor, task: Task) -> _Candidate:
+    options = replace(task.options, prior="edges", max_iter=None)
+    zoom = (_EDGE_SEARCH_PIXELS / page[0, 0].numel()) ** 0.5
+    if zoom >= 1 or task.known is not None or task.initial is not None:
+        blur = search.find_blur(task._replace(options=options, pool=task.pool.part(0)))
+    else:
+        copy, small = copies.smaller(
+            page, zoom, replace(options, kernel_size=scaled(options.kernel_size, zoom))
+        )
+        blur = search.find_blur(
+            Task(copy[0].numpy(), task.precision, small, task.pool.part(0)), retries=False
+        )
+        kernel = taps.resampled(torch.from_numpy(blur.kernel)[None], options.kernel_size, 1 / zoom)
+        blur = blur._replace(kernel=kernel[0].numpy(), roles=_usable(task)[1])
+    return _Candidate(EDGES, page.new_tensor(blur.kernel)[None], 1, blur.status, blur)
+
+
+def _best(candidates: list[_Candidate], page: Tensor, task: Task) -> _Candidate:
+    """The kernel under which the page has the shortest description as ink.
+
+    If it is not ink even under that one, the kernel that fits its edges best wins. All kernels are
+    compared on one copy.
+    """
+    zoom = min(_RANKING_WINDOW / max(task.options.kernel_size), 1)
+    sizes = scaled(task.options.kernel_size, zoom)
+    copy, options = copies.excerpt(page, zoom, replace(task.options, kernel_size=sizes))
+    kernels = torch.cat([_at_zoom(each, sizes, zoom).to(copy) for each in candidates])
+    layers = copies.network(INK, options, task.pool, copy)
+    states = [torch.nn.Sequential(*layers.layers)(layers.start(copy, kernel)) for kernel in kernels]
+    best = int(torch.cat([description.length(state) for state in states]).argmin())
+    if of_ink(states[best])[0] is Status.NOT_INK and len(sizes) == 2:
+        best = int(pyramid.compare(copy.mean(1, keepdim=True), kernels, refine=False)[0].argmin())
+    return candidates[best]
+
+
+def _at_zoom(found: _Candidate, sizes: Sizes, zoom: float) -> Tensor:
     return taps.resampled(found.kernel, sizes, zoom / found.zoom)
 
 
-def _span(found: _Found) -> Sizes:
-    """An odd, square window on the page that holds this shake with room to spare."""
-    kernel = found.kernel[0].numpy()
-    spans = zip(sizing.spans(kernel, _LOST_LIGHT), kernel.shape, strict=True)
-    reach = max(max(n // 2 - span.start, span.stop - 1 - n // 2) for span, n in spans)
-    return (int((2 * reach + 3) / found.zoom) | 1,) * kernel.ndim
+ROUTE = finish.picture_route("ink", find_blur, restored, find_size, run_bytes)

@@ -1,7 +1,7 @@
-"""From a picture's kernel to its answer: step 5, which the solver and `Deconvolve` share."""
+"""From a picture's kernel to its answer. The classic solver and `Deconvolve` share this."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from rocotorch.pictures.edges.restore import (
 )
 from rocotorch.results.status import Status
 from rocotorch.solver.options import Options
+from rocotorch.solver.route import Route, Sized, never
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.workers import WorkerPool
 
@@ -29,14 +30,25 @@ class Blur(NamedTuple):
     """What the search decides about a picture. No gradient flows through any of it."""
 
     kernel: np.ndarray
-    trust: float  # the share of the way from the input to the restoration
+    trust: float  # the weight of the restoration against the input
     roles: np.ndarray  # of the samples
     status: Status
-    zoom: float = 1.0  # for ink: that of the largest copy on which the kernel holds
+    zoom: float = 1.0  # of the largest copy of the picture on which the kernel is accurate
+    method: int = 0  # which of a route's restorations suits the picture
+
+
+class Blurs(NamedTuple):
+    """The same for a batch, as tensors. Known kernels have no `trust`."""
+
+    kernel: Tensor
+    trust: Tensor | None
+    roles: Tensor
+    zoom: Tensor
+    method: Tensor
 
 
 class Finished(NamedTuple):
-    """Deblurred pictures. The first four fields are `(B, C, *space)`, and the rest `(B,)`."""
+    """Deblurred pictures. The fields from `noise` to `iterations` are `(B,)`."""
 
     signal: Tensor
     fit: Tensor
@@ -45,21 +57,22 @@ class Finished(NamedTuple):
     noise: Tensor
     converged: Tensor
     night: Tensor  # true where the lights were restored apart
+    iterations: Tensor
+    baseline: Tensor  # which broadcasts against the fit
 
 
-def finish(
+def restored(
     y: Tensor,
-    kernel: Tensor,
-    roles: Tensor,
-    trust: Tensor | None,
+    blurs: Blurs,
     options: Options,
     pool: WorkerPool | None = None,
     restore_lights: Callable[..., tuple[Tensor, Tensor]] = lights.restore_batch,
 ) -> Finished:
     """Restore the pictures, with each sample treated as its role says. It is differentiable.
 
-    A known kernel has no `trust`. Margins come back as they were.
+    Margins and captions come back as they were.
     """
+    kernel, trust, roles = blurs[:3]
     usable = y.masked_fill(unusable, torch.nan) if may_hold(unusable := roles > CLIPPED) else y
     night = roles.flatten(1).amax(1) == LIGHT
     signal, fit, *rest = restore(usable, kernel, options, trust, roles == CLIPPED, night, pool)
@@ -70,28 +83,59 @@ def finish(
         held = [part.detach() for part in (y, roles == LIGHT, signal, fit, kernel)]
         sharp, blurred = restore_lights(*held, options.origin)
         signal, fit = signal + sharp, fit + blurred
-    return Finished(signal, fit, roles == FITTED, roles == OUTLIER, rest[0], rest[1], night)
+    steps, masks = (
+        torch.full_like(rest[0], iterations(options)),
+        (roles == FITTED, roles == OUTLIER),
+    )
+    return Finished(
+        signal, fit, *masks, rest[0], rest[1], night, steps, torch.zeros_like(fit[:, :1])
+    )
 
 
 @torch.no_grad()
-def solution(task: Task, blur: Blur) -> Solution:
-    """One problem's `finish`, as a `Solution`."""
+def solution(task: Task, blur: Blur, restoration: Callable[..., Finished]) -> Solution:
+    """One problem's `restoration`, as a `Solution`."""
     y, roles = torch.from_numpy(task.y)[None], torch.from_numpy(blur.roles)[None]
-    trust = y.new_tensor([blur.trust]) if task.known is None else None
-    whole = finish(
-        y, y.new_tensor(blur.kernel)[None], roles, trust, task.options, task.pool.part(0.6)
+    kernel, trust, zoom, method = (y.new_tensor(part)[None] for part in (*blur[:2], *blur[4:]))
+    blurs = Blurs(kernel, trust if task.known is None else None, roles, zoom, method)
+    found: Any = Finished(
+        *(part[0] for part in restoration(y, blurs, task.options, task.pool.part(0.6)))
     )
-    signal, fit, fitted, outliers, noise, converged, night = (part[0].numpy() for part in whole)
     return Solution(
-        signal=signal,
+        signal=found.signal.numpy(),
         kernel=blur.kernel,
-        reconstruction=fit,
-        baseline=np.zeros(()),
-        noise=float(noise),
-        iterations=iterations(task.options),
-        converged=bool(converged),
+        reconstruction=found.fit.numpy(),
+        baseline=found.baseline.numpy(),
+        noise=float(found.noise),
+        iterations=int(found.iterations),
+        converged=bool(found.converged),
         status=blur.status,
-        outliers=outliers,
-        weight=fitted if blur.roles.any() else None,
-        route="streaks" if night else "",
+        outliers=found.outliers.numpy(),
+        weight=found.fitted.numpy() if blur.roles.any() else None,
+        route="streaks" if found.night else "",
+    )
+
+
+def picture_route(
+    prior: str,
+    find_blur: Callable[[Task], Blur],
+    restoration: Callable[..., Finished],
+    size: Callable[[Task], Sized],
+    run_bytes: Callable[..., int],
+) -> Route:
+    """The route of this `prior`, which is a search for the blur and then a restoration."""
+
+    def solve(task: Task) -> Solution:
+        return solution(task, find_blur(task._replace(pool=task.pool.part(0.4))), restoration)
+
+    return Route(
+        prior,
+        lambda task: task.options.prior == prior,
+        solve,
+        run_bytes,
+        size,
+        is_brief=never,
+        compiles=False,
+        find_blur=find_blur,
+        restore=restoration,
     )

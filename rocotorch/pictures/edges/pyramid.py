@@ -18,7 +18,7 @@ from rocotorch.pictures.edges.kernel_fit import KernelFit, Spectra
 from rocotorch.pictures.edges.restore import sparse_gradient_fit
 from rocotorch.pictures.edges.salient import salient_edges
 from rocotorch.pictures.edges.scales import USUAL_SHAKE, regions_at, strong_slope
-from rocotorch.pictures.edges.statistics import level_and_contrast, sharpness
+from rocotorch.pictures.edges.statistics import level_and_contrast, sharpness, standardized
 from rocotorch.solver.workers import WorkerPool
 
 _FRAME = 0.01  # of each side: pictures often have a sharp rim, which would mislead the kernel
@@ -178,16 +178,32 @@ def _remaining_sharpness(kernel: Tensor, scales: list[float], levels: list[_Leve
     return found
 
 
-def edge_misfits(y: Tensor, kernels: Tensor, noise: float | str) -> Tensor:
-    """`(kernels,)`: how badly each kernel fits the edges of one `(1, C, *space)` picture."""
-    grey = y.mean(1, keepdim=True)
-    mean, contrast = level_and_contrast(grey)
-    deviation = (of_pictures(grey, noise) / contrast.flatten()).float()
-    data = PaddedData(((grey - mean) / contrast).float(), Geometry(tuple(kernels.shape[1:])))
-    level = _Level(KernelFit([data], deviation), strong_slope([data]), deviation, 0, 1)
+def compare(y: Tensor, kernels: Tensor, refine: bool = True) -> tuple[Tensor, float]:
+    """How badly each kernel fits the edges of one `(1, 1, *space)` picture, as `(kernels,)`.
+
+    The second value is how much likelier the picture's spectrum becomes when the first kernel is
+    refined, in nats for each sample.
+    """
+    grey, kernels, pool = standardized(y), kernels.float(), WorkerPool()
+    deviation = of_pictures(grey, "auto")
+    data = PaddedData(grey, Geometry(tuple(kernels.shape[1:])))
+    level = _Level(
+        KernelFit([data], deviation), strong_slope([data]), deviation, _LEAST_RIDGE, 1, 4
+    )
     price = level.price(torch.full_like(deviation, _CLEANEST))
-    spectra = [_edge_spectra(level.fit, {}, h[None].float(), price, WorkerPool()) for h in kernels]
-    return torch.cat([level.fit.misfit(each) for each in spectra])
+    misfits = torch.cat(
+        [level.fit.misfit(_edge_spectra(level.fit, {}, h[None], price, pool)) for h in kernels]
+    )
+    if not refine:
+        return misfits, 0.0
+    noisiness = (10 * deviation / level.slope).clamp(_CLEANEST, _NOISIEST)
+    refined = _refined(
+        level, noisiness, torch.full_like(noisiness, _FIRST_PRICE), pool, kernels[:1]
+    )[0]
+    gains = [power(level.fit.fourier.response(h)) for h in (kernels[:1], refined)]
+    softened = gains[0] * (-(_OWN_BLURS[1] ** 2) * level.fit.roughness).exp()
+    given, better, soft = level.fit.costs([*gains, softened])[0]
+    return misfits, float(given.minimum(soft) - better)
 
 
 def _edge_spectra(

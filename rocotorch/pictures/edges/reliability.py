@@ -5,19 +5,14 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from rocotorch.applications.photo.streaks import Streak
-from rocotorch.core.operators import Geometry, last_axes
-from rocotorch.core.window import impulse
-from rocotorch.metrics import kernel_cosine
-from rocotorch.noise.level import of_pictures
-from rocotorch.pictures.edges.pyramid import KernelEstimate, edge_misfits
-from rocotorch.pictures.edges.scales import USUAL_SHAKE, regions_at
-from rocotorch.pictures.edges.statistics import channel_mismatch, sharpness, skewness, standardized
+from rocotorch.core.operators import last_axes
+from rocotorch.pictures.edges.pyramid import KernelEstimate
+from rocotorch.pictures.edges.scales import USUAL_SHAKE
+from rocotorch.pictures.edges.statistics import channel_mismatch, skewness
 from rocotorch.results.status import Status
-from rocotorch.solver import tiling
 
 # The sharpness below which a picture of 1,000 samples counts as blurred. Higher harms sharp crops.
-_BLURRED, _DOUBTFUL_RANGE = 0.45, 0.12
+BLURRED, _DOUBTFUL_RANGE = 0.45, 0.12
 _PER_DECADE, _MOST_DECADES = 0.12, 1.7  # a larger picture is less often soft by chance
 _PER_NAT, _MOST_NATS = 0.7, 0.15  # more evidence than this is often a misfit of the spectrum
 _OWN_SOFTNESS = 0.9  # of a kernel within a pixel of its centre: any photograph is this soft
@@ -30,15 +25,9 @@ _ROUGH, _MOST_UNEXPLAINED = 0.9, 0.94  # right kernels leave 0.4 to 0.9 of what 
 # These catch half of the poor kernels that pass the other checks, and one good one in sixteen.
 _FAINT, _ONE_PIECE, _HAZY = 0.02, 0.87, 2  # of the top tap; of the mass; times the effective taps
 _LEAST_SHARP = 0.33  # under this, a picture is blurred even if no kernel was found
-_LARGE, _CLEARLY_SHARP = 8000, 0.6  # samples, and sharpness; beyond these a second try is wasted
+_LARGE, CLEARLY_SHARP = 8000, 0.6  # samples, and sharpness; beyond these a second try is wasted
 _STILL_BLURRED = 0.53  # shrunk, sharp photographs give 0.55 to 0.9
-_SYMMETRIC = 0.9  # a kernel's cosine with its mirror image, above which the mix-up does no harm
-# Shares of a known kernel's misfit. A right one always beats its mirror image, but not an impulse.
-_MIRROR_WINS, _NO_BLUR_WINS = 0.99, 0.7
-_JUDGED_SIDE = 192  # pixels, or six windows, of the part on which a known kernel is judged
 _NIGHT_SKEW = 1.3  # of the grey levels: a few lights in the dark
-_STRAIGHT = 0.9  # of a streak's symmetry; a row of tube lamps would look the same
-_STREAK_CUT_OFF = 0.05  # a streak has no noise around it, so any real share counts
 _CHANNEL_MISMATCH = 0.7  # nats; under one blur, photographs give 0.1 to 0.4 and graphics 0.6
 
 
@@ -46,7 +35,7 @@ def trust(found: KernelEstimate) -> Tensor:
     """`(B,)`: how far to go from the input toward the restoration, from 0 to 1."""
     decades = (found.samples / 1000).log10().clamp_max(_MOST_DECADES)
     limit = (
-        _BLURRED + _PER_DECADE * decades + _PER_NAT * found.evidence.clamp(-_MOST_NATS, _MOST_NATS)
+        BLURRED + _PER_DECADE * decades + _PER_NAT * found.evidence.clamp(-_MOST_NATS, _MOST_NATS)
     )
     blurred = ((limit - found.sharpness) / _DOUBTFUL_RANGE).clamp(0, 1)
     per_tap = found.samples * found.kernel.square().flatten(1).sum(1)
@@ -62,8 +51,8 @@ def judge(picture: Tensor, found: KernelEstimate) -> tuple[float, Status]:
     if share == 0:
         # Streaks from lights are sharp themselves, so they hide the blur that drew them.
         plain = _is_own_softness(found.kernel) and not is_night(picture)
-        plain = plain and (found.sharpness > _CLEARLY_SHARP or found.unexplained > 0)
-        plain = plain and found.sharpness > _LEAST_SHARP and found.remaining > _BLURRED
+        plain = plain and (found.sharpness > CLEARLY_SHARP or found.unexplained > 0)
+        plain = plain and found.sharpness > _LEAST_SHARP and found.remaining > BLURRED
         return 0.0, Status.SHARP if plain else Status.WEAK_BLUR
     # A long window resolves the spectrum so finely that chance alone makes the channels differ.
     window = tuple(min(size, USUAL_SHAKE - 1) for size in found.kernel.shape[1:])
@@ -81,47 +70,15 @@ def judge(picture: Tensor, found: KernelEstimate) -> tuple[float, Status]:
     return share, Status.AMBIGUOUS if _is_scattered(found.kernel[0].numpy()) else Status.OK
 
 
-def judge_known(y: np.ndarray, known: np.ndarray, noise: float | str) -> Status:
-    """Whether a known kernel fits a `(C, *space)` picture's edges better than its rivals do."""
-    if known.ndim == 1 or any(n < 4 * k for n, k in zip(y.shape[1:], known.shape, strict=True)):
-        return Status.OK  # too few edges to say
-    block = [
-        min(n, max(_JUDGED_SIDE, 6 * k)) for n, k in zip(y.shape[1:], known.shape, strict=True)
-    ]
-    part = torch.from_numpy(tiling.excerpt(y.mean(0, keepdims=True), block, 1))[None]
-    if not part.nan_to_num(float(part.nanmean())).std() > 0 or is_night(part):
-        return Status.OK
-    kernel = torch.from_numpy(known / known.sum())[None]
-    rivals = {Status.KERNEL_MISFIT: (impulse(Geometry(known.shape), kernel), _NO_BLUR_WINS)}
-    if kernel_cosine(known, np.flip(known)) < _SYMMETRIC:
-        rivals = {
-            Status.KERNEL_MIRRORED: (kernel.flatten().flip(0).view_as(kernel), _MIRROR_WINS)
-        } | rivals
-    own, *others = edge_misfits(part, torch.cat([kernel, *[h for h, _ in rivals.values()]]), noise)
-    pairs = zip(rivals.items(), others, strict=True)
-    return next((fault for (fault, (_, share)), left in pairs if left < share * own), Status.OK)
-
-
 def is_night(picture: Tensor) -> bool:
     """Whether the picture is mostly dark, with a few bright lights."""
     return bool(skewness(picture) > _NIGHT_SKEW)
 
 
-def judge_streak(picture: Tensor, streak: Streak) -> Status | None:
-    """The verdict on a kernel that was read from lights; None if they are not streaks."""
-    if streak.symmetry > _STRAIGHT:
-        unlit = picture.mean(1, keepdim=True).masked_fill(torch.from_numpy(streak.lit), torch.nan)
-        unlit = standardized(unlit)
-        regions = regions_at(1, unlit, None, streak.kernel.shape, "open")
-        if (rest := sharpness(regions, of_pictures(unlit, "auto"))) > _BLURRED:
-            return None if rest > _CLEARLY_SHARP else Status.AMBIGUOUS
-    return Status.TRUNCATED if streak.cut_off > _STREAK_CUT_OFF else Status.OK
-
-
 def deserves_another_try(found: KernelEstimate, status: Status) -> bool:
     """Whether a poor kernel may be the search's fault: the picture is large, and looks blurred."""
     poor = status in (Status.WEAK_BLUR, Status.BLUR_REMAINS) or found.unexplained > _ROUGH
-    return bool(poor and found.samples > _LARGE and found.sharpness < _CLEARLY_SHARP)
+    return bool(poor and found.samples > _LARGE and found.sharpness < CLEARLY_SHARP)
 
 
 def _is_scattered(kernel: np.ndarray) -> bool:

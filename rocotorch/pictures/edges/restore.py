@@ -12,14 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rocotorch.core import regions
 from rocotorch.core.edges import difference, slopes_adjoint, slopes_of
 from rocotorch.core.fourier import power
 from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import per_sample
-from rocotorch.noise.level import of_pictures
+from rocotorch.noise.level import excess_of_grain, of_pictures
+from rocotorch.pictures import blending
 from rocotorch.pictures.edges.grid import PaddedData
 from rocotorch.pictures.edges.statistics import level_and_contrast
-from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
 from rocotorch.solver.workers import WorkerPool
 
@@ -91,6 +92,8 @@ def restore(
     geometry, gain = options.geometry, per_sample(kernel.flatten(1).sum(1), y)
     level, contrast = level_and_contrast(y)
     noise = of_pictures(y, options.noise)
+    if options.noise == "auto" and geometry.ndim == 2:
+        noise = noise + excess_of_grain(y, noise)
     error = _LEAST_WEIGHT * (0.01 if options.noise == 0 else 1) + _NIGHT_ERROR * night.to(noise)
     weight = _WEIGHT * (noise / contrast.flatten() + 1e-12) ** 1.4 + error
     taps, check = kernel / gain[:, 0], pool.check if pool else None
@@ -105,8 +108,14 @@ def restore(
         start = data.filled()
         x, before = sparse_gradient_fit(data, start, taps, weight, iterations(options), check)
         change = (x - before)[inside].detach().abs().flatten(1).mean(1)
-        if trust is not None:
-            x = x.lerp(start, data.seen * (1 - per_sample(trust, x)))
+        certainty = 1.0 if trust is None else per_sample(trust, x)
+        if geometry.ndim > 1 and options.noise != 0:
+            observed = data.seen if data.clipped is None else data.seen * (1 - data.clipped)
+            residual = data.y - data.fourier.filter(x, data.fourier.response(taps))
+            parts = observed * (x - start), observed * residual, observed
+            relative_noise = noise / contrast.flatten()
+            certainty = certainty * blending.weights(*parts, relative_noise, blending.PHOTOGRAPH)
+        x = x.lerp(start, data.seen * (1 - certainty))
         fit = data.fourier.filter(x, data.fourier.response(taps))
         x, fit = (level + contrast * values[inside] for values in (x, fit))
         return x.minimum(white) / gain, fit, change
@@ -117,10 +126,10 @@ def restore(
     if math.prod(space) <= 2 * math.prod(sides):
         signal, fit, change = solve(y, clipped, geometry)
     else:
-        cover = tiling.tiles(space, sides, margins, geometry.circular)
+        cover = regions.tiles(space, sides, margins, geometry.circular)
         cropped = Geometry(geometry.kernel_size, "open", geometry.origin)
 
-        def solve_tile(tile: tiling.Tile) -> tuple[Tensor, Tensor, Tensor]:
+        def solve_tile(tile: regions.Tile) -> tuple[Tensor, Tensor, Tensor]:
             parts = [y, clipped]
             for axis, indices in zip(geometry.axes, tile.indices, strict=True):
                 parts = [

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import nonzero
+from rocotorch.core.regions import detail, windows
 from rocotorch.pictures.edges.grid import PaddedData
-from rocotorch.solver import tiling
 
 REGIONS = 4  # of a large picture; more take longer and give the same kernel
 _REGION = 50_000  # samples, at least
@@ -48,16 +48,15 @@ def regions_at(
     if math.prod(space) <= REGIONS * math.prod(region):
         return [PaddedData(small, Geometry(sizes, boundary), clipped)]
 
-    windows = [last_axes(window) for window in tiling.windows(space, region)]
+    candidates = windows(space, region)
     exact = small if clipped is None else small.masked_fill(clipped, torch.nan)
-    every_fourth = last_axes([slice(None, None, 4)] * len(space))
-    coarse = torch.cat([exact[window][every_fourth] for window in windows], 1)
-    energies = [coarse.diff(1, axis).square().flatten(2).nansum(2) for axis in range(2, y.ndim)]
-    best = torch.stack(energies).amin(0).topk(REGIONS).indices  # edges across every axis
+    best = detail(exact, candidates).topk(REGIONS).indices
 
     def cut(pictures: Tensor, choices: Tensor) -> Tensor:
         pairs = zip(pictures, choices.tolist(), strict=True)
-        return torch.stack([torch.cat([each[windows[i]] for i in own]) for each, own in pairs])
+        return torch.stack(
+            [torch.cat([each[last_axes(candidates[i])] for i in own]) for each, own in pairs]
+        )
 
     return [
         PaddedData(

@@ -11,7 +11,7 @@ from torch import Tensor
 from rocotorch.applications.events import layer_reliability
 from rocotorch.applications.events.several.networks import Networks
 from rocotorch.applications.events.sparse import background, least_squares
-from rocotorch.core import bank, splines
+from rocotorch.core import bank, regions, splines
 from rocotorch.results.status import Status
 from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
@@ -145,7 +145,7 @@ def _stitched(y: np.ndarray, kernels: Tensor, networks: Networks, circular: bool
     margins = [2 * splines.knot_spacing(size) for size in options.kernel_size]
     sides = [math.ceil(n / math.ceil(n / _PIECE ** (1 / len(space)))) for n in space]
     reach = margins if len(space) == 1 else options.kernel_size
-    cover = tiling.tiles(space, sides, reach, circular)
+    cover = regions.tiles(space, sides, reach, circular)
 
     @torch.no_grad()
     def solve_tile(part: np.ndarray) -> Solution:

@@ -2,25 +2,12 @@
 
 import numpy as np
 
-from rocotorch.noise.sampling import middle
+from rocotorch.noise.sparsity import is_dense
 from rocotorch.results.status import Status
 from rocotorch.solver.kernels import impulse
 from rocotorch.solver.solution import Solution, Task
 
 LEAST_SIDE = 96  # pixels; a smaller picture is searched within seconds anyway
-_REACH = 8  # pixels, at least, at which to compare
-_ALIKE = 0.3  # the correlation beyond a kernel's reach; independent events have none
-_EMPTY = 0.6  # of the samples near the median: such a background leaves room for sparse events
-
-
-def is_dense(y: np.ndarray, reach: int = _REACH) -> bool:
-    """Whether `(C, *space)` pictures have shading all over, as photographs do."""
-    centre = middle(y[0], 2048, y.ndim - 1)
-    values = np.nan_to_num(centre.astype(np.float64) - np.nanmean(centre))
-    values /= np.abs(values).max() or 1
-    lag = min(max(reach, _REACH), values.shape[-1] // 8)
-    alike = np.mean(values[..., lag:] * values[..., : -lag or None]) > _ALIKE * values.var()
-    return bool(alike and np.mean(np.abs(values - np.median(values)) < values.std() / 4) < _EMPTY)
 
 
 def applies(task: Task) -> bool:

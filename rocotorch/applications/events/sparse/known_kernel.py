@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from rocotorch.applications.events.sparse.problem import Candidate, Problem
-from rocotorch.core import splines
+from rocotorch.core import regions, splines
 from rocotorch.solver import tiling
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
@@ -53,7 +53,7 @@ def _whole(
     )
 
 
-def _cover(space: tuple[int, ...], options: Options) -> list[tiling.Tile]:
+def _cover(space: tuple[int, ...], options: Options) -> list[regions.Tile]:
     """Tiles of even size, so that threads finish together."""
     spacings = [splines.knot_spacing(size) for size in options.kernel_size]
     if len(space) == 1:
@@ -65,7 +65,7 @@ def _cover(space: tuple[int, ...], options: Options) -> list[tiling.Tile]:
     for length, step, margin in zip(space, steps, margins, strict=True):
         count = max(round(length / max(_TILE ** (1 / len(space)), _LEAST_SIDE * margin)), 1)
         sides.append(step * math.ceil(length / count / step))
-    return tiling.tiles(space, sides, margins, options.geometry.circular)
+    return regions.tiles(space, sides, margins, options.geometry.circular)
 
 
 def _stitched(
