@@ -78,10 +78,10 @@ def gaussian_kernel(kernel_size: checks.Size = (5, 5), seed: Any = None) -> Floa
         3
     """
     sizes = checks.kernel_size(kernel_size)
-    share = np.random.default_rng(seed).uniform(0.1, 0.25)
-    axes = np.meshgrid(*[(np.arange(n) - n // 2) / (share * n) for n in sizes], indexing="ij")
-    bell = np.exp(-np.square(axes).sum(0) / 2)
-    return bell / bell.sum()
+    fraction = np.random.default_rng(seed).uniform(0.1, 0.25)
+    axes = np.meshgrid(*[(np.arange(n) - n // 2) / (fraction * n) for n in sizes], indexing="ij")
+    gaussian = np.exp(-np.square(axes).sum(0) / 2)
+    return gaussian / gaussian.sum()
 
 
 def defocus_kernel(
@@ -210,7 +210,7 @@ def _mnist_sample(split: str, suffix: str) -> NDArray[np.uint8]:
 
 
 def block_code(side: int = 64, module: int = 3, seed: Any = None) -> Floats:
-    """Random squares of `module` pixels in a blank margin, as in a QR code: ink is 1, ground 0.
+    """Random squares of `module` pixels in a blank margin, as in a QR code: ink is 1, background 0.
 
     Example:
         >>> np.unique(block_code(seed=0))
@@ -225,7 +225,7 @@ def block_code(side: int = 64, module: int = 3, seed: Any = None) -> Floats:
 def printed(
     text: str, shape: tuple[int, int], height: int = 20, font: str = "DejaVuSans", margin: int = 0
 ) -> Floats:
-    """Lines of `text` in one of Matplotlib's fonts, `height` pixels to the em: ink is 1, ground 0.
+    """Lines of `text` in one of Matplotlib's fonts, `height` pixels to the em, as ones on zeros.
 
     Example:
         >>> printed("Blind deconvolution", (30, 220)).shape

@@ -49,7 +49,7 @@ def _trace(shape, gap, noise, size, preset, near, rng: np.random.Generator) -> T
     )
 
 
-def _bell(t: np.ndarray, at: float, width: float) -> np.ndarray:
+def _gaussian(t: np.ndarray, at: float, width: float) -> np.ndarray:
     return np.exp(-np.square((t - at) / width) / 2)
 
 
@@ -57,7 +57,7 @@ def neuron(rng: np.random.Generator) -> Trial:
     width, rebound = rng.uniform(1.4, 2.4), rng.uniform(0.2, 0.5)
 
     def shape(t):
-        return rebound * _bell(t, 3.5 * width, 2 * width) - _bell(t, 0, width)
+        return rebound * _gaussian(t, 3.5 * width, 2 * width) - _gaussian(t, 0, width)
 
     return _trace(shape, 170, rng.uniform(0.04, 0.09), 40, "spikes", 3, rng)
 
@@ -72,7 +72,7 @@ def heart(rng: np.random.Generator) -> Trial:
     )
 
     def shape(t):
-        return sum(height * _bell(t, at, width) for height, at, width in waves)
+        return sum(height * _gaussian(t, at, width) for height, at, width in waves)
 
     return _trace(shape, 125, rng.uniform(0.015, 0.04), 100, "spikes", 3, rng)
 
@@ -90,7 +90,7 @@ def stars(rng: np.random.Generator, width: float | None = None, side: int = 128)
     grid = np.mgrid[10 : side - 8 : 12, 10 : side - 8 : 12].reshape(2, -1).T
     places = rng.choice(grid, 40, replace=False) + rng.uniform(-3, 3, (40, 2))
     width = width or rng.uniform(1.1, 1.7)
-    rows, columns = (_bell(np.arange(side), at[:, None], width) for at in places.T)
+    rows, columns = (_gaussian(np.arange(side), at[:, None], width) for at in places.T)
     light = (rng.uniform(0.2, 1, 40) * rows.T) @ columns
     return Trial(
         light, 0.2 + 0.01 * rng.standard_normal(light.shape), places, (11, 11), "points", 1.5
@@ -141,12 +141,14 @@ def _blob(t: Trial, rng: np.random.Generator, width: float, stretch: float = 1) 
 
 def _line(t: Trial, rng: np.random.Generator, width: float) -> np.ndarray:
     (i, j), angle = np.indices(t.y.shape), rng.uniform(0.2, 1.3)
-    return _bell((i - 64) * np.cos(angle) + (j - 64) * np.sin(angle), rng.uniform(-30, 30), width)
+    return _gaussian(
+        (i - 64) * np.cos(angle) + (j - 64) * np.sin(angle), rng.uniform(-30, 30), width
+    )
 
 
 def _ring(t: Trial, rng: np.random.Generator) -> np.ndarray:
     (i, j), (row, column) = np.indices(t.y.shape), rng.uniform(30, 98, 2)
-    return _bell(np.hypot(i - row, j - column), rng.uniform(9, 16), 2)
+    return _gaussian(np.hypot(i - row, j - column), rng.uniform(9, 16), 2)
 
 
 def _enlarged(t: Trial, rng: np.random.Generator) -> Trial:
@@ -214,7 +216,7 @@ HELD_OUT = {
     "heavy tails": _plus(lambda t, rng: 0.04 * rng.standard_t(2.5, len(t.y))),
     "lead off": lambda t, rng: np.where(_stretches(t, rng, 2, 400), 1.5 + t.noise, t.y),
     "two tones": _plus(lambda t, rng: 0.1 * np.sin(rng.uniform(0.1, 0.9, (2, 1)) * t.time).sum(0)),
-    "2D vignetted": lambda t, rng: t.y * _bell(np.hypot(*np.indices(t.y.shape) - 64), 0, 60),
+    "2D vignetted": lambda t, rng: t.y * _gaussian(np.hypot(*np.indices(t.y.shape) - 64), 0, 60),
     "2D quantised": lambda t, rng: np.round(t.y / 0.04) * 0.04,
     "2D doubled": _plus(lambda t, rng: 0.15 * np.roll(t.light, (9, 14), (0, 1))),
     "2D resampled": lambda t, rng: ndimage.gaussian_filter(t.y, 0.7),

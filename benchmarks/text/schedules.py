@@ -62,7 +62,7 @@ def loss(task: tuple, data: list[Tensor], signed: bool, rho: Tensor) -> Tensor:
 def fit(data: Path, signed: bool, steps: int, rate: float, seed: int) -> None:
     rng, ink = np.random.default_rng(seed), Ink(MNIST(data / "mnist").data[:55_000])
     tables = {
-        "RHO": {"rho": schedules.RHO},
+        "RHO": {"rho": schedules.RHO_RANGE},
         "STEP": schedules.STEP,
         "THRESHOLD": schedules.THRESHOLD,
     }

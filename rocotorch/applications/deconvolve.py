@@ -68,7 +68,7 @@ def deconvolve(
             closer knots. `"smooth"` takes those too if a trace needs them. With a known kernel, the
             default is `"smooth"` if the data plainly has a background.
         prior: `"sparse"` (the default: x is sparse), `"edges"` (its gradient is) or `"ink"` (x
-            is ink on a plain ground).
+            is ink on a plain background).
         kernel_prior: `"free"` (the default); or `"decay"`, which pulls a 1D kernel toward a rise
             and a decay, as far as the data is too weak to say more.
         n_kernels: How many kernels to find, each with its own signal; or `"auto"`. `kernel` is

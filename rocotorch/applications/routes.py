@@ -65,7 +65,7 @@ ROUTES = (  # the first that applies is taken
         lambda task: task.options.prior == "edges" and task.options.geometry.ndim == 1,
         steps.solve,
         sparse.run_bytes,
-        partial(sizing.by_trial, solve, slopes=True),
+        partial(sizing.by_trial, solve, gradients=True),
         is_brief=never,
     ),
     edges.ROUTE,

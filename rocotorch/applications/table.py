@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from rocotorch.solver.route import Route
     from rocotorch.unrolled.settings import Settings
 
-PRESETS = events.PRESETS | photo.PRESETS | text.PRESETS
-SOLVER_PRESETS = {name: each.solver for name, each in PRESETS.items() if each.solver is not None}
-LAYER_PRESETS = {name: each.layers for name, each in PRESETS.items() if each.layers is not None}
+ALL_PRESETS = events.PRESETS | photo.PRESETS | text.PRESETS
+SOLVER_PRESETS = {
+    name: each.solver for name, each in ALL_PRESETS.items() if each.solver is not None
+}
+LAYER_PRESETS = {name: each.layers for name, each in ALL_PRESETS.items() if each.layers is not None}
 
 
 def solver_options(preset: str | None, given: dict[str, Any]) -> dict[str, Any]:
@@ -35,7 +37,7 @@ def layer_options(given: dict[str, Any]) -> dict[str, Any]:
 
 def default_axes(preset: str | None) -> int:
     """How many axes are deconvolved when no kernel_size is given."""
-    return PRESETS[preset].axes if isinstance(preset, str) and preset in PRESETS else 1
+    return ALL_PRESETS[preset].axes if isinstance(preset, str) and preset in ALL_PRESETS else 1
 
 
 def picture_route(prior: str) -> "Route":
@@ -47,8 +49,8 @@ def picture_route(prior: str) -> "Route":
 def architecture(settings: "Settings") -> ModuleType:
     """The module whose `plan` and `defaults` build a layer with these settings."""
     name = "rocotorch.unrolled.assembly"
-    if settings.preset and PRESETS[settings.preset].architecture:
-        name = PRESETS[settings.preset].architecture
+    if settings.preset and ALL_PRESETS[settings.preset].architecture:
+        name = ALL_PRESETS[settings.preset].architecture
     elif settings.grey:
         name = f"{photo.__name__}.layers"
     elif settings.starts:

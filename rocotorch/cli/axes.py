@@ -56,7 +56,7 @@ def arrange(source: Recording, ndim: int, arguments: Namespace) -> Arrangement:
     channel = source.channel_axis if channel is None else channel
     shared = [] if channel is None else [channel % len(shape)]
     free = [axis for axis in range(len(shape)) if axis not in shared]
-    space = [axis % len(shape) for axis in axes] if axes else _usual_space(source, free, ndim)
+    space = [axis % len(shape) for axis in axes] if axes else _default_space(source, free, ndim)
     if len(set(space) - set(shared)) != ndim or len(space) != ndim:
         raise ValueError(
             f"the kernel has {ndim} axes and the data has shape {shape} {source.axes}; give one "
@@ -74,7 +74,7 @@ def arrange(source: Recording, ndim: int, arguments: Namespace) -> Arrangement:
     return Arrangement([axis for axis in problems if axis not in shared], shared, space, sensors)
 
 
-def _usual_space(source: Recording, free: list[int], ndim: int) -> list[int]:
+def _default_space(source: Recording, free: list[int], ndim: int) -> list[int]:
     shape, letters = source.values.shape, source.axes or "Q" * source.values.ndim
     if ndim == 1 and "T" in letters:
         return [letters.index("T")]

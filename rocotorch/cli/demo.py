@@ -17,7 +17,7 @@ from rocotorch.results.drawing import blank_figure
 from rocotorch.results.result import Result
 
 _MOST_DIGITS = 30  # as many as the picture can show
-_DIGIT_NOISE, _PHOTO_NOISE, _SHAKE = 0.001, 0.005, (17, 17)
+_DIGIT_NOISE, _PHOTO_NOISE, _BLUR_SIZE = 0.001, 0.005, (17, 17)
 
 
 class _Trial(NamedTuple):
@@ -41,17 +41,17 @@ def main(arguments: argparse.Namespace) -> int:
     )
     began, rng = time.perf_counter(), np.random.default_rng(arguments.seed)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the table gives each verdict
+        warnings.simplefilter("ignore")  # the table gives each status
         digits, photo = _digits(arguments.count, rng), _photograph(rng)
     seconds = time.perf_counter() - began
 
-    print("           blurred PSNR   recovered PSNR   kernel error   verdict")
+    print("           blurred PSNR   recovered PSNR   kernel error   status")
     for name, (y, truth, kernel, result) in [*enumerate(digits, 1), (0, photo)]:
         before, after = (metrics.psnr(x, truth, aligned=bool(name)) for x in (y, result.signal))
         error = metrics.kernel_error(result.kernel, kernel)
         label = f"digit {name}" if name else "photo"
-        verdict = "reliable" if result.reliable else f"unreliable: {result.status.cause}"
-        print(f"{label:8}   {before:9.1f} dB   {after:11.1f} dB   {error:12.1e}   {verdict}")
+        outcome = "reliable" if result.reliable else f"unreliable: {result.status.cause}"
+        print(f"{label:8}   {before:9.1f} dB   {after:11.1f} dB   {error:12.1e}   {outcome}")
     with atomic(output, arguments.force) as draft:
         _figure(digits, photo).savefig(draft, dpi=100)
     print(f"Solved in {seconds:.1f} s. The picture is {output}")
@@ -70,11 +70,13 @@ def _digits(count: int, rng: np.random.Generator) -> list[_Trial]:
 
 
 def _photograph(rng: np.random.Generator) -> _Trial:
-    sharp, kernel = data.photograph(), data.motion_kernel(_SHAKE, rng)
-    inside = (slice(None), *[slice(size // 2, -(size // 2)) for size in _SHAKE])
+    sharp, kernel = data.photograph(), data.motion_kernel(_BLUR_SIZE, rng)
+    inside = (slice(None), *[slice(size // 2, -(size // 2)) for size in _BLUR_SIZE])
     y = convolve(sharp, kernel)[inside]
     y += _PHOTO_NOISE * rng.standard_normal(y.shape)
-    return _Trial(y, sharp[inside], kernel, deconvolve(y, _SHAKE, preset="photo", channel_axis=0))
+    return _Trial(
+        y, sharp[inside], kernel, deconvolve(y, _BLUR_SIZE, preset="photo", channel_axis=0)
+    )
 
 
 def _figure(digits: list[_Trial], photo: _Trial) -> Any:

@@ -66,7 +66,7 @@ def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     add("--count", type=int, default=256, help="samples (default: 256)")
     add("-o", "--output", type=Path, default=Path(), metavar="DIR", help="default: this folder")
     add("--force", action="store_true", help="overwrite an earlier table and sheet")
-    _blur_arguments(parser, "default: a shake of 5x5 on digits, and of 15x15 on a folder")
+    _blur_arguments(parser, "default: a motion blur of 5x5 on digits, and of 15x15 on a folder")
 
 
 def _finetune_arguments(parser: argparse.ArgumentParser) -> None:
@@ -84,12 +84,12 @@ def _finetune_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="default: runs/finetune",
     )
-    _blur_arguments(parser, "default: a random shake")
+    _blur_arguments(parser, "default: a random motion blur")
 
 
-def _blur_arguments(parser: argparse.ArgumentParser, usual: str) -> None:
+def _blur_arguments(parser: argparse.ArgumentParser, defaults: str) -> None:
     add = parser.add_argument_group("the blur and the camera").add_argument
-    add("--blur", "--psf", help=f"a file of PSFs, or a family such as defocus or line ({usual})")
+    add("--blur", "--psf", help=f"a file of PSFs, or a family such as defocus or line ({defaults})")
     add("-k", "--kernel-size", type=int, nargs="+", metavar="TAPS", help="one number is a square")
     add("--known-kernel", action="store_true", help="give the network the true kernel")
     add("--boundary", choices=BOUNDARIES, help="default: circular on digits, and else open")

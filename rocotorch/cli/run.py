@@ -127,7 +127,7 @@ def _run(
     y = source.values.transpose(axes.order)
     y = y.astype(np.float32) if y.dtype.kind != "c" and y.dtype.itemsize <= 2 else y
     chosen = _choices(source, axes)
-    if preset := _usual_preset(source, y, sizes, options, axes):
+    if preset := _default_preset(source, y, sizes, options, axes):
         options = options | {"preset": preset}
         chosen.append(f"preset {preset}, by the kind of file (--prior sparse turns that off)")
     if "Z" in source.axes and source.axes.index("Z") not in axes.space:
@@ -174,7 +174,7 @@ def _run(
         print(f"{path}: wrote {', '.join(map(str, outputs.paths.values()))}")
 
 
-def _usual_preset(
+def _default_preset(
     source: io.Recording,
     y: np.ndarray,
     sizes: tuple[Any, ...],
@@ -265,7 +265,7 @@ def _axis(source: io.Recording, axes: Arrangement) -> tuple[str, np.ndarray] | N
 
 def _summary(result: Result[Any], events: dict[str, np.ndarray] | None) -> str:
     counts = Counter(np.ravel(result.status))
-    verdicts = [
+    outcomes = [
         f"{count} " * (counts.total() > 1)
         + ("reliable" if status.reliable else "UNRELIABLE")
         + f" ({status.message})" * (status is not Status.OK)
@@ -273,9 +273,9 @@ def _summary(result: Result[Any], events: dict[str, np.ndarray] | None) -> str:
     ]
     found = [] if events is None else [f"{len(events['snr'])} events"]
     if events is not None and result.n_kernels:
-        shares = " + ".join(map(str, np.bincount(events["kernel"], minlength=result.n_kernels)))
-        found[0] += f" of {result.n_kernels} shapes ({shares})"
+        fractions = " + ".join(map(str, np.bincount(events["kernel"], minlength=result.n_kernels)))
+        found[0] += f" of {result.n_kernels} shapes ({fractions})"
     if result.outliers.any():
         found.append(f"{result.outliers.sum()} outliers set aside, at {where(result.outliers)}")
     fit = f"residual {np.mean(result.residual):.3g}, noise {np.mean(result.noise):.3g}"
-    return ", ".join([*verdicts, *found, fit])
+    return ", ".join([*outcomes, *found, fit])

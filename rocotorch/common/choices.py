@@ -10,7 +10,7 @@ BASELINES = (None, "constant", "smooth", "wandering")
 PRIORS = ("sparse", "edges", "ink")
 KERNEL_PRIORS = ("free", "decay")
 
-ROUTE_NAMES = (  # `solver/routes.py` explains them
+ROUTE_NAMES = (  # `applications/routes.py` explains them
     *("paper", "convex", "baseline", "several", "edges", "decay", "known-kernel", "dense"),
     *("search", "exact", "stack", "streaks", "steps", "ink"),
 )
@@ -19,6 +19,7 @@ ROUTE_NAMES = (  # `solver/routes.py` explains them
 INTERRUPTED, TERMINATED = 130, 143  # the shell's exit codes for Ctrl-C and for SIGTERM
 
 
+PAPER_RHO = 2.0
 DEFAULT_STARTS = 4  # of a layer; with fewer, a few trials in a hundred end on a wrong kernel
 
 

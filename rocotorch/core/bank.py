@@ -53,7 +53,7 @@ def kernel_step(
     """The change in the kernels that best fits the spectra `misfit`, given the signal's `spectra`.
 
     The normal equations are block-Toeplitz, and conjugate gradients solve them on a grid twice the
-    kernel's size. `damping` is a share of each signal's energy.
+    kernel's size. `damping` is a fraction of each signal's energy.
     """
     geometry = fourier.geometry
     axes, small = geometry.axes, fourier.for_taps()
@@ -145,9 +145,9 @@ def _eliminated(matrix: Tensor, right: Tensor) -> Tensor:
         rows[i], values[i] = rows[i] * pivot[:, :, None], values[i] * pivot
         for j in range(len(rows)):
             if j != i:
-                share = rows[j][:, :, i]
+                fraction = rows[j][:, :, i]
                 rows[j], values[j] = (
-                    rows[j] - share[:, :, None] * rows[i],
-                    values[j] - share * values[i],
+                    rows[j] - fraction[:, :, None] * rows[i],
+                    values[j] - fraction * values[i],
                 )
     return torch.stack(values, 2)

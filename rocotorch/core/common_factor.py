@@ -12,15 +12,15 @@ from torch import Tensor
 ZERO = 2e-6  # of the peak: single precision's rounding, with room for an FFT
 _NULL = 1e-11  # of the largest eigenvalue: the square of that rounding, with room
 _QUIET_SIGMAS = 3  # a lower bar loses true gaps, and a higher one cuts off faint ends
-_GAP = 3  # quiet samples in a row; in noise, one or two occur inside stretches by chance
+_GAP_SAMPLES = 3  # quiet samples in a row; in noise, one or two occur inside stretches by chance
 # The quietest twentieth of runs this long lies this far down, if half are quiet.
-_RUN, _QUIETEST = 8, 0.65
+_QUIET_RUN, _QUIETEST = 8, 0.65
 _COARSEST_STEP = 0.03  # of the peak: whole numbers that are coarser than this are exact data
 
 
 def quiet_level(rows: Tensor) -> Tensor:
-    """`(B,)`: the noise's deviation in `(B, rows, N)` data, from its quietest short runs."""
-    run = min(_RUN, rows.shape[2])
+    """`(B,)`: the noise level of `(B, rows, N)` data, from its quietest short runs."""
+    run = min(_QUIET_RUN, rows.shape[2])
     levels = rows.unfold(2, run, 1).square().mean(3).flatten(1).nan_to_num(torch.inf)
     noise = levels.kthvalue(levels.shape[1] // 20 + 1).values.sqrt() / _QUIETEST
     return noise.maximum(rounding_noise(rows))
@@ -45,11 +45,13 @@ def common_factor(rows: Tensor, taps: int, noise: Tensor, length: int) -> tuple[
     """
     noise = noise.view(-1, 1, 1)
     exact = noise < ZERO
-    padded = F.pad(rows, [length + _GAP] * 2, mode="replicate")
-    quiet = (padded.abs() < (_QUIET_SIGMAS * noise).clamp_min(ZERO)).unfold(2, length + 2 * _GAP, 1)
-    near = quiet[..., _GAP - 1] & quiet[..., -_GAP]
-    whole = near & (exact | (quiet[..., :_GAP].all(3) & quiet[..., -_GAP:].all(3)))
-    windows = padded[..., _GAP:-_GAP].unfold(2, length, 1).flatten(1, 2)
+    padded = F.pad(rows, [length + _GAP_SAMPLES] * 2, mode="replicate")
+    quiet = (padded.abs() < (_QUIET_SIGMAS * noise).clamp_min(ZERO)).unfold(
+        2, length + 2 * _GAP_SAMPLES, 1
+    )
+    near = quiet[..., _GAP_SAMPLES - 1] & quiet[..., -_GAP_SAMPLES]
+    whole = near & (exact | (quiet[..., :_GAP_SAMPLES].all(3) & quiet[..., -_GAP_SAMPLES:].all(3)))
+    windows = padded[..., _GAP_SAMPLES:-_GAP_SAMPLES].unfold(2, length, 1).flatten(1, 2)
     energy = windows.square().sum(2, keepdim=True)
     counted = whole.flatten(1).unsqueeze(2) & (energy > 4 * length * noise.square())
     stretches = torch.where(counted, windows, 0)

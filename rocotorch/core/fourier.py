@@ -21,7 +21,8 @@ _FAST_LENGTHS = sorted(
     if 4 <= (n := 2**a * 3**b * 5**c) <= 2**30
 )
 _LOOKED_UP: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()  # for each trace
-_LARGE = 2**14  # samples; in a smaller transform, calling Python costs more than `_RealFFT` saves
+# Samples; in a smaller transform, calling Python costs more than `_RealFFT` saves.
+_CUSTOM_BACKWARD_SAMPLES = 2**14
 
 
 def fast_length(length: int) -> int:
@@ -63,7 +64,11 @@ def _transform(values: Tensor, axes: tuple[int, ...]) -> Tensor:
     if isinstance(values.shape[-1], torch.SymInt) and len(axes) > 1:
         # Apart, the exporter notes the shape between the two, which ONNX Runtime infers wrongly.
         return torch.fft.fftn(torch.fft.rfft(values), dim=axes[:-1])
-    if torch.compiler.is_compiling() or not values.requires_grad or values.numel() < _LARGE:
+    if (
+        torch.compiler.is_compiling()
+        or not values.requires_grad
+        or values.numel() < _CUSTOM_BACKWARD_SAMPLES
+    ):
         return torch.fft.rfftn(values, dim=axes)
     return _RealFFT.apply(values, axes)
 

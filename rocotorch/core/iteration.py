@@ -31,7 +31,7 @@ Shrinkage = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Formulation:
-    """What is fixed about a problem before any data is seen."""
+    """What is fixed about a problem before any data is observed."""
 
     geometry: Geometry
     nonnegative: bool = False

@@ -80,7 +80,7 @@ def last_axes(parts: Iterable[Any]) -> Any:
 
 
 def crop(signal: Array, geometry: Geometry) -> Array:
-    """Drop the unseen margins of a signal."""
+    """Drop the unobserved margins of a signal."""
     return signal[last_axes([slice(a, -b or None) for a, b in geometry.margins])]
 
 

@@ -10,9 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_FAINT_TAP = 1e-3  # the width of the corner at zero; through it, a lost tap can be learned back
+# The width of the corner at zero; through it, a lost tap can be learned back.
+_SOFT_CORNER_WIDTH = 1e-3
 _EXACT_ORDERS = 3  # of the exact projection's derivatives: a gradient penalty needs two
-_SHUT = 1e-5  # a firm threshold's smallest factor; smaller ones would breed denormal numbers
+# A firm threshold's smallest factor; smaller ones would breed denormal numbers.
+_SMALLEST_FACTOR = 1e-5
 
 
 class Factors(NamedTuple):
@@ -48,7 +50,7 @@ def firm(energy: Tensor, threshold: Tensor, sharpness: Tensor | float) -> Tensor
         energy.clamp_min(1e-20).log(),
         energy.new_ones(()) * sharpness / 2,
     )
-    return F.softshrink(logit.sigmoid(), _SHUT)
+    return F.softshrink(logit.sigmoid(), _SMALLEST_FACTOR)
 
 
 def leading_kernel(lifted: Tensor) -> Tensor:
@@ -92,7 +94,7 @@ def rescaled(factors: Factors, sum_to_one: bool) -> Factors:
 
 def positive(kernel: Tensor) -> Tensor:
     """The kernel's positive part, smoothed at zero and scaled to sum to one."""
-    kernel = kernel + (kernel.square() + _FAINT_TAP**2).sqrt()
+    kernel = kernel + (kernel.square() + _SOFT_CORNER_WIDTH**2).sqrt()
     return kernel / per_sample(kernel.flatten(1).sum(1), kernel)
 
 

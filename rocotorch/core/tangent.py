@@ -65,7 +65,8 @@ def weighted_taps(
 ) -> Tensor:
     """The taps δ that minimise Σ weight·(error − slope ∗ δ)², from the spectra of those two.
 
-    Each tap is damped by its `stiffness` times `damping`, which is a share of the mean curvature.
+    Each tap is damped by its `stiffness` times `damping`, which is a fraction of the mean
+    curvature.
     """
 
     def pulled_back(values: Tensor) -> Tensor:

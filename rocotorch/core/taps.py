@@ -10,8 +10,8 @@ from rocotorch.core.operators import Geometry
 from rocotorch.core.proximal import nonzero, per_sample
 
 _PEDESTAL = 2  # times the rim's upper quartile: nearly all of the noise, in dense text too
-# Moving a kernel off its centre moves the picture, so that must save this share of the kernel:
-_PRICE, _PENALTY = 0.005, 0.04  # for each tap, and for moving at all
+# Moving a kernel off its centre moves the picture, so that must save this fraction of the kernel:
+_SHIFT_COST_PER_TAP, _SHIFT_COST = 0.005, 0.04  # for each tap, and for moving at all
 _SPECK_REACH = 2  # taps on each side; a path is longer than this, and a speck is not
 
 
@@ -82,12 +82,12 @@ def pruned(kernel: Tensor, faint: Tensor, speck: Tensor, fallback: Tensor) -> Te
 
 
 def cropped(kernel: Tensor, sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """The kernel centred in a window of `sizes`, and the share of it that lay outside."""
+    """The kernel centred in a window of `sizes`, and the fraction of it that lay outside."""
     geometry, total = Geometry(tuple(sizes)), kernel.flatten(1).sum(1)
     kernel = window.padded(
         kernel, [n + 2 * k for n, k in zip(kernel.shape[1:], sizes, strict=True)]
     )
-    corners = window.corners(kernel, geometry, _PRICE, _PENALTY)
+    corners = window.corners(kernel, geometry, _SHIFT_COST_PER_TAP, _SHIFT_COST)
     for axis, corner in zip(geometry.axes, corners, strict=True):
         kernel = kernel.gather(axis, window.index(corner, sizes[axis], axis, kernel))
     lost = 1 - kernel.flatten(1).sum(1) / nonzero(total)

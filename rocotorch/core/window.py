@@ -29,15 +29,15 @@ def padded(kernels: Tensor, sizes: Sequence[int]) -> Tensor:
 
 
 def profile(mass: Tensor, axis: int) -> Tensor:
-    """`(B, taps)`: the share of each kernel's mass at each place along one axis."""
+    """`(B, taps)`: the fraction of each kernel's mass at each place along one axis."""
     sums = mass.movedim(axis, 1).unsqueeze(-1).flatten(2).sum(2)
     return sums / sums.sum(1, keepdim=True).clamp_min(1e-30)
 
 
 def centroid(mass: Tensor, axis: int) -> Tensor:
     """`(B, 1)`: the index of each kernel's centre of mass along one axis."""
-    shares = profile(mass, axis)
-    return (shares * places(shares.shape[1], shares)).sum(1, keepdim=True)
+    fractions = profile(mass, axis)
+    return (fractions * places(fractions.shape[1], fractions)).sum(1, keepdim=True)
 
 
 def places(count: int, like: Tensor) -> Tensor:
@@ -50,8 +50,8 @@ def placements(
 ) -> tuple[Tensor, Tensor]:
     """What comes of cutting the window of `geometry` from wider kernels, at each place on an axis.
 
-    Returns two `(B, places)` tensors: the share of the `mass` that is lost, and the distance from
-    lag zero to the centroid. The centroid is that of `weight`, if one is given.
+    Returns two `(B, places)` tensors: the fraction of the `mass` that is lost, and the distance
+    from lag zero to the centroid. The centroid is that of `weight`, if one is given.
     """
     size, total = geometry.kernel_size[axis], F.pad(profile(mass, axis).cumsum(1), [1, 0])
     lost = total[:, -1:] - total[:, size:] + total[:, :-size]

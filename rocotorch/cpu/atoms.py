@@ -84,11 +84,11 @@ def typical_peak(values: np.ndarray) -> float:
 
 @helper
 def mask(flat: FlatData, cells: np.ndarray) -> None:
-    """Make a convolution comparable with the data: wrap it around, and zero what is not seen."""
+    """Wrap a convolution around as the data is, and set its unobserved samples to zero."""
     wrap(cells, flat.ghosts, flat.owners)
-    seen = flat.seen
+    observed = flat.seen
     for i in range(len(cells)):
-        cells[i] *= seen[i]
+        cells[i] *= observed[i]
 
 
 @helper

@@ -8,8 +8,8 @@ from rocotorch.cpu.atoms import Basis, Estimate, correlate, dot, lagged_products
 from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import FlatData
 
-_MOST_HALVINGS = 60  # by then a step is below double precision
-_ARMIJO = 0.8  # the share of the predicted fall that a step must deliver
+_MOST_BACKTRACKS = 60  # by then a step is below double precision
+_ARMIJO = 0.8  # the fraction of the predicted fall that a step must deliver
 
 
 class Stage(NamedTuple):
@@ -53,7 +53,7 @@ def _signal_step(
     residual, downhill = np.empty_like(flat.y), np.empty_like(out)
     before = residual_of(flat, basis, at, residual) / 2
     correlate(residual, at.kernel, flat, downhill)
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(_MOST_BACKTRACKS):
         bound, cut = before, length * stage.weight
         for i in range(len(out)):
             value = at.signal[i] + length * downhill[i]
@@ -74,7 +74,7 @@ def _kernel_step(flat: FlatData, basis: Basis, at: Estimate, stage: Stage, out: 
     downhill = lagged_products(at.signal, residual, flat.offsets)
     downhill = downhill - dot(downhill, at.kernel) * at.kernel
     slope, length = dot(downhill, downhill), 4 / (dot(at.signal, at.signal) + 1e-12)
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(_MOST_BACKTRACKS):
         kernel = _along(at.kernel, length * downhill)
         after = residual_of(flat, basis, Estimate(at.signal, kernel, at.weights), residual) / 2
         if after <= before - _ARMIJO * length * slope + 1e-15 * before:

@@ -12,7 +12,8 @@ import numpy as np
 from rocotorch.cpu.jit import helper, jit
 from rocotorch.cpu.layout import FlatData, wrap
 
-_BLOCK = 1024  # columns at a time, so that the per-column vectors stay in the first-level cache
+# Columns at a time, so that the per-column vectors stay in the first-level cache.
+_COLUMN_BLOCK = 1024
 _CACHE_LINE = 64  # bytes
 CHECK_EVERY = 10  # iterations; the check costs about as much as one
 _MOST_SQUARINGS = 50  # enough to part eigenvalues that differ only by rounding
@@ -81,7 +82,7 @@ def iterate(
     for k in range(taps):
         for i in range(positions):
             energy[i] += first[k, i] * first[k, i]
-    threshold, y, seen, live = real(settings.threshold), flat.y, flat.seen, flat.live
+    threshold, y, observed, live = real(settings.threshold), flat.y, flat.seen, flat.live
     step_size = real(1 / (taps + 2 + 2 * settings.inverse_data_weight / settings.threshold))
 
     for done in range(iterations):
@@ -93,7 +94,9 @@ def iterate(
         wrap(total, flat.ghosts, flat.owners)
         for i in range(len(dual)):
             misfit = (
-                seen[i] * step_size * (y[i] - real(1 + taps / 2) * dual[i] - real(0.5) * total[i])
+                observed[i]
+                * step_size
+                * (y[i] - real(1 + taps / 2) * dual[i] - real(0.5) * total[i])
             )
             push[i] = real(0.5) * dual[i] + real(2) * misfit
             dual[i] = real(-2) * misfit
@@ -112,12 +115,12 @@ def iterate(
 def _collapse(state: State, keep: np.ndarray, offsets: np.ndarray, total: np.ndarray) -> None:
     """total = A(P + Q)."""
     total[:] = 0
-    for a in range(0, len(keep), _BLOCK):
-        share, x = keep[a : a + _BLOCK], state.signal[a : a + _BLOCK]
+    for a in range(0, len(keep), _COLUMN_BLOCK):
+        fraction, x = keep[a : a + _COLUMN_BLOCK], state.signal[a : a + _COLUMN_BLOCK]
         for k in range(len(offsets)):
             u, out, tap = state.sparse_side[k, a:], total[a + offsets[k] :], state.kernel[k]
             for i in range(len(x)):
-                out[i] += share[i] * u[i] + tap * x[i]
+                out[i] += fraction[i] * u[i] + tap * x[i]
 
 
 @helper
@@ -133,14 +136,18 @@ def _update(
     real = keep.dtype.type
     energy[:] = 0
     direction[:] = 0
-    for a in range(0, len(keep), _BLOCK):
-        share, x, power = keep[a : a + _BLOCK], state.signal[a : a + _BLOCK], energy[a:]
+    for a in range(0, len(keep), _COLUMN_BLOCK):
+        fraction, x, power = (
+            keep[a : a + _COLUMN_BLOCK],
+            state.signal[a : a + _COLUMN_BLOCK],
+            energy[a:],
+        )
         for k in range(len(offsets)):
             u, v, g = state.sparse_side[k, a:], state.rank_side[k, a:], push[a + offsets[k] :]
             tap, along = state.kernel[k], real(0)
             for i in range(len(x)):
                 gap = real(0.5) * (u[i] - v[i])
-                new_u, new_v = tap * x[i] + gap + g[i], share[i] * u[i] - gap + g[i]
+                new_u, new_v = tap * x[i] + gap + g[i], fraction[i] * u[i] - gap + g[i]
                 along += new_v * x[i]
                 u[i], v[i] = new_u, new_v
                 power[i] += new_u * new_u
@@ -207,8 +214,8 @@ def _signal_under(
     lifted: np.ndarray, kernel: np.ndarray, live: np.ndarray, signal: np.ndarray
 ) -> None:
     signal[:] = 0
-    for a in range(0, len(signal), _BLOCK):
-        x = signal[a : a + _BLOCK]
+    for a in range(0, len(signal), _COLUMN_BLOCK):
+        x = signal[a : a + _COLUMN_BLOCK]
         for k in range(len(kernel)):
             row, tap = lifted[k, a:], kernel[k]
             for i in range(len(x)):

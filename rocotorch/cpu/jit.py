@@ -16,7 +16,7 @@ import platformdirs
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering sums lets loops vectorise. NaN and infinity keep their meaning.
-_OPTIONS: Any = {
+_NUMBA_OPTIONS: Any = {
     "nogil": True,
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
@@ -30,23 +30,23 @@ def jit(function: Function) -> Function:
     """Compile on first use, release the GIL, and cache on disk if there is room."""
     folder, theirs = cache_folder(), _CONFIG.CACHE_DIR
     if folder is None:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**_NUMBA_OPTIONS)(function))
     # Numba reads this setting as it decorates, so other people's functions never see our value.
     _CONFIG.CACHE_DIR = str(folder)
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **_NUMBA_OPTIONS)(function))
     finally:
         _CONFIG.CACHE_DIR = theirs
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call. Without a Python wrapper it compiles sooner."""
-    return cast(Function, numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function))
+    return cast(Function, numba.njit(**_NUMBA_OPTIONS | {"no_cpython_wrapper": True})(function))
 
 
 def inlined(function: Function) -> Function:
     """Compile a helper into its one caller, so that its own helpers are compiled only once."""
-    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+    return cast(Function, numba.njit(inline="always", **_NUMBA_OPTIONS)(function))
 
 
 @cache

@@ -1,7 +1,7 @@
 """Laying a problem out along one axis, so that a kernel in any dimension is a list of offsets.
 
 The signal's sample at position p, times tap k, lands in cell p + offsets[k]. Under an open
-boundary, what runs off the end of a row lands in cells that are marked unseen. Under a circular
+boundary, what runs off the end of a row lands in cells that are marked unobserved. Under a circular
 one it lands in ghost cells, which `wrap` folds back into their owners.
 """
 
@@ -20,8 +20,9 @@ class FlatData(NamedTuple):
     """One problem's data as the kernels see it."""
 
     y: np.ndarray  # per cell, times `seen`; residuals are held so too
-    seen: np.ndarray  # per cell: its weight, which is one unless the noise varies; zero if unseen
-    variance: np.ndarray  # per cell: one over its weight; zero if it is unseen or a ghost
+    # Per cell: its weight, which is one unless the noise varies; zero if unobserved.
+    seen: np.ndarray
+    variance: np.ndarray  # per cell: one over its weight; zero if it is unobserved or a ghost
     live: np.ndarray  # per position: one where the signal has a sample, zero in the padding
     offsets: np.ndarray  # per tap
     width: int  # taps along the last axis, whose offsets are consecutive
@@ -79,7 +80,7 @@ class Layout:
         return flat
 
     def signal(self, flat: np.ndarray) -> np.ndarray:
-        """The signal on its whole grid, unseen margins included."""
+        """The signal on its whole grid, unobserved margins included."""
         cells = np.zeros(self.cells, flat.dtype)
         cells[: self.positions] = flat
         return self._box(cells)[self._signal]
@@ -93,12 +94,12 @@ class Layout:
     def flatten(self, y: np.ndarray, weight: np.ndarray | None = None) -> FlatData:
         """Lay out data in which NaN marks a missing sample."""
         known = ~np.isnan(y)
-        seen = known.astype(y.dtype) if weight is None else known * weight
-        variance = self.flat_data(seen if weight is None else known / weight)
+        observed = known.astype(y.dtype) if weight is None else known * weight
+        variance = self.flat_data(observed if weight is None else known / weight)
         variance[self.ghosts] = 0
         return FlatData(
-            self.flat_data(seen * np.where(known, y, 0)),
-            self.flat_data(seen),
+            self.flat_data(observed * np.where(known, y, 0)),
+            self.flat_data(observed),
             variance,
             self.live.astype(y.dtype, copy=False),
             self.offsets,

@@ -58,7 +58,7 @@ def polish(
     atoms, done, settled = len(above(signal, 0.0)), 0, False
     noise = height_error = np.sqrt(error / max(samples, 1))
     chance_match = 0.0
-    if settings.coloured_share:
+    if settings.coloured_fraction:
         correlate(residual, kernel, flat, match)
         chance_match = _typical(match)
 
@@ -76,14 +76,14 @@ def polish(
         # A chance match as high as the atoms themselves is signal that is still to be found.
         height = typical_peak(match)
         chance_match = max(
-            min(chance_match, settings.coloured_share * height), settings.model_error * height
+            min(chance_match, settings.coloured_fraction * height), settings.model_error * height
         )
         height_error = min(max(noise, chance_match, settings.least_noise), settings.most_noise)
         floor = settings.significance * height_error
         _revise(flat, estimate, settings, energy, residual, max(level, floor))
 
         correlate(residual, kernel, flat, match)
-        strongest, chance_match = 0.0, _typical(match) if settings.coloured_share else 0.0
+        strongest, chance_match = 0.0, _typical(match) if settings.coloured_fraction else 0.0
         for i in range(len(match)):
             usable = signal[i] == 0 and (match[i] > 0 or not settings.nonnegative)
             match[i] = match[i] ** 2 / energy[i] if usable else 0.0
@@ -148,12 +148,12 @@ def _raise(
     flat: FlatData, estimate: Estimate, residual: np.ndarray, at: int, amount: float
 ) -> None:
     """Add to one sample of the signal. Across a circular seam, the residual lags behind."""
-    kernel, seen = estimate.kernel, flat.seen
+    kernel, observed = estimate.kernel, flat.seen
     estimate.signal[at] += amount
     for tap in range(0, len(kernel), flat.width):
         cell, first = index(at + flat.offsets[tap]), index(tap)
         for k in range(index(flat.width)):
-            residual[cell + k] -= amount * kernel[first + k] * seen[cell + k]
+            residual[cell + k] -= amount * kernel[first + k] * observed[cell + k]
 
 
 @inlined

@@ -35,9 +35,10 @@ class PolishSettings(NamedTuple):
     least_noise: float  # the noise is estimated from the residual, within these two bounds
     most_noise: float = np.inf
     significance: float = 3.0  # deviations by which an atom must stand above the noise
-    coloured_share: float = 0.07  # coloured noise may raise the deviation to this share of an atom
-    model_error: float = 0.0  # the deviation is at least this share of an atom
-    cooling: float = 0.5  # τ falls to this share of the strongest atom that is still missing
+    # Coloured noise may raise the deviation to this fraction of an atom.
+    coloured_fraction: float = 0.07
+    model_error: float = 0.0  # the deviation is at least this fraction of an atom
+    cooling: float = 0.5  # τ falls to this fraction of the strongest atom that is still missing
     tol: float = 1e-3  # the relative fall in cost below which a round counts as the last
 
 

@@ -26,8 +26,8 @@ def read_fits(path: Path, wanted: Wanted) -> Recording:
             }
             name = wanted.variable and wanted.variable.upper()
             if name not in images:
-                usual = "SCI" if "SCI" in named else "PRIMARY" if "PRIMARY" in named else None
-                name = choose("image", name or usual, list(named), flag="variable")
+                typical = "SCI" if "SCI" in named else "PRIMARY" if "PRIMARY" in named else None
+                name = choose("image", name or typical, list(named), flag="variable")
             unit = (images | named)[name]
             check_size(unit.shape)
             header, stored = unit.header.copy(), np.asarray(unit.data)

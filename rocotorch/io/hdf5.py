@@ -72,13 +72,19 @@ def _stored(group: Any, key: str) -> Any:
     )
 
 
-def _datasets(name: str, node: Any, links: list[str], seen: set[Any]) -> Iterator[tuple[str, Any]]:
+def _datasets(
+    name: str, node: Any, links: list[str], observed: set[Any]
+) -> Iterator[tuple[str, Any]]:
     """Every dataset of numbers under `node`, by dotted path. `links` collects those left out."""
     kind = np.bytes_(node.attrs.get("MATLAB_class", b"double")).decode()
-    if node.id in seen or not kind.startswith(_MATLAB_CONTENT) or node.attrs.get("MATLAB_empty"):
+    if (
+        node.id in observed
+        or not kind.startswith(_MATLAB_CONTENT)
+        or node.attrs.get("MATLAB_empty")
+    ):
         return
     if isinstance(node, h5py.Group):
-        seen.add(node.id)
+        observed.add(node.id)
         for key in node:
             link, path = node.get(key, getlink=True), f"{name}.{key}".removeprefix(".")
             if (child := _inside(node, key)) is None:
@@ -86,7 +92,7 @@ def _datasets(name: str, node: Any, links: list[str], seen: set[Any]) -> Iterato
             elif not key.startswith("#") and (
                 isinstance(link, h5py.HardLink) or isinstance(child, h5py.Dataset)
             ):
-                yield from _datasets(path, child, links, seen)
+                yield from _datasets(path, child, links, observed)
     elif not isinstance(node, h5py.Dataset) or node.shape is None:
         return
     elif node.is_virtual or node.external:
@@ -96,13 +102,13 @@ def _datasets(name: str, node: Any, links: list[str], seen: set[Any]) -> Iterato
     elif h5py.check_ref_dtype(node.dtype) is h5py.Reference and "MATLAB_class" in (
         node.attrs.keys() | node.parent.attrs.keys()
     ):
-        seen.add(node.id)
+        observed.add(node.id)
         check_size(node.shape)
         parent, _, field = name.rpartition(".")
         for index, reference in enumerate(np.ravel(node[()])):
             # MATLAB stores an array of structs field by field.
             path = f"{name}.{index}" if kind == "cell" else f"{parent}.{index}.{field}"
-            yield from _datasets(path, node.file[reference], links, seen)
+            yield from _datasets(path, node.file[reference], links, observed)
 
 
 def _load(dataset: Any) -> np.ndarray:

@@ -110,8 +110,8 @@ def suffix_for(source: Recording) -> str:
     """The suffix of the picture's own format; or of PNG, if Pillow cannot write that format."""
     name = source.metadata.get("format")
     known = [suffix for suffix, owner in Image.registered_extensions().items() if owner == name]
-    usual = {"JPEG": ".jpg", "HEIF": ".heic"}.get(name or "", f".{name}".lower())
-    return (usual if usual in known else known[0]) if known and name in Image.SAVE else ".png"
+    typical = {"JPEG": ".jpg", "HEIF": ".heic"}.get(name or "", f".{name}".lower())
+    return (typical if typical in known else known[0]) if known and name in Image.SAVE else ".png"
 
 
 def write_picture(path: Path, values: np.ndarray, source: Recording) -> None:

@@ -12,7 +12,7 @@ from rocotorch.io.recording import Unusable, Wanted
 
 COMMENTS = ("# ", "##", "%")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+(e[-+]?\d+)?)?", re.IGNORECASE)
-_SUMMARY = re.compile(
+_FOOTER_LABEL = re.compile(
     r"((grand |sub-?)?totals?|sum(me|mary)?|gesamt|mean|average|avg|median|std|stdev|sd|count|"
     r"min(imum)?|max(imum)?)\b.{0,20}",
     re.IGNORECASE,
@@ -178,7 +178,7 @@ def _extent(rows: list[list[str]]) -> tuple[int, int]:
 def _sums_up(row: list[str], typical: list[str]) -> bool:
     """Whether a row with numbers is a footer, such as a total, by a label that the data lacks."""
     for cell, usual in zip(row, typical, strict=False):
-        if _SUMMARY.fullmatch(cell) and not _SUMMARY.fullmatch(usual):
+        if _FOOTER_LABEL.fullmatch(cell) and not _FOOTER_LABEL.fullmatch(usual):
             return not any(map(CLOCK.fullmatch, row)) and not meant_as_number(row[0])
     return False
 

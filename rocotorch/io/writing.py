@@ -23,7 +23,7 @@ SIGNAL_SUFFIXES = {
     "picture": ".tif",
     "fits": ".fits",
 }
-_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
+_PLAIN_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
 
 
 def write_signal(path: Path, signal: np.ndarray, source: Recording) -> None:
@@ -86,7 +86,7 @@ def _write_columns(path: Path, columns: list[tuple[str, Iterable[Any]]]) -> None
 def _as_text(cell: Any) -> Any:
     """Keep a spreadsheet from running the cell as a formula."""
     risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky and not _NUMBER.fullmatch(cell) else cell
+    return f"'{cell}" if risky and not _PLAIN_NUMBER.fullmatch(cell) else cell
 
 
 def write_preview(path: Path, signal: np.ndarray, source: Recording) -> None:

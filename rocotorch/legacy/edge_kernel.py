@@ -14,7 +14,8 @@ from rocotorch.pictures.edges import pyramid, reliability
 from rocotorch.solver.workers import WorkerPool
 from rocotorch.unrolled.blocks import full_precision
 
-_WIDEST = 0.15  # of the side: in a small crop, a wider window finds more noise than shake
+# Of the side: in a small crop, a wider window finds more noise than motion blur.
+_WIDEST_IN_CROP = 0.15
 _FULL_TRUST = 0.75  # lower harms more small crops, and higher loses gain on all
 
 
@@ -24,13 +25,13 @@ _FULL_TRUST = 0.75  # lower harms more small crops, and higher loses gain on all
 def edge_kernel(y: Tensor, kernel_size: list[int]) -> Tensor:
     """Each picture's kernel, mixed with an impulse as far as the evidence for it is weak."""
     sizes = tuple(
-        min(k, int(_WIDEST * n) | 1) for k, n in zip(kernel_size, y.shape[2:], strict=True)
+        min(k, int(_WIDEST_IN_CROP * n) | 1) for k, n in zip(kernel_size, y.shape[2:], strict=True)
     )
     with full_precision(y):
         found = pyramid.estimate(y.float(), Geometry(sizes), "auto", WorkerPool())
         kernel = resampled(found.kernel, kernel_size)
-    share = per_sample(reliability.trust(found) / _FULL_TRUST, kernel).clamp_max(1)
-    return impulse(Geometry(tuple(kernel_size)), kernel).lerp(kernel, share).to(y).contiguous()
+    fraction = per_sample(reliability.trust(found) / _FULL_TRUST, kernel).clamp_max(1)
+    return impulse(Geometry(tuple(kernel_size)), kernel).lerp(kernel, fraction).to(y).contiguous()
 
 
 @edge_kernel.register_fake

@@ -1,8 +1,8 @@
 """ROCO as `torch.nn` modules.
 
-The unrolled `layers` read their arguments, and assemble the parts of `rocotorch.unrolled`.
-`initializers` guess their first kernels. `Deconvolve` wraps the classic solver, through `ops`.
-`weights` saves and loads them all, `export` writes ONNX, and `shipped` has the trained networks.
+The unrolled `layers` read their `options`, and assemble the parts of `rocotorch.unrolled` and of an
+application. `deconvolve` wraps the classic solver, through the operators in `ops`. `weights` saves
+and loads them all, `export` writes ONNX, and `shipped` has the trained networks.
 """
 
 from rocotorch.applications.events.pursuit_step import PursuitStep

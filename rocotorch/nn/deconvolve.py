@@ -142,7 +142,7 @@ class Deconvolve(nn.Module):
         return self._answer(y, kernel).signal.to(_output_type(y))
 
     def solve(self, y: Tensor, kernel: Tensor | None = None) -> Result[Tensor]:
-        """Like `forward`, but return a `Result` with the kernel and the verdict. It never warns."""
+        """Like `forward`, but return a `Result` with the kernel and the status. It never warns."""
         answer = self._answer(y, kernel)
         status = _statuses(answer.status)
         converged, fitted = answer.converged.bool(), answer.fitted & ~y.isnan()

@@ -19,7 +19,7 @@ OPTIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("photo", "mnist", "mnist-motion", "mnist-paper", "mnist-rho"), ()),
 }
 PRETRAINED = tuple(OPTIONS)
-_USUAL: dict[str, dict[str, Any]] = {  # where the default differs from the recipe
+_DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {  # where the default differs from the recipe
     # These train with one start. Three mend nearly every trial that one fails.
     "spikes": {"starts": 3},
     "spikes-rho": {"starts": 3},
@@ -68,7 +68,7 @@ def pretrained(name: str, **options: Any) -> UnrolledROCO:
     asset = resources.files("rocotorch") / "assets" / f"{recipe}.safetensors"
     with resources.as_file(asset) as path:
         network = trained = weights.load(path)
-    options = _USUAL.get(recipe, {}) | options
+    options = _DEFAULT_OPTIONS.get(recipe, {}) | options
     if options:
         network = weights.build(weights.describe(trained), **options)
         same_parts = type(network.plan.selection) is type(trained.plan.selection)

@@ -28,6 +28,7 @@ from rocotorch.legacy.conv_prior import ConvPrior
 from rocotorch.legacy.initializers import CommonFactor, EdgeKernel, KernelNet
 from rocotorch.nn.deconvolve import Deconvolve
 from rocotorch.nn.layers import ROCO, ADMMLayer, UnrolledROCO
+from rocotorch.nn.options import PARTS
 from rocotorch.unrolled.priors.residual import ResidualDenoiser
 from rocotorch.unrolled.priors.threshold import FirmThreshold
 from rocotorch.unrolled.steps.lifted import LiftedStep
@@ -35,7 +36,6 @@ from rocotorch.unrolled.steps.preconditioned import PreconditionedStep
 from rocotorch.unrolled.steps.tangent import TangentStep
 
 FORMAT_VERSION = 5  # each format adds classes and arguments, so older files read as they are
-_PARTS = ("prior", "shrinkage", "step", "kernel_prior")
 COMPILED = "_orig_mod"  # where torch.compile keeps the module that it wraps
 _OURS: dict[str, Any] = {
     kind.__name__: kind
@@ -72,7 +72,7 @@ def _blueprint(module: Any) -> dict[str, Any] | None:
         }
         return {"class": "Deconvolve", "arguments": module.config, "parts": parts}
     parts = {}
-    for name in _PARTS:
+    for name in PARTS:
         if isinstance(module, (ADMMLayer, ROCO)):
             parts[name] = _blueprint(getattr(getattr(module, "layer", module), name, None))
         elif isinstance(module, UnrolledROCO):

@@ -64,5 +64,5 @@ def _glitches(y: np.ndarray) -> np.ndarray:
     sample = sample[sample == sample]
     heights = np.sort(np.abs(sample - sample[len(sample) // 2])) if len(sample) else sample
     heights = heights[: -(len(heights) // 100 + 1)]  # without the glitches themselves
-    usual = typical_height(heights)
-    return defects.glitches(y, _HEIGHT[y.ndim - 1] * usual, _SHARPNESS[y.ndim - 1])
+    typical = typical_height(heights)
+    return defects.glitches(y, _HEIGHT[y.ndim - 1] * typical, _SHARPNESS[y.ndim - 1])

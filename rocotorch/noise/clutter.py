@@ -20,20 +20,24 @@ from rocotorch.noise.sampling import subsample
 from rocotorch.results import events
 from rocotorch.results.measurement import Fit
 
-_ROUNDS, _SETTLED = 6, 0.02  # at most; and the share of the kept events that may still change
-_REACH = 2  # kernels: the lags that the spectrum resolves, and the window of the local noise
+# At most; and the fraction of the kept events that may still change.
+_TEST_ROUNDS, _CHANGED_FRACTION = 6, 0.02
+# Kernels: the lags that the spectrum resolves, and the window of the local noise.
+_SPECTRUM_REACH = 2
 _MODEL_ERROR = 0.03  # of an event: whitening must not boost the bands where only this is left
-_BROADBAND = 0.3  # of that error's mean power
-_FALSE_SHARE = 0.06  # of a list
-_BARELY, _GAP = 2.5, 3  # times the threshold; and the ratio of the scores on a gap's two sides
+_BROADBAND_ERROR = 0.3  # of that error's mean power
+_MOST_FALSE_FRACTION = 0.06  # of a list
+# Times the threshold; and the ratio of the scores on a gap's two sides.
+_MARGINAL_SCORE, _SCORE_GAP = 2.5, 3
 FEWEST_EVENTS = 8  # to say that events came apart from clutter
-_ODD = 0.3  # of an event's height
-_CHANCE = 1.3  # times the usual deviation, which a window's own reaches by chance
-_LOUD = 3.0  # times the usual deviation: such a stretch is reported as outliers
-_ECHO, _ECHO_REACH = 0.6, 4  # of its event's height, at most; and kernels away from it
+_UNUSUAL_HEIGHT = 0.3  # of an event's height
+_CHANCE_NOISE_RATIO = 1.3  # times the typical deviation, which a window's own reaches by chance
+_OUTLIER_NOISE_RATIO = 3.0  # times the typical deviation: such a stretch is reported as outliers
+_ECHO_HEIGHT, _ECHO_REACH = 0.6, 4  # of its event's height, at most; and kernels away from it
 _FEWEST_ECHOES, _MOST_COMPARED = 5, 100  # events
-_NEARBY = 0.4  # events to expect in the box around an event; two more in it are a crowd
-_LOUDEST = 0.8  # the quantile of the power above which a band or a stretch may be clutter
+# Events to expect in the box around an event; two more in it are a crowd.
+_EXPECTED_NEIGHBOURS = 0.4
+_CLUTTER_QUANTILE = 0.8  # the quantile of the power above which a band or a stretch may be clutter
 
 
 class _Round(NamedTuple):
@@ -66,16 +70,16 @@ class Test:
         heights, places = self.events.amplitude / self.unit, self.events.places
         # The kernel's error is mostly in its own band; what its window cuts off is in all of them.
         strength = _MODEL_ERROR**2 * float(heights @ heights) / self.misfit[:, 0].size
-        self.model_error = strength * (np.mean(np.abs(self.responses) ** 2, 0) + _BROADBAND)
+        self.model_error = strength * (np.mean(np.abs(self.responses) ** 2, 0) + _BROADBAND_ERROR)
         least = math.sqrt(2 * math.log(fit.signal[0, 0].size))  # as noise would reach
 
         self.share = np.zeros(len(heights))  # of each event, that is taken off the data
-        for number in range(_ROUNDS):
+        for number in range(_TEST_ROUNDS):
             self.last = self._without(self.share)
             better = self.share + self.last.matches[places] / heights
             self.scores = better * np.abs(heights) / (least * self.last.local[places])
-            settled = np.sum(self.kept != (self.share > 0)) <= _SETTLED * self.kept.sum()
-            if settled or number == _ROUNDS - 1 or (brief and not self.finds_false()):
+            settled = np.sum(self.kept != (self.share > 0)) <= _CHANGED_FRACTION * self.kept.sum()
+            if settled or number == _TEST_ROUNDS - 1 or (brief and not self.finds_false()):
                 break
             self.share = self.kept * (np.clip(better, 0.5, 1.5) if number else 1.0)
         if one_sided:
@@ -89,19 +93,19 @@ class Test:
         return self.scores > 1
 
     @property
-    def false_share(self) -> float:
-        """The share of the fit's list that is not kept, but for one event."""
+    def false_fraction(self) -> float:
+        """The fraction of the fit's list that is not kept, but for one event."""
         listed = self.events.listed
         return max(int(np.sum(listed & ~self.kept)) - 1, 0) / max(int(listed.sum()), 1)
 
     @property
     def in_noisy_place(self) -> np.ndarray:
-        """Whether each event lies where the noise is above its usual level."""
-        return self._at_events(self._excess(self.last)) > _CHANCE
+        """Whether each event lies where the noise is above its typical level."""
+        return self._at_events(self._excess(self.last)) > _CHANCE_NOISE_RATIO
 
     def finds_false(self) -> bool:
         """Whether so much of the list is false that it is worth another solve."""
-        return self.false_share > _FALSE_SHARE
+        return self.false_fraction > _MOST_FALSE_FRACTION
 
     @property
     def noise(self) -> float:
@@ -110,7 +114,7 @@ class Test:
 
     def loud(self) -> np.ndarray:
         """A mask of the data that the model does not fit."""
-        return self.seen & (self._excess(self.last) > _LOUD)
+        return self.seen & (self._excess(self.last) > _OUTLIER_NOISE_RATIO)
 
     def background(self) -> np.ndarray:
         """What to take off the data, to leave the kept events in even, white `noise`."""
@@ -125,21 +129,21 @@ class Test:
 
     def length(self, every_event: bool = False) -> float:
         """The length of the data's description by the kept events, and by clutter as noise."""
-        share = np.ones_like(self.share) if every_event else self.share
-        tested = self._without(share) if every_event else self.last
+        fraction = np.ones_like(self.share) if every_event else self.share
+        tested = self._without(fraction) if every_event else self.last
         logarithm = (
             self.grid.mean(np.log(tested.power)).mean() + 2 * np.log(self._excess(tested)).mean()
         )
-        variance, signal = self.unit**2 * math.exp(logarithm), self.events.signal(share > 0)
+        variance, signal = self.unit**2 * math.exp(logarithm), self.events.signal(fraction > 0)
         atoms = signal[signal != 0].astype(np.float64)
         heights = float(np.log1p(atoms**2 / variance).sum())
         return description.length(
             self.seen.sum(), variance, max(len(atoms), 1), signal.size, heights
         )
 
-    def _without(self, share: np.ndarray) -> _Round:
+    def _without(self, fraction: np.ndarray) -> _Round:
         grid, responses = self.grid, self.responses
-        rest = self.misfit + self._light(self.events.signal((1 - share) / self.unit))
+        rest = self.misfit + self._light(self.events.signal((1 - fraction) / self.unit))
         spectrum, power = grid.forward(rest), grid.power(rest, self.seen) + self.model_error
         gains = grid.mean((np.abs(responses) ** 2 / power).sum(1))
         matches = grid.inverse((spectrum[:, None] * (responses.conj() / power)).sum(2)) / gains
@@ -159,52 +163,59 @@ class Test:
     def _cut_at_gap(self) -> None:
         """Move the threshold up into a wide gap, if only events that barely stand out lie below."""
         scores = np.sort(self.scores[self.events.listed])
-        barely = np.count_nonzero(scores < _BARELY)
-        if 0 < barely <= len(scores) - FEWEST_EVENTS and scores[barely] > _GAP * scores[barely - 1]:
-            self.scores = self.scores / max(_GAP**0.5 * scores[barely - 1], 1)
+        barely = np.count_nonzero(scores < _MARGINAL_SCORE)
+        if (
+            0 < barely <= len(scores) - FEWEST_EVENTS
+            and scores[barely] > _SCORE_GAP * scores[barely - 1]
+        ):
+            self.scores = self.scores / max(_SCORE_GAP**0.5 * scores[barely - 1], 1)
 
     def _drop_odd(self, heights: np.ndarray) -> None:
         """Where the model does not fit, believe only what is as high as the events elsewhere."""
-        in_loud = self._at_events(self._excess(self.last)) > _LOUD
+        in_loud = self._at_events(self._excess(self.last)) > _OUTLIER_NOISE_RATIO
         if (in_loud & self.kept).any() and (others := heights[~in_loud & self.kept]).size:
             nearest = np.clip(heights, *np.quantile(others, [0.05, 0.95]))
-            believed = ~in_loud | (np.abs(heights - nearest) < _ODD * np.abs(heights))
+            believed = ~in_loud | (np.abs(heights - nearest) < _UNUSUAL_HEIGHT * np.abs(heights))
             self.scores, self.share = self.scores * believed, self.share * believed
             self.last = self._without(self.share)
 
 
 def whitened(y: np.ndarray, geometry: Geometry) -> np.ndarray:
     """`(C, *space)` data with its loudest bands and stretches turned down, events and all."""
-    grid, seen = _Grid(y.shape[1:], geometry), (y == y)[:, None]
+    grid, observed = _Grid(y.shape[1:], geometry), (y == y)[:, None]
     unit = float(np.nanmax(np.abs(y)))
     values = np.nan_to_num(y / unit).astype(np.float32)[:, None]
-    power = grid.power(values, seen)
-    gain = np.sqrt(np.minimum(np.quantile(power, _LOUDEST) / power, 1))
+    power = grid.power(values, observed)
+    gain = np.sqrt(np.minimum(np.quantile(power, _CLUTTER_QUANTILE) / power, 1))
     values = grid.inverse(grid.forward(values) * gain)
-    local = grid.local_mean(np.square(values), seen) + 1e-20
+    local = grid.local_mean(np.square(values), observed) + 1e-20
     return (
-        0 * y + unit * (values * np.sqrt(np.minimum(np.quantile(local, _LOUDEST) / local, 1)))[:, 0]
+        0 * y
+        + unit
+        * (values * np.sqrt(np.minimum(np.quantile(local, _CLUTTER_QUANTILE) / local, 1)))[:, 0]
     )
 
 
 def _deviations(
-    matches: np.ndarray, seen: np.ndarray, grid: "_Grid", nonnegative: bool
+    matches: np.ndarray, observed: np.ndarray, grid: "_Grid", nonnegative: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The matches' usual deviation for each kernel, and their deviation in each place.
+    """The matches' typical deviation for each kernel, and their deviation in each place.
 
     Events that are all positive cannot lower a match, so the noise is then read off the falls.
     """
     shape = -1, *[1] * len(grid.space)
-    samples = [subsample(each[seen[:, 0]]) for each in matches.swapaxes(0, 1)]
+    samples = [subsample(each[observed[:, 0]]) for each in matches.swapaxes(0, 1)]
     low, middle, high = np.quantile(samples, [0.16, 0.5, 0.84], axis=1).reshape(3, *shape)
-    usual = np.maximum(middle - low if nonnegative else (high - low) / 2, 1e-12)
+    typical = np.maximum(middle - low if nonnegative else (high - low) / 2, 1e-12)
     sizes = 2 * np.maximum(middle - matches, 0) if nonnegative else np.abs(matches - middle)
-    local = grid.local_mean(sizes, seen)
+    local = grid.local_mean(sizes, observed)
     if not nonnegative:  # so that an event that is not yet kept does not hide itself
-        local = grid.local_mean(np.minimum(sizes, 3 * local), seen)
+        local = grid.local_mean(np.minimum(sizes, 3 * local), observed)
     local = math.sqrt(math.pi / 2) * local
-    local = np.clip(usual + 3 * (local - _CHANCE * usual), usual, np.maximum(local, usual))
-    return usual, local
+    local = np.clip(
+        typical + 3 * (local - _CHANCE_NOISE_RATIO * typical), typical, np.maximum(local, typical)
+    )
+    return typical, local
 
 
 class Events:
@@ -215,8 +226,8 @@ class Events:
         self.norms = np.linalg.norm(fit.kernels.reshape(len(fit.kernels), -1), axis=1)
         parts, count = [], 0
         for channel, k in np.ndindex(self.shape[:2]):
-            x, light = fit.signal[channel, k], fit.model[channel].sum(0)
-            own = events.grouped(x, fit.kernels[k], light, fit.noise)
+            x, model = fit.signal[channel, k], fit.model[channel].sum(0)
+            own = events.grouped(x, fit.kernels[k], model, fit.noise)
             atoms, places = (
                 np.insert(part, [0, 0], [channel, k], 1)
                 for part in (own.atoms, own.position.round().astype(int))
@@ -232,14 +243,14 @@ class Events:
         least = np.abs(self.heights).min(initial=np.inf)  # for atoms that cancel exactly
         self.amplitude = np.where(amplitude == 0, least, amplitude)
 
-    def signal(self, shares: np.ndarray) -> np.ndarray:
-        """The signal under kernels of unit norm, with each event multiplied by its share."""
+    def signal(self, fractions: np.ndarray) -> np.ndarray:
+        """The signal under kernels of unit norm, with each event multiplied by its fraction."""
         signal = np.zeros(self.shape, np.float32)
-        signal[self.atoms] = self.heights * shares[self.label]
+        signal[self.atoms] = self.heights * fractions[self.label]
         return signal
 
-    def crowded_share(self, kept: np.ndarray) -> float:
-        """The share of the listed and `kept` events that lie in crowds, beyond what chance gives.
+    def crowded_fraction(self, kept: np.ndarray) -> float:
+        """The fraction of the listed and `kept` events that are clustered, beyond chance.
 
         An extended object, such as a ring or a trail, is fitted by a crowd.
         """
@@ -247,10 +258,12 @@ class Events:
         if len(places) < 2 * FEWEST_EVENTS:
             return 0.0
         space = self.shape[2:]
-        radius = (_NEARBY * math.prod(self.shape) / len(places)) ** (1 / len(space)) / 2
+        radius = (_EXPECTED_NEIGHBOURS * math.prod(self.shape) / len(places)) ** (
+            1 / len(space)
+        ) / 2
         apart = places * np.r_[3 * radius, 3 * radius, np.ones(len(space))]  # channels and kernels
         counts = spatial.KDTree(apart).query_ball_point(apart, radius, np.inf, return_length=True)
-        by_chance = 1 - (1 + _NEARBY) * math.exp(-_NEARBY)
+        by_chance = 1 - (1 + _EXPECTED_NEIGHBOURS) * math.exp(-_EXPECTED_NEIGHBOURS)
         return float(np.sum(counts > 2) - 3) / len(places) - by_chance  # one crowd may be chance
 
     def follow_at_one_lag(self, kernel_size: tuple[int, ...]) -> bool:
@@ -262,7 +275,9 @@ class Events:
         strong = np.argsort(-sizes)[: min(len(sizes) // 3, _MOST_COMPARED)]
         lags = places - places[strong, None]
         inside = (np.abs(lags[..., 2:]) < np.divide(kernel_size, 2)).all(2) & lags.any(2)
-        near = (np.abs(lags) <= reach).all(2) & (inside | (sizes < _ECHO * sizes[strong, None]))
+        near = (np.abs(lags) <= reach).all(2) & (
+            inside | (sizes < _ECHO_HEIGHT * sizes[strong, None])
+        )
         counts = np.zeros(2 * reach[2:].astype(int) + 1)
         np.add.at(counts, tuple((lags[near][:, 2:] + reach[2:].astype(int)).T), 1)
         counts = ndimage.uniform_filter(counts, 3, mode="constant") * 3**counts.ndim
@@ -279,7 +294,7 @@ class _Grid:
         self.lengths = (
             space if geometry.circular else [fft.next_fast_len(n + k, True) for n, k in pairs]
         )
-        self.window = [min(_REACH * k, n) for n, k in pairs]
+        self.window = [min(_SPECTRUM_REACH * k, n) for n, k in pairs]
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         return fft.rfftn(values.astype(np.float32, copy=False), self.lengths, self.axes)
@@ -297,23 +312,23 @@ class _Grid:
         total = 2 * half.sum(self.axes, keepdims=True) - half[..., :1].sum(self.axes, keepdims=True)
         return total / math.prod(self.lengths)
 
-    def local_mean(self, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    def local_mean(self, values: np.ndarray, observed: np.ndarray) -> np.ndarray:
         window = 1, 1, *self.window
-        if seen.all():
+        if observed.all():
             return ndimage.uniform_filter(values, window)
-        count = ndimage.uniform_filter(seen.astype(np.float32), window)
-        return ndimage.uniform_filter(values * seen, window) / np.maximum(count, 0.1)
+        count = ndimage.uniform_filter(observed.astype(np.float32), window)
+        return ndimage.uniform_filter(values * observed, window) / np.maximum(count, 0.1)
 
-    def power(self, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """Each sensor's smoothed power spectrum. Loud stretches count no more than usual ones."""
-        local = self.local_mean(np.square(values), seen)
-        usual = max(float(np.median(subsample(local[seen]))), 1e-20)
-        spectrum = self.forward(values * np.sqrt(usual / np.maximum(local / 2, usual)))
+    def power(self, values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """Each sensor's smoothed power spectrum. Loud stretches count no more than typical ones."""
+        local = self.local_mean(np.square(values), observed)
+        typical = max(float(np.median(subsample(local[observed]))), 1e-20)
+        spectrum = self.forward(values * np.sqrt(typical / np.maximum(local / 2, typical)))
         lags = fft.irfftn((np.abs(spectrum) ** 2).sum(0), self.lengths, self.axes)
         for axis, reach in zip(self.axes, self.window, strict=True):
             distance = np.abs(fft.fftfreq(lags.shape[axis]) * lags.shape[axis]) / reach
             parzen = 2 * np.maximum(1 - distance, 0) ** 3 - np.maximum(1 - 2 * distance, 0) ** 3
             lags *= parzen.reshape(-1, *[1] * (-axis - 1)).astype(np.float32)
-        counts = np.maximum(seen.sum((0, *self.axes)), 1).reshape(-1, *[1] * len(self.axes))
+        counts = np.maximum(observed.sum((0, *self.axes)), 1).reshape(-1, *[1] * len(self.axes))
         power = fft.rfftn(lags, axes=self.axes).real / counts.astype(np.float32)
-        return np.maximum(power, 1e-3 * usual)
+        return np.maximum(power, 1e-3 * typical)

@@ -6,21 +6,22 @@ from torch import Tensor
 from rocotorch.core.fourier import Fourier, power
 
 _MOST_LAGS = {1: 32, 2: 4, 3: 3}  # along each axis; more would need more data than a crop has
-_FLOOR = 1.0  # of the mean power. Quiet bands are not boosted, as a kernel's error would fill them
-_ENOUGH = 2**13  # windows to fit the prediction on
+# Of the mean power. Quiet bands are not boosted, as a kernel's error would fill them.
+_WHITENING_FLOOR = 1.0
+_PREDICTION_WINDOWS = 2**13  # windows to fit the prediction on
 
 
 def innovation(
-    values: Tensor, seen: Tensor, reach: tuple[int, ...], floor: Tensor | float = 0.0
+    values: Tensor, observed: Tensor, reach: tuple[int, ...], floor: Tensor | float = 0.0
 ) -> Tensor:
-    """`(B,)`: the share of `(B, C, *space)` values' energy that their neighbours cannot predict.
+    """`(B,)`: the fraction of `(B, C, *space)` values' energy that their neighbours cannot predict.
 
     Each sample is predicted from a window of up to `reach` samples. It is one for white noise.
-    `floor` is `(B,)`: white noise of that share of the energy is added first.
+    `floor` is `(B,)`: white noise of that fraction of the energy is added first.
     """
-    windows = torch.stack([values, seen])
+    windows = torch.stack([values, observed])
     for axis, size in enumerate(reach, 3):
-        step = max(round((values[0].numel() / _ENOUGH) ** (1 / len(reach))), 1)
+        step = max(round((values[0].numel() / _PREDICTION_WINDOWS) ** (1 / len(reach))), 1)
         windows = windows.unfold(
             axis, min(size, _MOST_LAGS[len(reach)], values.shape[axis - 1]), step
         )
@@ -50,4 +51,4 @@ def whitening(misfit: Tensor, fourier: Fourier) -> Tensor:
     )
     spectrum = torch.fft.rfftn(correlation * taper, dim=geometry.axes).real.relu()
     level = spectrum.mean((2, *geometry.axes), keepdim=True).clamp_min(1e-20)
-    return (spectrum / level + _FLOOR).rsqrt()
+    return (spectrum / level + _WHITENING_FLOOR).rsqrt()

@@ -15,7 +15,8 @@ from rocotorch.noise.sampling import subsample
 
 _LEAST_BORDER = 0.12  # of the border's samples: padding on one short side is more than this
 _LEAST_FILL = 0.75  # of its bounding box: a turned frame fills this much, and an object does not
-_RARE = 0.02  # of the samples inside: a value as common as this is data, such as real zeros
+# Of the samples inside: a value as common as this is data, such as real zeros.
+_RARE_VALUE_FRACTION = 0.02
 _PILE_UP = 4  # times the count of the next levels; a smooth histogram stays under two
 _LEVELS_COMPARED = 8  # enough to see past a few rare ones
 _NEAR_WHITE = 0.3  # of the way down to the median: a blurred edge falls less in one sample
@@ -46,7 +47,10 @@ def margins(y: np.ndarray) -> np.ndarray:
         if margin.any():
             inside, boxes = channel[~margin], ndimage.find_objects((~margin).view(np.uint8))
             framed = boxes and inside.size >= _LEAST_FILL * channel[boxes[0]].size
-            common = np.isin(inside, np.unique(channel[margin])).sum() > _RARE * inside.size
+            common = (
+                np.isin(inside, np.unique(channel[margin])).sum()
+                > _RARE_VALUE_FRACTION * inside.size
+            )
             margin &= bool(framed and not common)
     return found
 
@@ -61,7 +65,8 @@ def blanked(y: np.ndarray, taps: int) -> np.ndarray:
     # Between blanks there must be noise. Exact data and counts are level in many places.
     starts = np.count_nonzero(found[:, 1:] & ~found[:, :-1])
     noisy = (
-        level[~found[:, 1:]].sum() < _RARE * (~found).sum() and (~found).sum() > 8 * taps * starts
+        level[~found[:, 1:]].sum() < _RARE_VALUE_FRACTION * (~found).sum()
+        and (~found).sum() > 8 * taps * starts
     )
     return found & bool(noisy and found.mean() < 0.5)
 
@@ -143,8 +148,8 @@ def blown(y: np.ndarray) -> np.ndarray:
             labels, count = ndimage.label(missing)
             beside = ndimage.maximum_filter(labels, 3)[~missing]
             known = channel[~missing]
-            white, usual = np.quantile(subsample(known), [0.999, 0.5])
-            votes = np.where(known > white - _NEAR_WHITE * (white - usual), 1, -1)
+            white, typical = np.quantile(subsample(known), [0.999, 0.5])
+            votes = np.where(known > white - _NEAR_WHITE * (white - typical), 1, -1)
             missing &= (np.bincount(beside, votes, count + 1) > 0)[labels]
     return found
 

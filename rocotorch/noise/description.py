@@ -37,25 +37,25 @@ def of_equal_heights(atoms: Any, energy: Any, variance: Any) -> Any:
     return atoms * log1p(energy / atoms / variance)
 
 
-def variance(values: Tensor, seen: Tensor) -> Tensor:
+def variance(values: Tensor, observed: Tensor) -> Tensor:
     """`(B,)`: the mean square of `(B, C, *space)` values, which are zero where not `seen`."""
-    return values.flatten(1).square().sum(1) / seen.flatten(1).sum(1).clamp_min(1)
+    return values.flatten(1).square().sum(1) / observed.flatten(1).sum(1).clamp_min(1)
 
 
 def unpredictable(
-    values: Tensor, seen: Tensor, reach: tuple[int, ...], floor: Tensor | float
+    values: Tensor, observed: Tensor, reach: tuple[int, ...], floor: Tensor | float
 ) -> Tensor:
     """`(B,)`: the variance, above a `floor`, that is left after each value is predicted.
 
     Each is predicted from up to `reach` others, so colour in a residual earns no atoms.
     """
-    return (variance(values, seen) + floor) * innovation(values, seen, reach)
+    return (variance(values, observed) + floor) * innovation(values, observed, reach)
 
 
 def savings(
     events: Tensor,
     residual: Tensor,
-    seen: Tensor,
+    observed: Tensor,
     atoms: Tensor,
     positions: int,
     kernels: Tensor,
@@ -69,11 +69,11 @@ def savings(
     The second value is how much shorter filtered noise is than white noise, per sample. The colour
     in the residual of a `rough_fit` is model error, and finer detail counts for neither.
     """
-    reach, samples = tuple(kernels.shape[-ndim:]), seen.flatten(1).sum(1).clamp_min(1)
-    energy, error = (variance(part, seen) + 1e-30 for part in (events, residual))
-    floor = error * (1 - innovation(residual, seen, reach)) if rough_fit else 0 * error
-    colour = innovation(events, seen, reach, floor / energy)
-    left = error * innovation(residual, seen, reach, floor / error) + least_variance
+    reach, samples = tuple(kernels.shape[-ndim:]), observed.flatten(1).sum(1).clamp_min(1)
+    energy, error = (variance(part, observed) + 1e-30 for part in (events, residual))
+    floor = error * (1 - innovation(residual, observed, reach)) if rough_fit else 0 * error
+    colour = innovation(events, observed, reach, floor / energy)
+    left = error * innovation(residual, observed, reach, floor / error) + least_variance
     filtered, atoms = energy * colour + least_variance, atoms.clamp_min(1)
     heights = of_equal_heights(atoms, samples * energy, left)
     saving = samples * filtered.log() - length(samples, left, atoms, positions, heights)

@@ -25,10 +25,10 @@ _BLOCKS = (1, 2, 4)  # samples; longer ones take steady firing for noise
 
 def quantile(rows: Tensor, divisor: int) -> Tensor:
     """The 1/`divisor` quantile of each row, passing over NaN. A row of NaN gives zero."""
-    seen = rows == rows
-    rank = seen.sum(-1, keepdim=True) // divisor
-    order = rows.detach().where(seen, math.inf).sort(-1).indices  # autograd need not keep it
-    return rows.gather(-1, order.gather(-1, rank)).squeeze(-1).where(seen.any(-1), 0)
+    observed = rows == rows
+    rank = observed.sum(-1, keepdim=True) // divisor
+    order = rows.detach().where(observed, math.inf).sort(-1).indices  # autograd need not keep it
+    return rows.gather(-1, order.gather(-1, rank)).squeeze(-1).where(observed.any(-1), 0)
 
 
 def peak(y: Tensor) -> Tensor:
@@ -76,9 +76,9 @@ def of_pictures(y: Tensor, given: float | str) -> Tensor:
     if not isinstance(given, str):
         return y.new_full(y.shape[:1], given)
     sizes = subsample(_curvature(middle(y[:, :3], 1024, y.ndim - 2)).flatten(1))
-    seen = ~sizes.isnan()
-    sizes = torch.where(seen, sizes.nan_to_num().abs(), torch.inf).sort(1).values
-    count = (3 * seen.sum(1, keepdim=True) + 3) // 4
+    observed = ~sizes.isnan()
+    sizes = torch.where(observed, sizes.nan_to_num().abs(), torch.inf).sort(1).values
+    count = (3 * observed.sum(1, keepdim=True) + 3) // 4
     smaller = torch.arange(sizes.shape[1], device=y.device) < count
     mean_of_one = 0.515  # that of the smaller three quarters of |N(0, 1)|
     return torch.where(smaller, sizes, 0).sum(1) / count.squeeze(1).clamp_min(1) / mean_of_one

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 _LEAST_VARIANCE = 0.3  # counts; at less, one stray photon would be a significant event
-_LONE_SHARE = 0.03  # of the non-zero samples: this many lone ones come from chance, not from blur
+# Of the non-zero samples: this many lone ones come from chance, not from blur.
+_LONE_FRACTION = 0.03
 _LEAST_GROWTH = 2.5  # of the variance from background to peak; a smaller one changes no answer
 # Under a bright event, the first fit's residual is mostly that fit's own error. With a lower
 # weight than this, the final fit would leave much of such an event's flux unexplained.
@@ -25,17 +26,17 @@ def of_dark_counts(y: np.ndarray) -> tuple[np.ndarray, float] | None:
         return None
     around = ndimage.uniform_filter(counts, box, mode="constant")
     lone = np.count_nonzero(lit & (around * np.prod(box) < 1.5))
-    if lone < max(_LONE_SHARE * np.count_nonzero(lit), 5) or counts.max() < 1.5:
+    if lone < max(_LONE_FRACTION * np.count_nonzero(lit), 5) or counts.max() < 1.5:
         return None
-    light = ndimage.uniform_filter(around, box)
-    dark = max(float(np.median(light)), _LEAST_VARIANCE)
-    return dark / np.maximum(light, dark), float(photon * np.sqrt(dark))
+    model = ndimage.uniform_filter(around, box)
+    dark = max(float(np.median(model)), _LEAST_VARIANCE)
+    return dark / np.maximum(model, dark), float(photon * np.sqrt(dark))
 
 
-def from_residual(light: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
-    """The weights, if the `residual` of a first fit grows with its `light`; otherwise None."""
+def from_residual(model: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
+    """The weights, if the `residual` of a first fit grows with its `model`; otherwise None."""
     known = np.isfinite(residual)
-    levels, squares = light[known], np.square(residual[known])
+    levels, squares = model[known], np.square(residual[known])
     if levels.size < 10 * _LEAST_BIN or not (background := np.median(squares)) or levels.max() <= 0:
         return None
     # Bins double in light from the noise's own level, and the last takes all that are brighter.
@@ -49,5 +50,5 @@ def from_residual(light: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
     variances = np.maximum.accumulate(variances)
     if not variances[-1] > _LEAST_GROWTH * variances[0] > 0:
         return None
-    variance = np.interp(light, centres, variances) * np.maximum(light / centres[-1], 1)
+    variance = np.interp(model, centres, variances) * np.maximum(model / centres[-1], 1)
     return np.maximum(variances[0] / variance, _LEAST_WEIGHT)

@@ -2,10 +2,10 @@
 
 from rocotorch.core.operators import Array, last_axes
 
-_ENOUGH = 2**16  # samples; a quantile of this many is good to about one percent
+_QUANTILE_SAMPLES = 2**16  # samples; a quantile of this many is good to about one percent
 
 
-def subsample(values: Array, count: int = _ENOUGH) -> Array:
+def subsample(values: Array, count: int = _QUANTILE_SAMPLES) -> Array:
     """About `count` evenly spaced values from the last axis.
 
     The stride is odd, so that it does not fall into step with a picture's rows.

@@ -10,34 +10,40 @@ from scipy import ndimage
 from rocotorch.common.arrays import as_array
 from rocotorch.noise.sampling import middle
 
-_SIDE, _MOST_IMAGES = 256, 4  # enough to decide on
-_LEAST_SIDE = 12  # pixels; a smaller image shows too little
+_INSPECTED_SIDE, _MOST_IMAGES = 256, 4  # enough to decide on
+_LEAST_IMAGE_SIDE = 12  # pixels; a smaller image shows too little
 _FOREGROUND = 0.3  # of the peak, above the median
 _EXTENDED = 0.4  # of the side: a stroke or an object spans this much, and a blurred point does not
 _LEAST_CORRELATION = 0.3  # of neighbours along both axes; noise and stacked traces have less
 
 
-_REACH = 8  # pixels, at least, at which to compare
-_ALIKE = 0.3  # the correlation beyond a kernel's reach; independent events have none
-_EMPTY = 0.6  # of the samples near the median: such a background leaves room for sparse events
+_LEAST_LAG = 8  # pixels, at least, at which to compare
+_SHADING_CORRELATION = 0.3  # the correlation beyond a kernel's reach; independent events have none
+# Of the samples near the median: such a background leaves room for sparse events.
+_EMPTY_FRACTION = 0.6
 
 
-def is_dense(y: np.ndarray, reach: int = _REACH) -> bool:
+def is_dense(y: np.ndarray, reach: int = _LEAST_LAG) -> bool:
     """Whether `(C, *space)` pictures have shading all over, as photographs do."""
     centre = middle(y[0], 2048, y.ndim - 1)
     values = np.nan_to_num(centre.astype(np.float64) - np.nanmean(centre))
     values /= np.abs(values).max() or 1
-    lag = min(max(reach, _REACH), values.shape[-1] // 8)
-    alike = np.mean(values[..., lag:] * values[..., : -lag or None]) > _ALIKE * values.var()
-    return bool(alike and np.mean(np.abs(values - np.median(values)) < values.std() / 4) < _EMPTY)
+    lag = min(max(reach, _LEAST_LAG), values.shape[-1] // 8)
+    alike = (
+        np.mean(values[..., lag:] * values[..., : -lag or None])
+        > _SHADING_CORRELATION * values.var()
+    )
+    return bool(
+        alike and np.mean(np.abs(values - np.median(values)) < values.std() / 4) < _EMPTY_FRACTION
+    )
 
 
 def looks_like_picture(y: object) -> bool:
     """Whether `(…, height, width)` data is mostly connected shapes, and not separate points."""
     values = as_array(y)
-    if min(values.shape[-2:]) < _LEAST_SIDE:
+    if min(values.shape[-2:]) < _LEAST_IMAGE_SIDE:
         return False
-    images = middle(values, _SIDE, 2)
+    images = middle(values, _INSPECTED_SIDE, 2)
     images = images.reshape(-1, *images.shape[-2:])[:_MOST_IMAGES]
     return 2 * sum(map(_is_picture, images)) > len(images)
 
@@ -55,5 +61,5 @@ def _is_picture(image: np.ndarray) -> bool:
         0
     ]
     sides = [max(part.stop - part.start for part in box) for box in ndimage.find_objects(labels)]
-    extended = np.r_[False, np.array(sides) > _EXTENDED * min(*image.shape, _SIDE // 4)]
+    extended = np.r_[False, np.array(sides) > _EXTENDED * min(*image.shape, _INSPECTED_SIDE // 4)]
     return bool(2 * extended[labels].sum() > np.count_nonzero(labels))

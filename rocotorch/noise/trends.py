@@ -5,15 +5,17 @@ from scipy import fft, ndimage
 
 from rocotorch.noise.sampling import middle
 
-_BLOCKS_PER_WINDOW, _WINDOWS = 4, 30  # the drift follows 30 kernel windows, so firing is not drift
+# The drift follows 30 kernel windows, so firing is not drift.
+_BLOCKS_PER_WINDOW, _DRIFT_WINDOWS = 4, 30
 _PERCENTILE = 25  # of the blocks' means; from 5 to 30 scores alike
 _HUM_POWER = 30  # times that of nearby frequencies, which noise reaches once in 10⁹
 _MOST_LINES = 3  # more lines of one strength than this are the harmonics of regular firing
-_BAND = 64  # bins, over which a spectrum is level but for hum
-_STEADY = 20  # kernel windows, over which hum keeps its strength and phase
-_QUIET = 0.75  # of a trace: the share that is taken to lie between its events
-_LASTING, _HIGH_STEP = 8, 5  # kernel windows that a step outlasts; and times the usual change
-_FEWEST_WINDOWS = 8  # kernel windows in the data, to tell a background from the events
+_BAND_BINS = 64  # bins, over which a spectrum is level but for hum
+_HUM_WINDOWS = 20  # kernel windows, over which hum keeps its strength and phase
+_QUIET_FRACTION = 0.75  # of a trace: the fraction that is taken to lie between its events
+# Kernel windows that a step outlasts; and times the typical change.
+_STEP_WINDOWS, _HIGH_STEP = 8, 5
+_FEWEST_BACKGROUND_WINDOWS = 8  # kernel windows in the data, to tell a background from the events
 _DIP_SIGMAS = 4  # at 2, ordinary drift counts as dips, and small events on it are lost
 
 
@@ -34,7 +36,7 @@ def block_means(y: np.ndarray, size: int) -> np.ndarray:
 def drift(y: np.ndarray, taps: int, constant: bool) -> np.ndarray:
     """The slow baseline under positive events, which is a running low percentile."""
     size = max(taps // _BLOCKS_PER_WINDOW, 1)
-    means, span = block_means(y, size), _BLOCKS_PER_WINDOW * _WINDOWS
+    means, span = block_means(y, size), _BLOCKS_PER_WINDOW * _DRIFT_WINDOWS
     if constant or means.shape[1] < span // 2:
         return np.percentile(means, _PERCENTILE, axis=1, keepdims=True) + np.zeros_like(y)
     low = [ndimage.percentile_filter(row, _PERCENTILE, min(span, len(row))) for row in means]
@@ -46,7 +48,7 @@ def drift(y: np.ndarray, taps: int, constant: bool) -> np.ndarray:
 def steps(y: np.ndarray, taps: int) -> np.ndarray:
     """The sudden, lasting changes of level, as where recordings were joined. None gives a zero."""
     size = max(taps // _BLOCKS_PER_WINDOW, 4)
-    trace, span = filled(y), max(_LASTING * taps // size, 16)
+    trace, span = filled(y), max(_STEP_WINDOWS * taps // size, 16)
     means = block_means(trace, size)
     if means.shape[1] < 6 * span:
         return np.zeros(())
@@ -74,19 +76,25 @@ def steps(y: np.ndarray, taps: int) -> np.ndarray:
 
 def hum(y: np.ndarray, taps: int) -> np.ndarray:
     """The steady tones in a trace, as from the mains or breathing. None gives a scalar zero."""
-    seen, length = ~np.isnan(y), y.shape[1]
-    trace = y if seen.all() else filled(y)
+    observed, length = ~np.isnan(y), y.shape[1]
+    trace = y if observed.all() else filled(y)
     power = np.abs(fft.rfft(trace / (np.abs(trace).max() or 1))) ** 2
     first = max(length // taps, 8)  # below it, events and drift make the spectrum steep
-    bands = power[:, first : first + (power.shape[1] - first) // _BAND * _BAND]
-    bands = bands.reshape(len(y), -1, _BAND)
-    usual = np.partition(bands, _BAND // 2)[..., _BAND // 2, None]
-    strong = (bands * (bands > _HUM_POWER * usual)).reshape(len(y), -1)
+    bands = power[:, first : first + (power.shape[1] - first) // _BAND_BINS * _BAND_BINS]
+    bands = bands.reshape(len(y), -1, _BAND_BINS)
+    typical = np.partition(bands, _BAND_BINS // 2)[..., _BAND_BINS // 2, None]
+    strong = (bands * (bands > _HUM_POWER * typical)).reshape(len(y), -1)
     if not strong.any():
         return np.zeros(())
-    tones, time, window = np.zeros(y.shape), np.arange(length), max(_STEADY * taps, 4 * _BAND)
-    for row, spectrum, lines, known, out in zip(trace, power, strong, seen, tones, strict=True):
-        peaks = np.flatnonzero((lines > 0) & (lines == ndimage.maximum_filter1d(lines, _BAND // 4)))
+    tones, time, window = (
+        np.zeros(y.shape),
+        np.arange(length),
+        max(_HUM_WINDOWS * taps, 4 * _BAND_BINS),
+    )
+    for row, spectrum, lines, known, out in zip(trace, power, strong, observed, tones, strict=True):
+        peaks = np.flatnonzero(
+            (lines > 0) & (lines == ndimage.maximum_filter1d(lines, _BAND_BINS // 4))
+        )
         crowd = np.sort(np.r_[np.zeros(_MOST_LINES + 1), lines[peaks]])[-_MOST_LINES - 1]
         rest = known * (row - row.mean())
         for peak in first + peaks[lines[peaks] > 10 * crowd]:
@@ -103,7 +111,7 @@ def hum(y: np.ndarray, taps: int) -> np.ndarray:
                 weight = _smoothed(1.0 * quiet, window) + 1e-3
                 out += 2 * (wave * _smoothed(quiet * (rest - out) / wave, window) / weight).real
                 sizes = ndimage.uniform_filter1d(np.abs(rest - out), max(taps // 4, 1))
-                quiet = known & (sizes <= np.quantile(sizes[known], _QUIET))
+                quiet = known & (sizes <= np.quantile(sizes[known], _QUIET_FRACTION))
     return tones if tones.any() else np.zeros(())
 
 
@@ -133,7 +141,7 @@ def has_background(y: np.ndarray, kernel_size: tuple[int, ...]) -> bool:
         round(2 ** (18 / len(kernel_size))),
         len(kernel_size),
     )
-    if np.isnan(part).all() or part[0].size < _FEWEST_WINDOWS * np.prod(kernel_size):
+    if np.isnan(part).all() or part[0].size < _FEWEST_BACKGROUND_WINDOWS * np.prod(kernel_size):
         return False
     level = np.nanmedian(part)
     means = np.sign(level) * ndimage.uniform_filter(

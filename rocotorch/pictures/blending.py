@@ -19,8 +19,8 @@ _WHOLE_PICTURE = 0.2  # the weight of the mean change, which steadies the ratio 
 # Model error, as a fraction of the change's mean square: up to the first it is ignored, and at the
 # second the answer has a weight of about one half.
 Tolerance = tuple[float, float]
-PHOTOGRAPH: Tolerance = 0.01, 0.15  # the best on Berkeley training crops
-INK: Tolerance = 0.01, 0.03  # where the ink model holds, its residual is white
+PHOTO_TOLERANCE: Tolerance = 0.01, 0.15  # the best on Berkeley training crops
+INK_TOLERANCE: Tolerance = 0.01, 0.03  # where the ink model holds, its residual is white
 
 
 def weights(

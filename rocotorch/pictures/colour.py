@@ -15,8 +15,9 @@ from rocotorch.core.proximal import nonzero, per_sample
 from rocotorch.unrolled.domains import Values
 from rocotorch.unrolled.iterate import Iterate
 
-_SHARPER = 4  # a sharp picture's slopes have about this many times a shaken one's energy
-_KERNEL_ERROR = 0.1  # the damping that a found kernel needs where it blurs, even without noise
+# A sharp picture's gradients have about this many times a blurred one's energy.
+_SHARP_ENERGY_RATIO = 4
+_CHROMA_DAMPING = 0.1  # the damping that a found kernel needs where it blurs, even without noise
 
 
 def white(y: Tensor) -> Tensor:
@@ -44,13 +45,13 @@ class Grey(Values):
     """
 
     colour: Callable[[Tensor], Tensor] = white
-    refills: int = 2  # rounds of that filter; the later ones fill in what is unseen
+    refills: int = 2  # rounds of that filter; the later ones fill in what is unobserved
 
     def enter(self, data: Observation, geometry: Geometry) -> Observation:
         if data.y.shape[1] == 1:
             return data
-        seen = data.seen.amin(1, keepdim=True)
-        return data._replace(y=seen * self.amount(data.y), seen=seen)
+        observed = data.seen.amin(1, keepdim=True)
+        return data._replace(y=observed * self.amount(data.y), seen=observed)
 
     def amount(self, y: Tensor) -> Tensor:
         """`(B, 1, *space)`: the amount of the colour. It is NaN where any channel is."""
@@ -65,8 +66,8 @@ class Grey(Values):
         data = answer.source.data
         if data.y.shape[1] == 1:
             return answer
-        colour, seen = self.colour(data.y), data.seen.amin(1, keepdim=True)
-        chroma = data._replace(y=seen * (data.y - colour * self.amount(data.y)), seen=seen)
+        colour, observed = self.colour(data.y), data.seen.amin(1, keepdim=True)
+        chroma = data._replace(y=observed * (data.y - colour * self.amount(data.y)), seen=observed)
         signal = colour * answer.signal + _deblurred(chroma, answer, self.refills)
         return answer._replace(signal=signal, data=data)
 
@@ -83,14 +84,16 @@ class NoiseInGrey:
 
 
 def _deblurred(chroma: Observation, answer: Iterate, refills: int) -> Tensor:
-    """The Wiener filter's answer, for a picture whose slopes are white noise."""
+    """The Wiener filter's answer, for a picture whose gradients are white noise."""
     fourier, geometry = answer.fourier, answer.form.geometry
-    slopes = differenced(chroma, geometry).y.flatten(1).square().mean(1)
+    gradients = differenced(chroma, geometry).y.flatten(1).square().mean(1)
     variance = answer.source.noise.square()
-    rarity = variance / (_SHARPER * (slopes - 2 * variance).relu() + variance).clamp_min(1e-12)
+    rarity = variance / (
+        _SHARP_ENERGY_RATIO * (gradients - 2 * variance).relu() + variance
+    ).clamp_min(1e-12)
     response = fourier.response(answer.kernel)
     gain = power(response)
-    blurred = _KERNEL_ERROR * (1 - gain).relu()
+    blurred = _CHROMA_DAMPING * (1 - gain).relu()
     damping = (per_sample(rarity, gain) + blurred) * fourier.roughness(gain)
     spectrum = fourier.forward(extend(chroma.y, geometry, mode="replicate"))
     inverse = 1 / (gain + damping + 1e-6)

@@ -43,10 +43,10 @@ class FrameScaling(Scaling):
 
 def from_frame(blank: Iterate, guess: Tensor | None) -> Iterate:
     """`FromData`, with each gap in a picture filled from its edge, so that it does not ring."""
-    y, seen, _ = blank.data
+    y, observed, _ = blank.data
     height, width = y.shape[2:]
     own = torch.arange(height * width, dtype=torch.int32, device=y.device).view(height, width)
-    nearest = torch.where(seen > 0, own, -1)
+    nearest = torch.where(observed > 0, own, -1)
     for axis, shift in itertools.product((2, 3), _FILL_SHIFTS):
         wider = F.pad(nearest, [0, 0] * (3 - axis) + [shift, shift], value=-1)
         before, after = (wider.narrow(axis, i, y.shape[axis]) for i in (0, 2 * shift))

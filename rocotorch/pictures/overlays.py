@@ -11,14 +11,19 @@ from torch import Tensor
 from rocotorch.core.proximal import per_sample
 from rocotorch.noise.level import quantile
 
-_RUN = 24  # equal pixels in a line; noise gives no such run, and JPEG's blocks seldom do
-_PLAIN = 0.15  # of the frame's deviation: a bar's rows stay this near to its first row's mean
-_SEAM = 3, 0.3  # a bar's step passes 3 of the picture's next steps by this share of the deviation
-_TILE = 8  # pixels
-_SHARP = 0.75  # of the local range: a bend this large, on both axes, has passed through no blur
-_RARE = 6  # times the bend of a typical tile, which noise and texture do not reach
-_MOST = 0.25  # of the tiles: with more sharp ones, the picture itself is sharp
-_COMBED, _CHANCE = 3, 50  # white noise gives 1.5, and chance adds this over the root of the pixels
+_NOISELESS_RUN = 24  # equal pixels in a line; noise gives no such run, and JPEG's blocks seldom do
+# Of the frame's deviation: a bar's rows stay this near to its first row's mean.
+_BAR_FLATNESS = 0.15
+# A bar's step passes 3 of the picture's next steps by this fraction of the deviation.
+_BAR_EDGE = 3, 0.3
+_TILE_PIXELS = 8  # pixels
+# Of the local range: a bend this large, on both axes, has passed through no blur.
+_SHARP_CURVATURE = 0.75
+# Times the bend of a typical tile, which noise and texture do not reach.
+_CURVATURE_OVER_TYPICAL = 6
+_MOST_SHARP_TILES = 0.25  # of the tiles: with more sharp ones, the picture itself is sharp
+# White noise gives 1.5, and chance adds this over the root of the pixels.
+_COMB_RATIO, _COMB_BY_CHANCE = 3, 50
 
 
 def find(frames: Tensor) -> Tensor:
@@ -63,9 +68,9 @@ def is_interlaced(frames: Tensor) -> Tensor:
     def is_combed(rows: Tensor) -> Tensor:
         bends = F.pad(rows, [0, 0, 0, 3], value=torch.nan).diff(2, 1)
         odd, even = bends[:, :-1], bends[:, :-1] + bends[:, 1:]
-        seen = ~even.isnan()
-        near, far = (part.where(seen, 0).square().sum((1, 2)) for part in (odd, even))
-        return near > far * (_COMBED + _CHANCE * (seen.sum((1, 2)) + 1).rsqrt())
+        observed = ~even.isnan()
+        near, far = (part.where(observed, 0).square().sum((1, 2)) for part in (odd, even))
+        return near > far * (_COMB_RATIO + _COMB_BY_CHANCE * (observed.sum((1, 2)) + 1).rsqrt())
 
     return is_combed(grey) | is_combed(grey.mT)
 
@@ -85,7 +90,14 @@ def _noiseless(grey: Tensor) -> Tensor:
         return total.narrow(3, length, width) - total.narrow(3, 0, width)
 
     equal = grey == F.pad(grey, [0, 1], value=torch.nan).narrow(3, 1, width)
-    return sums(sums(equal, 0, _RUN - 1) == _RUN - 1, _RUN - 1, _RUN) > 0
+    return (
+        sums(
+            sums(equal, 0, _NOISELESS_RUN - 1) == _NOISELESS_RUN - 1,
+            _NOISELESS_RUN - 1,
+            _NOISELESS_RUN,
+        )
+        > 0
+    )
 
 
 def _bars(grey: Tensor, deviation: Tensor) -> Tensor:
@@ -95,35 +107,39 @@ def _bars(grey: Tensor, deviation: Tensor) -> Tensor:
     def from_top(rows: Tensor) -> Tensor:
         level = rows[:, :, :1].mean(3, keepdim=True)
         distance = (rows - level).abs().mean(3, keepdim=True)
-        plain = (distance > _PLAIN * deviation).int().cumsum(2) == 0
+        plain = (distance > _BAR_FLATNESS * deviation).int().cumsum(2) == 0
         end = plain.sum(2, keepdim=True).expand(-1, -1, 1, rows.shape[3])
         last, inside, deeper = (rows.gather(2, (end + i).clamp(0, height - 1)) for i in (-1, 1, 3))
-        step, usual = ((inside - row).abs().mean(3, keepdim=True) for row in (last, deeper))
-        return plain & (step > _SEAM[0] * usual + _SEAM[1] * deviation)
+        step, typical = ((inside - row).abs().mean(3, keepdim=True) for row in (last, deeper))
+        return plain & (step > _BAR_EDGE[0] * typical + _BAR_EDGE[1] * deviation)
 
     return from_top(grey) | from_top(grey.flip(2)).flip(2)
 
 
-def _sharp_tiles(grey: Tensor, seen: Tensor) -> Tensor:
+def _sharp_tiles(grey: Tensor, observed: Tensor) -> Tensor:
     """The few tiles with a strong edge, among neighbours that are sharp on both axes."""
     height, width = grey.shape[2:]
 
     def highest(values: Tensor) -> Tensor:
-        return F.max_pool2d(F.pad(values, [0, _TILE, 0, _TILE], mode="replicate"), _TILE)
+        return F.max_pool2d(
+            F.pad(values, [0, _TILE_PIXELS, 0, _TILE_PIXELS], mode="replicate"), _TILE_PIXELS
+        )
 
     def around(tiles: Tensor) -> Tensor:
         return F.max_pool2d(tiles, 3, 1, 1)
 
-    wider = F.pad(grey.where(seen, torch.nan), [1, 1, 1, 1], mode="replicate")
+    wider = F.pad(grey.where(observed, torch.nan), [1, 1, 1, 1], mode="replicate")
     pairs = (
         wider[..., 1:-1, 2:] + wider[..., 1:-1, :-2],
         wider[..., 2:, 1:-1] + wider[..., :-2, 1:-1],
     )
-    across, down = (highest((pair - 2 * grey).abs().nan_to_num() * seen) for pair in pairs)
+    across, down = (highest((pair - 2 * grey).abs().nan_to_num() * observed) for pair in pairs)
     bend, span = across.maximum(down), around(highest(grey)) + around(highest(-grey))
     typical = per_sample(quantile(bend.where(bend > 0, torch.nan).flatten(1), 2), bend)
     both = around(across).minimum(around(down))
-    sharp = (both > _SHARP * span) & (both.minimum(bend) > _RARE * typical)
-    sharp = sharp & (sharp.float().mean((2, 3), keepdim=True) < _MOST)
-    rows, columns = (torch.arange(n, device=grey.device) // _TILE for n in (height, width))
+    sharp = (both > _SHARP_CURVATURE * span) & (
+        both.minimum(bend) > _CURVATURE_OVER_TYPICAL * typical
+    )
+    sharp = sharp & (sharp.float().mean((2, 3), keepdim=True) < _MOST_SHARP_TILES)
+    rows, columns = (torch.arange(n, device=grey.device) // _TILE_PIXELS for n in (height, width))
     return sharp.index_select(2, rows).index_select(3, columns)

@@ -33,7 +33,7 @@ _POOR_AREA = 0.4  # of the picture, in which the answer has less weight than the
 # Of `statistics.sharpness`: sharp regions pass the first, and clearly blurred ones are below the
 # second. Answers that are below the third at two scales still hold a blur longer than the window.
 _SHARP_REGION, _BLURRED_REGION, _STILL_BLURRED_ANSWER = 0.5, 0.28, 0.42
-_LEAST_DETAIL = 0.05  # of the busiest region's; a region with less has no edges to judge
+_LEAST_DETAIL = 0.05  # of the busiest region's; a region with less has no edges to assess
 
 
 @torch.no_grad()

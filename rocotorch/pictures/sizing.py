@@ -12,12 +12,12 @@ from rocotorch.solver.solution import Task
 _PROBE_WINDOW = 41  # taps
 _LONGEST_BLUR = 0.19  # of the picture's shorter side
 _MEASURABLE_SPAN = 12  # taps that a blur must span on a copy, to be measured there
-_FAINT_ENDS = 0.015  # of the kernel's sum, which may be left out at each end
+_LOST_MASS = 0.015  # of the kernel's sum, which may be left out at each end
 
 
 def reach(kernel: np.ndarray) -> int:
     """How many taps a kernel extends from its centre, without its faint ends."""
-    pairs = zip(spans(kernel, _FAINT_ENDS), kernel.shape, strict=True)
+    pairs = zip(spans(kernel, _LOST_MASS), kernel.shape, strict=True)
     return max(max(n // 2 - span.start, span.stop - 1 - n // 2) for span, n in pairs)
 
 

@@ -12,10 +12,13 @@ from torch import Tensor
 
 from rocotorch.core.proximal import nonzero, per_sample
 
-_BLOCK = 8  # JPEG's, in pixels
-_BLOCKY = 1.15, 1.3  # ratios: other pictures stay under the first, and quality 90 passes the second
-_CHANCE = 12  # that ratio's excess in noise, times the square root of the number of pixels
-_BEND = 2.5  # the curve is then a square, about a black that lies a fifth of the span further down
+_JPEG_BLOCK = 8  # JPEG's, in pixels
+# Ratios: other pictures stay under the first, and quality 90 passes the second.
+_BLOCKINESS_RANGE = 1.15, 1.3
+# That ratio's excess in noise, times the square root of the number of pixels.
+_BLOCKINESS_BY_CHANCE = 12
+# The curve is then a square, about a black that lies a fifth of the span further down.
+_CURVE_STRENGTH = 2.5
 
 
 def linearized(frames: Tensor, srgb: bool | None) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
@@ -23,17 +26,17 @@ def linearized(frames: Tensor, srgb: bool | None) -> tuple[Tensor, Callable[[Ten
 
     With `srgb=None`, only frames that show JPEG's blocks are changed.
     """
-    seen = ~frames.isnan()
-    values = frames.where(seen, 0)
-    share = is_jpeg(frames.detach().mean(1)) if srgb is None else values.new_full([1], srgb)
-    black = values.where(seen, torch.inf).amin((2, 3), keepdim=True).nan_to_num(posinf=0)
-    heights = torch.where(seen, values - black, 0)
+    observed = ~frames.isnan()
+    values = frames.where(observed, 0)
+    fraction = is_jpeg(frames.detach().mean(1)) if srgb is None else values.new_full([1], srgb)
+    black = values.where(observed, torch.inf).amin((2, 3), keepdim=True).nan_to_num(posinf=0)
+    heights = torch.where(observed, values - black, 0)
     span = nonzero(heights.amax((1, 2, 3), keepdim=True))
-    bend = _BEND * per_sample(share, frames)
+    bend = _CURVE_STRENGTH * per_sample(fraction, frames)
     light = torch.addcmul(
         black, heights, torch.addcmul(1 / (1 + bend), heights, bend / (1 + bend) / span)
     )
-    return light.where(seen, torch.nan), functools.partial(_encoded, black, span, bend)
+    return light.where(observed, torch.nan), functools.partial(_encoded, black, span, bend)
 
 
 def _encoded(black: Tensor, span: Tensor, bend: Tensor, light: Tensor) -> Tensor:
@@ -47,11 +50,11 @@ def is_jpeg(grey: Tensor) -> Tensor:
     for rows in (grey, grey.mT):
         rows = torch.nn.functional.pad(rows, [0, 3], value=torch.nan)
         rough = rows.diff(3, 2).abs().sqrt()  # the root keeps a few edges from ruling the mean
-        phases = torch.arange(rough.shape[2], device=grey.device) % _BLOCK
-        members = (phases[:, None] == torch.arange(_BLOCK, device=grey.device)).to(grey.dtype)
+        phases = torch.arange(rough.shape[2], device=grey.device) % _JPEG_BLOCK
+        members = (phases[:, None] == torch.arange(_JPEG_BLOCK, device=grey.device)).to(grey.dtype)
         count = (~rough.isnan()).to(grey.dtype).sum(1) @ members
         means = (rough.nan_to_num().sum(1) @ members / count.clamp_min(1)).square()
-        excess = (means / means.roll(_BLOCK // 2, 1).clamp_min(1e-30)).amax(1)
-        ratios.append(excess - _CHANCE * count.sum(1).clamp_min(1).rsqrt())
-    low, high = _BLOCKY
+        excess = (means / means.roll(_JPEG_BLOCK // 2, 1).clamp_min(1e-30)).amax(1)
+        ratios.append(excess - _BLOCKINESS_BY_CHANCE * count.sum(1).clamp_min(1).rsqrt())
+    low, high = _BLOCKINESS_RANGE
     return ((torch.minimum(*ratios) - low) / (high - low)).clamp(0, 1)

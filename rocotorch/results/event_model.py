@@ -21,11 +21,11 @@ from rocotorch.core.operators import Geometry
 from rocotorch.results import events as grouping
 
 _NODES = {1: 8, 2: 8, 3: 6}  # per axis; eight interpolate a Gaussian of σ = 1 to 0.3% of its peak
-_GRADIENT_STEPS = 8  # for the kernel; the next Gauss-Newton step goes on from there
+_KERNEL_CG_STEPS = 8  # for the kernel; the next Gauss-Newton step goes on from there
 _CONVERGED = 0.02  # of χ²; a smaller fall ends the steps, as does one below 1 for each event
 _NEIGHBOURS = 5  # events whose covariance with an event enters its error bars
 _TAIL_CURVATURE = 2  # times that of a Gaussian's peak, both relative to the height
-_DAMPING = 1e-6  # of each diagonal entry, for unknowns that the data leaves undetermined
+_DIAGONAL_DAMPING = 1e-6  # of each diagonal entry, for unknowns that the data leaves undetermined
 
 
 class Events(NamedTuple):
@@ -178,7 +178,7 @@ class EventModel:
         )
         jacobian = sparse.vstack([by_events, self.basis], format="csr")
         diagonal = normal.diagonal()
-        ridge = _DAMPING * diagonal + 1e-12 * self.weight.max()
+        ridge = _DIAGONAL_DAMPING * diagonal + 1e-12 * self.weight.max()
         ridge[count:rows] += np.repeat(reach**-2.0, count)  # a faint event stays where it was found
         return jacobian, sparse.csr_array(normal + sparse.diags_array(ridge))
 
@@ -195,17 +195,17 @@ class EventModel:
             return self._to_kernel(self.weight * unexplained)
 
         def product(change: np.ndarray) -> np.ndarray:
-            own = penalty @ change + _DAMPING * curvature * change
+            own = penalty @ change + _DIAGONAL_DAMPING * curvature * change
             return gradient(self._by_kernel(change.reshape(shape))) + own
 
-        diagonal = sparse.diags_array(curvature + _DAMPING * curvature.max() + 1e-300)
+        diagonal = sparse.diags_array(curvature + _DIAGONAL_DAMPING * curvature.max() + 1e-300)
         # In 3D, factorising the penalty would take longer than the steps that it saves.
         near = penalty if self.geometry.ndim < 3 else sparse.diags_array(penalty.diagonal())
         change, _ = cg(
             LinearOperator((size, size), product, dtype=float),
             gradient(self.residual) - penalty @ self.kernels.ravel(),
             M=LinearOperator((size, size), _factorised(diagonal + near), dtype=float),
-            maxiter=_GRADIENT_STEPS,
+            maxiter=_KERNEL_CG_STEPS,
         )
         return change.reshape(shape)
 
@@ -264,7 +264,7 @@ def _interpolation_weights(fractions: np.ndarray) -> list[np.ndarray]:
     nodes = np.arange(_NODES[ndim]) - (_NODES[ndim] // 2 - 1.0)
     coefficients = np.linalg.inv(np.vander(nodes, increasing=True))
     polynomials = coefficients, np.polynomial.polynomial.polyder(coefficients)
-    values, slopes = (
+    values, derivatives = (
         np.polynomial.polynomial.polyval(fractions.T, each).transpose(1, 2, 0)
         for each in polynomials
     )
@@ -272,7 +272,7 @@ def _interpolation_weights(fractions: np.ndarray) -> list[np.ndarray]:
     for differentiated in range(-1, ndim):
         pattern = np.ones((count, 1))
         for axis in range(ndim):
-            factor = (slopes if axis == differentiated else values)[axis]
+            factor = (derivatives if axis == differentiated else values)[axis]
             pattern = (pattern[:, :, None] * factor[:, None]).reshape(count, -1)
         patterns.append(pattern)
     return patterns

@@ -75,21 +75,21 @@ def _come_in_pairs(x: np.ndarray) -> np.ndarray:
     return pairs > chance + 4 * chance**0.5 + max(_PAIRED * count, 3)
 
 
-def grouped(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) -> Groups:
+def grouped(x: np.ndarray, kernel: np.ndarray, model: np.ndarray, noise: float) -> Groups:
     """The atoms of x that an `(S, *size)` kernel cannot tell apart, as one event each."""
     atoms = np.argwhere(x)
     if not len(atoms):
         none = np.zeros(0)
         return Groups(atoms, atoms[:, 0], 1.0 * atoms, none, none, none > 0)
     unit, gain = float(np.abs(x).max()), float(np.abs(kernel).max())
-    x, kernel, light, noise = x / unit, kernel / gain, light / unit / gain, noise / unit / gain
+    x, kernel, model, noise = x / unit, kernel / gain, model / unit / gain, noise / unit / gain
     exact = noise < 1e-6
     blend = _merging_blur(x, kernel, exact)
     density = ndimage.gaussian_filter(np.abs(x), blend, output=np.float64, mode="constant")
     source = np.ravel_multi_index(tuple(_climbed(density, atoms, blend > 0).T), x.shape)
     has_wings = blend.all() and not exact
     if has_wings and x.ndim > 1:
-        source = _joined_if_extended(source, light)
+        source = _joined_if_extended(source, model)
 
     _, source = np.unique(source, return_inverse=True)
     heights = x[tuple(atoms.T)].astype(np.float64)
@@ -101,10 +101,10 @@ def grouped(x: np.ndarray, kernel: np.ndarray, light: np.ndarray, noise: float) 
         around = ndimage.map_coordinates(_overlapped(x, kernel), position.T, order=1)
         real &= np.abs(amplitude) > _WING_ERROR * (around - mass)
     if has_wings and x.ndim > 1:
-        halo = _surrounding_light(light, position, _HALO_RADIUS * widths(kernel))
+        halo = _surrounding_light(model, position, _HALO_RADIUS * widths(kernel))
         real &= np.abs(amplitude) > _HALO * halo
         # A halo is lumpy, and in a crowded field the sources too faint to list are noise too.
-        confusion = np.subtract(*np.percentile(light, [75, 25]))
+        confusion = np.subtract(*np.percentile(model, [75, 25]))
         real &= np.abs(amplitude) > _LEAST_OVER_CONFUSION * confusion
         deviation = np.hypot(deviation, np.hypot(confusion, halo))
     return Groups(atoms, source, position, unit * amplitude, np.abs(amplitude) / deviation, real)
@@ -118,7 +118,7 @@ def _overlapped(x: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return fft.irfftn(sizes * np.square(np.abs(taps)).sum(0), lengths) / np.square(kernel).sum()
 
 
-def _surrounding_light(light: np.ndarray, position: np.ndarray, radii: np.ndarray) -> np.ndarray:
+def _surrounding_light(model: np.ndarray, position: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """The light that each position would have without a source, from a ring around it.
 
     A halo lights most of the ring, and a trail two opposite places on it. A neighbour does neither.
@@ -127,20 +127,20 @@ def _surrounding_light(light: np.ndarray, position: np.ndarray, radii: np.ndarra
     steps = np.array([step for step in near if 3 in map(abs, step)])  # reversed, they are opposite
     spokes = radii * steps / np.linalg.norm(steps, axis=1, keepdims=True)
     ring, outer = (
-        ndimage.map_coordinates(light, (position[:, None] + far * spokes).T, order=1, mode="mirror")
+        ndimage.map_coordinates(model, (position[:, None] + far * spokes).T, order=1, mode="mirror")
         for far in (1, 2)
     )
     along = np.minimum(ring, outer)
     return np.maximum(np.median(ring, 0), np.minimum(along, along[::-1]).max(0))
 
 
-def _joined_if_extended(source: np.ndarray, light: np.ndarray) -> np.ndarray:
+def _joined_if_extended(source: np.ndarray, model: np.ndarray) -> np.ndarray:
     """Relabel the many peaks that together fit one saturated star or one galaxy."""
     peaks, of_atom = np.unique(source, return_inverse=True)
-    places = np.transpose(np.unravel_index(peaks, light.shape))
-    summits = _climbed(light, places, np.ones(light.ndim, bool))
-    top = ndimage.label(light > _SATURATED * light.max())[0][tuple(summits.T)]
-    basin = np.where(top > 0, -top, np.ravel_multi_index(tuple(summits.T), light.shape))
+    places = np.transpose(np.unravel_index(peaks, model.shape))
+    summits = _climbed(model, places, np.ones(model.ndim, bool))
+    top = ndimage.label(model > _SATURATED * model.max())[0][tuple(summits.T)]
+    basin = np.where(top > 0, -top, np.ravel_multi_index(tuple(summits.T), model.shape))
     _, of_peak, counts = np.unique(basin, return_inverse=True, return_counts=True)
     extended = counts[of_peak] > _MOST_BLENDED - (top > 0)
     return np.where(extended, -1 - of_peak, peaks)[of_atom]

@@ -34,7 +34,7 @@ def plot(
 ) -> Figure:
     """Draw the data, the fit, the signal, the kernel and the residual of one problem.
 
-    Events and outliers are marked, and the heading gives the verdict.
+    Events and outliers are marked, and the heading gives the status.
 
     Args:
         y: The data that was deconvolved.

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PIXELS_ACROSS = 1500  # more than a figure can show
-_GAP = 2  # pixels between a volume's projections
+_PROJECTION_GAP = 2  # pixels between a volume's projections
 
 
 def draw(
@@ -77,14 +77,18 @@ def _show(panel: Axes, name: str, image: np.ndarray, limits: Any, cmap: str = "g
 def _projections(volume: np.ndarray) -> np.ndarray:
     """The maximum along Z; with that along Y below it, and that along X to its right."""
     depth, height, width = volume.shape
-    sheet = np.full((height + _GAP + depth, width + _GAP + depth), np.nan)
+    sheet = np.full((height + _PROJECTION_GAP + depth, width + _PROJECTION_GAP + depth), np.nan)
     sheet[:height, :width] = np.fmax.reduce(volume, 0)
-    sheet[height + _GAP :, :width] = np.fmax.reduce(volume, 1)
-    sheet[:height, width + _GAP :] = np.fmax.reduce(volume, 2).T
+    sheet[height + _PROJECTION_GAP :, :width] = np.fmax.reduce(volume, 1)
+    sheet[:height, width + _PROJECTION_GAP :] = np.fmax.reduce(volume, 2).T
     return sheet
 
 
 def _projected_places(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Where each place in a volume lies in the three `_projections`."""
     z, y, x = places.T
-    return np.r_[np.c_[y, x], np.c_[shape[1] + _GAP + z, x], np.c_[y, shape[2] + _GAP + z]]
+    return np.r_[
+        np.c_[y, x],
+        np.c_[shape[1] + _PROJECTION_GAP + z, x],
+        np.c_[y, shape[2] + _PROJECTION_GAP + z],
+    ]

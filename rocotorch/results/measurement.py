@@ -24,8 +24,8 @@ _SIGNIFICANT = 3.5  # standard errors, below which an event is dropped
 _COLLAPSED = 0.7  # of the solver's amplitude: an event that falls below this was mostly misfit
 _POOR_FIT = 3  # the mean of χ² under an event, which noise alone seldom reaches
 _MOST_GAIN = 0.1  # standard deviations of the noise for one photon, as on a background of 100
-_STEPS = 1, 3  # of Gauss-Newton, under the first weights and the second
-_EXACT = 1e-6  # of the largest event: less noise than this is rounding
+_GAUSS_NEWTON_STEPS = 1, 3  # of Gauss-Newton, under the first weights and the second
+_ROUNDING_NOISE = 1e-6  # of the largest event: less noise than this is rounding
 
 
 class Fit(NamedTuple):
@@ -66,7 +66,7 @@ class Measurement:
         free = (
             not known_kernel
             and len(self.snr) >= _FEWEST_FOR_KERNEL
-            and fit.noise > _EXACT * self.unit
+            and fit.noise > _ROUNDING_NOISE * self.unit
         )
         basis = sparse.csr_array((0, data.size))
         if has_baseline:
@@ -82,7 +82,9 @@ class Measurement:
             for size in geometry.kernel_size
         ]
         wide, window, shift = _widened(kernels, geometry, room)
-        self.model = EventModel(data, wide, window, basis, max(fit.noise / self.unit, _EXACT))
+        self.model = EventModel(
+            data, wide, window, basis, max(fit.noise / self.unit, _ROUNDING_NOISE)
+        )
         events = self.events._replace(
             amplitude=self.events.amplitude / self._height, position=self.events.position + shift
         )
@@ -106,7 +108,7 @@ class Measurement:
             events, first, self.snr = events.take(needed), first[needed], self.snr[needed]
             model.place(model.events.take(needed))
             model.reweight(_variance(model))
-            model.refine(1 if final else _STEPS[-1], free and not final, self._reach)
+            model.refine(1 if final else _GAUSS_NEWTON_STEPS[-1], free and not final, self._reach)
         return events
 
     def _read_off(
@@ -272,7 +274,7 @@ def _needed(
 
 def _refine(model: EventModel, free_kernel: bool, reach: np.ndarray) -> None:
     """Refine the model, with weights that follow its residual."""
-    for steps in _STEPS:
+    for steps in _GAUSS_NEWTON_STEPS:
         model.reweight(_variance(model))
         model.refine(steps, free_kernel, reach)
 
@@ -285,7 +287,7 @@ def _variance(model: EventModel) -> np.ndarray:
     signal = np.abs(model.fit)
     levels, squares = signal[model.observed], model.residual[model.observed] ** 2
     bins = np.log2(np.maximum(levels / model.noise, 1)).astype(int)
-    counts, least = np.bincount(bins), max(_EXACT, model.noise / 4) ** 2
+    counts, least = np.bincount(bins), max(_ROUNDING_NOISE, model.noise / 4) ** 2
     used = np.flatnonzero(counts)
     medians = np.array(
         [np.median(squares[bins == each][:: counts[each] // 4096 + 1]) for each in used]

@@ -1,4 +1,4 @@
-"""The verdict on an answer, and the warnings that carry it."""
+"""The status of an answer, and the warnings that carry it."""
 
 import enum
 from typing import Any
@@ -92,8 +92,8 @@ class Status(enum.Enum):
         "look at y less the reconstruction, and set that stretch to NaN",
     )
     NOT_INK = (
-        "the picture is not ink on a plain ground, or its blur was not found",
-        "for a photograph use pretrained('print') or pretrained('photo-fast'); or check kernel_size",
+        "the picture is not ink on a plain background, or its blur was not found",
+        "for a photograph use pretrained('print') or 'photo-fast'; or check kernel_size",
     )
     CLUTTERED = (
         "coloured noise or artefacts look like the events, so the list is in doubt",
@@ -137,7 +137,7 @@ class Status(enum.Enum):
 
 
 def by_saving(for_each_tap: float, colour: float) -> Status:
-    """The verdict on a sparse answer, from its saving in description length over filtered noise.
+    """The status of a sparse answer, from its saving in description length over filtered noise.
 
     `colour` is what filtered noise saves over white noise, for each sample.
     """

@@ -1,8 +1,6 @@
-"""`deconvolve`, the classic solver.
+"""What all routes of the classic solver share.
 
-`api` checks the `options` and turns the user's array into a `batch` of problems. `dispatch` finds
-the kernel's size if need be (`sizing`), and shares the problems among `workers`. Each takes one of
-the `routes`: to the `sparse`, `several` or `edges` solver, or to a `reference` method. Sparse data
-is `screened` for artefacts first, and its fit goes through one `check`. Large input is cut up by
-`tiling`, and `kernels` moves a kernel in its window. Each route returns a `solution`.
+The user's array becomes a `batch` of problems, under checked `options`. `workers` solve them, each
+by a `route` that returns a `solution`. `tiling` splits long data, and `kernels` moves a kernel in
+its window. `reference` has the paper's own method and its convex relaxation.
 """

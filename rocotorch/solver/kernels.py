@@ -54,5 +54,5 @@ def shift_to_origin(
 
 def spans(mass: np.ndarray, lost: float) -> tuple[slice, ...]:
     """The box that leaves out a share `lost` of the mass at each end of each axis."""
-    shares = [np.cumsum(profile) / profile.sum() for profile in profiles(mass)]
-    return tuple(slice(np.argmax(s > lost), np.argmax(s >= 1 - lost) + 1) for s in shares)
+    fractions = [np.cumsum(profile) / profile.sum() for profile in profiles(mass)]
+    return tuple(slice(np.argmax(s > lost), np.argmax(s >= 1 - lost) + 1) for s in fractions)

@@ -43,7 +43,7 @@ class Solution(NamedTuple):
     outliers: np.ndarray | bool = False
     # The least-squares problem that it solves, for the gradient.
     weight: np.ndarray | None = None  # of each sample, if they differ; zero for those left out
-    ridge: float = 0.0  # on the signal, as a share of the kernel's energy
+    ridge: float = 0.0  # on the signal, as a fraction of the kernel's energy
     held_kernel: bool = False
     route: str = ""  # set by a shortcut, or else by the table of routes
     clutter: np.ndarray | float = 0.0  # interference that was subtracted before the events' fit

@@ -14,7 +14,7 @@ from rocotorch.core.regions import Tile, windows
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.workers import WorkerPool
 
-_ARTEFACTS = 0.02  # this share of the blocks, the loudest, is passed over
+_ARTEFACTS = 0.02  # this fraction of the blocks, the loudest, is passed over
 
 
 def block_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, ...]:

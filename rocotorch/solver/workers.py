@@ -33,13 +33,13 @@ class WorkerPool:
     """The threads that a piece of work may use, its progress report, and its stop flag."""
 
     threads: int = 1
-    advance: Callable[[float], object] = lambda share: None  # reports a share of this work done
+    advance: Callable[[float], object] = lambda share: None  # reports a fraction of this work done
     stop: np.ndarray = field(default_factory=lambda: np.zeros(1, np.uint8))  # the kernels poll it
     uses_torch: bool = False  # which would start threads of its own, even for a small matrix
 
-    def part(self, share: float) -> "WorkerPool":
-        """The same pool, for a step that is `share` of the work."""
-        return replace(self, advance=lambda done: self.advance(done * share))
+    def part(self, fraction: float) -> "WorkerPool":
+        """The same pool, for a step that is `fraction` of the work."""
+        return replace(self, advance=lambda done: self.advance(done * fraction))
 
     def among(self, count: int) -> "WorkerPool":
         """The pool for one of `count` pieces of work that run at once and share the threads."""
@@ -81,9 +81,9 @@ class WorkerPool:
         def run(item: Item) -> None:
             reported = [0.0]
 
-            def advance(share: float) -> None:
-                each.advance(share)
-                reported[0] += share
+            def advance(fraction: float) -> None:
+                each.advance(fraction)
+                reported[0] += fraction
 
             solve(item, replace(each, advance=advance))
             each.advance(max(1 - reported[0], 0))  # work often ends ahead of its plan
@@ -135,12 +135,12 @@ def shrinking_runs(count: int, threads: int) -> list[slice]:
 
 @contextmanager
 def progress_bar(shown: bool) -> Iterator[Callable[[float], object]]:
-    """Yield a function that takes shares of the work done. The bar appears after a second."""
+    """Yield a function that takes fractions of the work done. The bar appears after a second."""
     if not shown:
-        yield lambda share: None
+        yield lambda fraction: None
         return
     with tqdm(total=1, bar_format=_BAR, delay=1, leave=False, miniters=0) as bar:
-        yield lambda share: bar.update(min(share, max(0.999 - bar.n, 0)))
+        yield lambda fraction: bar.update(min(fraction, max(0.999 - bar.n, 0)))
 
 
 def memory_limit() -> float:

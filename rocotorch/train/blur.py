@@ -20,45 +20,46 @@ from rocotorch.io.reading import suffix
 from rocotorch.train.camera import Camera, Setting
 from rocotorch.unrolled import inputs
 
-_SHARP_SHARE = 0.08  # enough for a network to learn to leave sharp input alone
-_FULL_SHARE = 0.25  # the largest shakes are the hardest, so they get more than their turn
-_ROUGH_SHARE, _SOFT_SHARE = 0.4, 0.2  # real shakes bend more than motion_kernel, and are thicker
-# Long shakes vary the most and take the longest to learn, so they keep most of the training.
+_SHARP_FRACTION = 0.08  # enough for a network to learn to leave sharp input alone
+_FULL_FRACTION = 0.25  # the largest motion blurs are the hardest, so they get more than their turn
+# Real shakes bend more than motion_kernel, and are thicker.
+_ROUGH_FRACTION, _SOFT_FRACTION = 0.4, 0.2
+# Long motion blurs vary the most and take the longest to learn, so they keep most of the training.
 _ANY = {"defocus": 0.11, "gaussian": 0.11, "line": 0.04, "motion": 0.12, "mixed": 0.62}
 _LENS_REACH = 0.3  # of the window: a wider disc leaves too little detail to recover
-_MOSTLY_POSITIVE = 0.5  # of its absolute sum: a kernel that sums to more is a blur of light
+_MOSTLY_POSITIVE = 0.5  # of its absolute sum: a kernel that sums to more is an optical blur
 
 
-def mixed_shake(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+def mixed_motion(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
     """A random camera shake, of any extent from none to the whole window."""
     longest, chance = max(kernel_size), rng.random()
-    if chance < _SHARP_SHARE or longest < 3:
+    if chance < _SHARP_FRACTION or longest < 3:
         extent = 1
-    elif chance > 1 - _FULL_SHARE:
+    elif chance > 1 - _FULL_FRACTION:
         extent = longest
     else:
         extent = 2 * int(rng.integers(1, (longest + 1) // 2)) + 1
     sizes = [min(size, extent) for size in kernel_size]
-    roughness = rng.uniform(0.3, 1) * (rng.random() < _ROUGH_SHARE)
+    roughness = rng.uniform(0.3, 1) * (rng.random() < _ROUGH_FRACTION)
     kernel = data.motion_kernel(sizes, rng, roughness=roughness)
     before = [whole // 2 - part // 2 for whole, part in zip(kernel_size, sizes, strict=True)]
     after = np.subtract(kernel_size, sizes) - before
     kernel = np.pad(kernel, list(zip(before, after, strict=True)))
-    if extent > 1 and rng.random() < _SOFT_SHARE:
+    if extent > 1 and rng.random() < _SOFT_FRACTION:
         kernel = ndimage.gaussian_filter(kernel, rng.uniform(0.3, 0.8), mode="constant")
     return kernel / kernel.sum()
 
 
 def any_blur(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndarray:
-    """A defocus, a Gaussian, a line or a shake, of any extent."""
+    """A defocus, a Gaussian, a line or a motion blur, of any extent."""
     kind, longest = rng.choice(list(_ANY), p=list(_ANY.values())), max(kernel_size)
     radius = rng.uniform(1, max(_LENS_REACH * longest, 1))
     if kind == "defocus":
         return data.defocus_kernel(kernel_size, radius=radius)
     if kind == "gaussian":  # of the same deviation as that disc
         point = data.defocus_kernel(kernel_size, radius=0.5)
-        bell = ndimage.gaussian_filter(point, radius / 2, mode="constant")
-        return bell / bell.sum()
+        gaussian = ndimage.gaussian_filter(point, radius / 2, mode="constant")
+        return gaussian / gaussian.sum()
     if kind == "line":
         extent = 2 * int(rng.integers(1, max((longest + 1) // 2, 2))) + 1
         kernel_size = np.minimum(kernel_size, extent).tolist()
@@ -71,7 +72,7 @@ _KINDS: dict[str, tuple[Callable[..., np.ndarray], tuple[int, int], float]] = {
     "gaussian": (data.gaussian_kernel, (5, 5), 0.01),
     "defocus": (data.defocus_kernel, (7, 7), 0.01),
     "line": (data.line_kernel, (9, 9), 0.01),
-    "mixed": (mixed_shake, (9, 9), 0.01),
+    "mixed": (mixed_motion, (9, 9), 0.01),
     "any": (any_blur, (9, 9), 0.01),
 }
 
@@ -99,7 +100,7 @@ class Blur:
         gamma: Blur in linear light: raise the picture to this power, and undo that afterwards.
         grain: Smooth the Gaussian noise over this many pixels, as demosaicking does.
         jpeg: Compress the picture at this quality, from 1 to 100.
-        camera_share: The share of the samples that get those four. The rest get only `noise`.
+        camera_share: The fraction of the samples that get those four. The rest get only `noise`.
 
     Example:
         >>> blurred, kernel = Blur("motion")(torch.rand(1, 28, 28), np.random.default_rng(0))
@@ -147,7 +148,7 @@ class Blur:
             raise ValueError("camera_share is at most 1, and jpeg needs a kernel_size of two axes")
         self.camera_share = camera_share
         self.is_signed = (
-            not _is_light(self._kernel(np.random.default_rng(0))[None])
+            not _is_blur(self._kernel(np.random.default_rng(0))[None])
             or self.draw is data.random_kernel
         )
 
@@ -190,7 +191,7 @@ def _read_kernels(path: Any, ndim: int) -> np.ndarray:
 
 
 def _in_window(values: Any, geometry: Geometry, name: str) -> Tensor:
-    """`(count, *kernel_size)`: a user's kernels, checked and padded. Blurs of light sum to one."""
+    """`(count, *kernel_size)`: a user's kernels, checked and padded. Optical blurs sum to one."""
     kernels, ndim = as_tensor(values, name).detach().cpu().double(), geometry.ndim
     if kernels.ndim not in (ndim, ndim + 1):
         raise ValueError(
@@ -199,11 +200,11 @@ def _in_window(values: Any, geometry: Geometry, name: str) -> Tensor:
         )
     kernels = kernels.reshape(-1, *kernels.shape[-ndim:])
     inputs.check_taps(kernels, name, nonnegative=False)
-    if _is_light(kernels):
+    if _is_blur(kernels):
         kernels = kernels / kernels.sum(geometry.axes, keepdim=True)
     return inputs.padded(kernels, geometry, name)
 
 
-def _is_light(kernels: Tensor) -> bool:
+def _is_blur(kernels: Tensor) -> bool:
     taps = kernels.flatten(1)
     return bool((taps.sum(1) > _MOSTLY_POSITIVE * taps.abs().sum(1)).all())

@@ -20,8 +20,9 @@ Sample = tuple[Tensor, ...]
 _LARGE_PICTURE = 2**19  # pixels; converting a smaller one whole takes under a millisecond or two
 _CROPS_PER_DECODING, _MOST_FILES_WITH_SPARES = 16, 512  # under 400 MB of spare crops
 _FEWEST_CROPS = 64  # in an epoch of recordings, which are often few and long
-_ZOOMED_SHARE, _MOST_ZOOM = 0.4, 1.7  # many sharp photographs are softer than downscaled ones
-_CODE_SHARE, _MODULES = 0.6, (2, 3, 3, 3, 4)  # codes are the harder, above all at three pixels
+_ZOOMED_FRACTION, _MOST_ZOOM = 0.4, 1.7  # many sharp photographs are softer than downscaled ones
+# Codes are the harder, above all at three pixels.
+_CODE_FRACTION, _MODULE_PIXELS = 0.6, (2, 3, 3, 3, 4)
 LETTERS = list("eeeettaaooiinnsshrrdlcumwfgypbvk.,TAS1       ")  # about as often as in English
 FONTS = "DejaVuSans", "DejaVuSerif", "DejaVuSansMono", "DejaVuSans-Bold", "STIXGeneral"
 
@@ -56,8 +57,8 @@ class Ink(Digits):
     def draw(self, index: int, rng: np.random.Generator, side: int, blur: Blur) -> Tensor:
         if side == self.pixels.shape[-1]:
             return super().draw(index, rng, side, blur)
-        if rng.random() < _CODE_SHARE:
-            picture = data.block_code(side, int(rng.choice(_MODULES)), rng)
+        if rng.random() < _CODE_FRACTION:
+            picture = data.block_code(side, int(rng.choice(_MODULE_PIXELS)), rng)
             return extend(torch.from_numpy(picture).float()[None], blur.geometry)
         lines = "\n".join("".join(rng.choice(LETTERS, side // 3)) for _ in range(side // 8))
         grid: Any = blur.geometry.grid((side, side))
@@ -137,7 +138,7 @@ class Crops:
 def _augmented(image: Tensor, rng: np.random.Generator) -> Tensor:
     image = image.flip([axis for axis in (1, 2) if rng.random() < 0.5])
     image = image.mT if rng.random() < 0.5 else image
-    if rng.random() < _ZOOMED_SHARE:
+    if rng.random() < _ZOOMED_FRACTION:
         zoom = rng.uniform(1, _MOST_ZOOM)
         image = F.interpolate(image[None], scale_factor=zoom, mode="bicubic")[0].clamp(0, 1)
     return image

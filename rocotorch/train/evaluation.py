@@ -143,8 +143,8 @@ def evaluate(
         aligned: Score at each sample's best circular shift and sign. By default that is done for
             MNIST and spikes.
         **options: For the data module that `"mnist"` or a folder stands for, such as `blur`,
-            `kernel_size`, `noise` and `seed`. Digits have a 5×5 shake, and a folder's crops of 128
-            pixels a 15×15 one; both with noise 0.01.
+            `kernel_size`, `noise` and `seed`. Digits have a 5×5 motion blur, and a folder's crops
+            of 128 pixels a 15×15 one; both with noise 0.01.
 
     Example:
         >>> table = evaluate(["text", "mnist"], "mnist", count=8, noise=0.02).table()
@@ -217,8 +217,10 @@ def _data_module(name: str, count: int, options: dict[str, Any]) -> SplitDataMod
         return MNISTDataModule(name, **options)
     if not Path(name).is_dir():
         raise ValueError(f"no data {name!r}; name a folder of sharp pictures, or 'mnist'")
-    usual = {k: v for k, v in _FOR_FOLDERS.items() if k != "kernel_size" or "blur" not in options}
-    return FolderDataModule(name, **usual | options)
+    defaults = {
+        k: v for k, v in _FOR_FOLDERS.items() if k != "kernel_size" or "blur" not in options
+    }
+    return FolderDataModule(name, **defaults | options)
 
 
 def _samples(data: Any, count: int) -> Sequence[Tensor]:
@@ -255,7 +257,7 @@ def _test_samples(data: SplitDataModule, count: int) -> list[Tensor]:
 
 @torch.no_grad()
 def _answers(network: nn.Module, y: Tensor, *kernel: Tensor) -> tuple[Any, ...]:
-    """The signals, the kernels or None, the verdicts, and the seconds for each sample."""
+    """The signals, the kernels or None, the statuses, and the seconds for each sample."""
     like = next(network.parameters(), y)
     modes = {part: part.training for part in network.modules()}
     size = max(_AT_ONCE // y[0].numel(), 1)
@@ -265,8 +267,8 @@ def _answers(network: nn.Module, y: Tensor, *kernel: Tensor) -> tuple[Any, ...]:
         if not hasattr(network, "solve"):
             return network(*[part.to(like) for part in given]).to(y), None, unknown
         result = network.solve(*[part.to(like.device) for part in given])  # type: ignore[operator]
-        verdict = unknown if Status.UNCHECKED in result.status else result.reliable
-        return result.signal.to(y), result.kernel.to(y), verdict.to(y)
+        outcome = unknown if Status.UNCHECKED in result.status else result.reliable
+        return result.signal.to(y), result.kernel.to(y), outcome.to(y)
 
     try:
         network.eval()

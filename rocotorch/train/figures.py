@@ -9,7 +9,7 @@ from torch import Tensor
 from rocotorch.results.drawing import blank_figure, value_range
 
 _SHOWN = {1: 3, 2: 6, 3: 6}  # samples across a sheet, by their number of axes
-_SMOOTHED_SHARE = 0.03  # of the steps, in the running mean of the loss
+_SMOOTHED_FRACTION = 0.03  # of the steps, in the running mean of the loss
 _LONGEST_LABEL = 24  # characters
 
 
@@ -68,7 +68,7 @@ def curves(losses: Sequence[Sequence[float]], rhos: Sequence[Sequence[float]]) -
     figure = blank_figure(12 if rhos else 5, 3.6)
     panels = figure.subplots(1, 3 if rhos else 1, squeeze=False)[0]
     steps, values = np.transpose(losses)
-    window = np.ones(max(round(_SMOOTHED_SHARE * len(steps)), 1))
+    window = np.ones(max(round(_SMOOTHED_FRACTION * len(steps)), 1))
     mean = np.convolve(values, window, "same") / np.convolve(np.ones(len(steps)), window, "same")
     panels[0].plot(steps, values, ".", color="0.75", markersize=3, label="each batch")
     panels[0].plot(steps, mean, label="running mean")

@@ -14,10 +14,11 @@ from torch import Tensor
 from rocotorch import io
 from rocotorch.io import folders
 
-_CACHE_BYTES = 2**29  # a few hundred small pictures, or a dozen from a phone
+_DECODED_CACHE_BYTES = 2**29  # a few hundred small pictures, or a dozen from a phone
 _CACHE_ENTRIES = 1024  # which bounds the time to add up their sizes
 _SURVEYED = 256  # files that are read to find a folder's range
-_DIMMEST = 1 / 2  # of white: deep files that all stay below this hold fewer bits than their type
+# Of white: deep files that all stay below this hold fewer bits than their type.
+_LEAST_FULL_DEPTH_PEAK = 1 / 2
 
 
 _cache: OrderedDict[tuple[Any, ...], tuple[Tensor, float]] = OrderedDict()  # least recent first
@@ -39,7 +40,7 @@ def read(path: Path, ndim: int, gaps: bool = False) -> tuple[Tensor, float]:
     if key not in _cache:
         _cache[key] = _decoded(path, ndim, gaps)
         size = sum(values.nbytes for values, _ in _cache.values())
-        while len(_cache) > 1 and (size > _CACHE_BYTES or len(_cache) > _CACHE_ENTRIES):
+        while len(_cache) > 1 and (size > _DECODED_CACHE_BYTES or len(_cache) > _CACHE_ENTRIES):
             size -= _cache.popitem(last=False)[1][0].nbytes
     _cache.move_to_end(key)
     return _cache[key]
@@ -76,7 +77,7 @@ class Scale:
         if white == 255:
             return values / white
         low, high = self._ranges.get(white, (0, white))
-        if low == 0 and high <= white and (white == 1 or high > _DIMMEST * white):
+        if low == 0 and high <= white and (white == 1 or high > _LEAST_FULL_DEPTH_PEAK * white):
             return values / white
         return (values - low) / (high - low or 1)
 

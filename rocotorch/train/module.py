@@ -55,7 +55,7 @@ class DeblurModule(LightningModule):
         supervised: Set it to False to train on y alone, by shortening its description. A batch is
             then a tensor, or a sequence that begins with one.
         known_kernel: Give the network each batch's kernel. A number between 0 and 1 gives it in
-            that share of the training steps, so that one network learns both jobs.
+            that fraction of the training steps, so that one network learns both jobs.
         harm_weight: The extra weight on each dB by which an answer is worse than its input.
 
     Example:
@@ -75,12 +75,12 @@ class DeblurModule(LightningModule):
         harm_weight: float = 0,
     ) -> None:
         super().__init__()
-        usual = _usual(getattr(network, "recipe", None))
+        defaults = _usual(getattr(network, "recipe", None))
         if learning_rate is not None:
             checks.number("learning_rate", learning_rate)
         elif optimizer is None or isinstance(optimizer, type):
-            learning_rate = usual["learning_rate"]
-        kernel_weight = usual["kernel_weight"] if kernel_weight is None else kernel_weight
+            learning_rate = defaults["learning_rate"]
+        kernel_weight = defaults["kernel_weight"] if kernel_weight is None else kernel_weight
         checks.number("kernel_weight", kernel_weight, allow_zero=True)
         checks.number("harm_weight", harm_weight, allow_zero=True)
         if not 0 <= known_kernel <= 1:
@@ -95,7 +95,7 @@ class DeblurModule(LightningModule):
         self.learning_rate, self.kernel_weight = learning_rate, kernel_weight
         self.known_kernel, self.harm_weight = known_kernel, harm_weight
         # A plain module has no kernel to share a shift or a sign with.
-        default_loss = losses.psnr_loss if self.unrolled is None else usual["loss"]
+        default_loss = losses.psnr_loss if self.unrolled is None else defaults["loss"]
         self.loss, self.make_optimizer = loss or default_loss, optimizer
         self.has_trained, self.last_loss, self._steps_ahead = False, 0.0, 0.0
         self._settings: list[dict[str, Any]] = []
@@ -117,11 +117,11 @@ class DeblurModule(LightningModule):
 
     def _known(self, truth: Sequence[Tensor]) -> list[Tensor]:
         """A list with the batch's kernel, if this step gives it to the network; or an empty one."""
-        share, step = self.known_kernel, self.global_step
-        if share and len(truth) < 2:
+        fraction, step = self.known_kernel, self.global_step
+        if fraction and len(truth) < 2:
             raise ValueError("known_kernel needs batches of (blurred, sharp, kernel)")
-        is_due = self.training and int((step + 1) * share) > int(step * share)
-        return [truth[1]] if share == 1 or is_due else []
+        is_due = self.training and int((step + 1) * fraction) > int(step * fraction)
+        return [truth[1]] if fraction == 1 or is_due else []
 
     def _input(self, blurred: Tensor) -> Tensor:
         """Our networks iterate in single precision, even where Lightning halves their weights."""
@@ -261,7 +261,7 @@ class DeblurModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _rate_at(self, steps: float, step: int) -> float:
-        """The share of the full learning rate, in a run of this many `steps`."""
+        """The fraction of the full learning rate, in a run of this many `steps`."""
         done = max(step + self._steps_ahead, 0) / steps
         return max(min((step + 1) / _WARM_UP_STEPS, 1, 2 * (1 - done)), 0)
 
@@ -282,9 +282,9 @@ class DeblurModule(LightningModule):
         for config in self.trainer.lr_scheduler_configs if self.global_step else ():
             if isinstance(schedule := config.scheduler, LambdaLR) and self._settings:
                 schedule.base_lrs = [settings["lr"] for settings in self._settings]
-                share = schedule.lr_lambdas[0](schedule.last_epoch)
+                fraction = schedule.lr_lambdas[0](schedule.last_epoch)
                 for group, own in zip(schedule.optimizer.param_groups, self._settings, strict=True):
-                    group.update(own, initial_lr=own["lr"], lr=own["lr"] * share)
+                    group.update(own, initial_lr=own["lr"], lr=own["lr"] * fraction)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["rocotorch"] = weights.describe(self.network)

@@ -49,7 +49,7 @@ def camera_blur(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndar
 class PrintDataModule(SplitDataModule):
     """Batches of `(blurred, sharp, kernel)`: rendered labels of words and codes, photographed.
 
-    A scene has up to three labels in perspective, on a textured surface and under uneven light,
+    A scene has up to three labels in perspective, on a textured surface and under uneven lighting,
     sometimes with glare or padding. It is blurred by defocus or by motion, or left sharp. The
     camera adds a tone curve with a gamma of up to 2.4, noise, and sometimes JPEG compression.
 

@@ -17,8 +17,8 @@ from rocotorch.train.datamodules import SplitDataModule
 from rocotorch.train.datasets import Sample, Seeded
 
 # By the number of axes: the side, and the paper's range of densities or one that overlaps as much.
-_USUAL = {1: (400, (0.025, 0.2)), 2: (32, (0.01, 0.06)), 3: (16, (0.004, 0.02))}
-_SAMPLES = {"train": 4096, "val": 256, "test": 256}  # in an epoch
+_DEFAULT_PROBLEMS = {1: (400, (0.025, 0.2)), 2: (32, (0.01, 0.06)), 3: (16, (0.004, 0.02))}
+_EPOCH_SAMPLES = {"train": 4096, "val": 256, "test": 256}  # in an epoch
 _WIDEST_SMOOTHING = 0.1  # of the window; a real pulse has a few lobes in it
 
 
@@ -32,7 +32,8 @@ class SpikesDataModule(SplitDataModule):
             paper's range in 1D, shared out among the kernels, and less in more dimensions.
         snr: In dB, or a range to draw it from; None for exact data.
         boundary: `"circular"`, or `"open"` for crops of longer data.
-        smooth_share: The share of kernels that are smooth pulses, as those of real recordings are.
+        smooth_share: The fraction of kernels that are smooth pulses, as those of real recordings
+            are.
         n_kernels: Draw this many kernels and signals. y is then `(sensors, *space)`, x
             `(n_kernels, *space)` and h `(n_kernels, sensors, *kernel_size)`.
         sensors: With `n_kernels`, how many sensors record the signals.
@@ -62,7 +63,7 @@ class SpikesDataModule(SplitDataModule):
     ) -> None:
         super().__init__(batch_size, num_workers, seed)
         self.geometry = Geometry(checks.kernel_size(kernel_size), boundary)
-        usual_length, usual_theta = _USUAL[self.geometry.ndim]
+        usual_length, usual_theta = _DEFAULT_PROBLEMS[self.geometry.ndim]
         self.length = usual_length if length is None else length
         for name, count in (
             ("length", self.length),
@@ -96,7 +97,7 @@ def _range(name: str, value: Any) -> np.ndarray:
 class _Spikes(Seeded):
     def __init__(self, settings: SpikesDataModule, seed: Sequence[int], split: str) -> None:
         super().__init__(seed, split != "train", [settings.length], settings.geometry.ndim)
-        self.geometry, self.count = settings.geometry, _SAMPLES[split]
+        self.geometry, self.count = settings.geometry, _EPOCH_SAMPLES[split]
         self.theta, self.snr, self.smooth_share = (
             settings.theta,
             settings.snr,

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from rocotorch.common import checks
+from rocotorch.common.choices import PAPER_RHO
 from rocotorch.core import proximal
 from rocotorch.noise import level
 from rocotorch.unrolled import domains, scalings, selection, starts
@@ -51,13 +52,14 @@ class LayerDefaults(NamedTuple):
     depth: int | None = None  # the number of layers that the preset needs
     denoise: Denoise | None = None  # how a plain denoiser is applied, if not at full weight
     gradient_decay: float = 1.0  # see `Parts`
+    unsuited_steps: tuple[type[nn.Module], ...] = ()  # those that do harm under this shrinkage
 
 
 def defaults(settings: Settings, prior: nn.Module | None = None) -> LayerDefaults:
     """The defaults of a plain layer."""
     if settings.method == "preconditioned":
         return LayerDefaults(1.0, 1.0, PreconditionedStep)
-    rho = 5.0 if settings.edges else 2.0  # the paper's is 2, and edges are less sparse
+    rho = 5.0 if settings.edges else PAPER_RHO  # edges are less sparse than spikes
     step = TangentStep if settings.method == "tangent" else LiftedStep
     return LayerDefaults(rho, 1.0, lambda learn: step())
 
@@ -85,6 +87,13 @@ def parts(
         learn_scalars = learn_rho and settings.method != "preconditioned"
     checks.flag("learn_scalars", learn_scalars)
     step = default.step(learn_scalars) if step is None else step
+    if type(step) in default.unsuited_steps and shrinkage is None:
+        warnings.warn(
+            f"{type(step).__name__} makes pictures worse under preset={settings.preset!r}: it fits "
+            "the kernel to grey pixels too, and its damping ignores the misfit, so the prior locks "
+            "in early errors; leave out step, or use preset='digits'",
+            stacklevel=3,
+        )
     shrinkage = default.shrinkage(learn_scalars) if shrinkage is None else shrinkage
     _check(settings, prior=prior, shrinkage=shrinkage, step=step, kernel_prior=kernel_prior)
 

@@ -25,7 +25,7 @@ class Values:
 class Gradients(Values):
     """The differences between neighbours, which are sparse in a picture with sharp edges."""
 
-    nonnegative: bool  # of the picture; its slopes have both signs
+    nonnegative: bool  # of the picture; its gradients have both signs
 
     def enter(self, data: Observation, geometry: Geometry) -> Observation:
         return differenced(data, geometry)

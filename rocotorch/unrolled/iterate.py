@@ -119,7 +119,7 @@ class Iterate(NamedTuple):
         return fourier.to_data(filters.blur(fourier.forward(signal))).flatten(1, 2)
 
     def residual(self) -> Tensor:
-        """`data.y` less x ∗ h, and zero where y was not seen."""
+        """`data.y` less x ∗ h, and zero where y was not observed."""
         return self.data.seen * (self.data.y - self.fit())
 
     def with_residual(self, residual: Tensor) -> tuple["Iterate", Tensor]:
@@ -127,10 +127,10 @@ class Iterate(NamedTuple):
 
         Returns the new iterate and the new residual. The noise never falls below a given level.
         """
-        seen, axes = self.data.seen, self.form.geometry.axes
-        count = seen.sum(axes, keepdim=True).clamp_min(1)
+        observed, axes = self.data.seen, self.form.geometry.axes
+        count = observed.sum(axes, keepdim=True).clamp_min(1)
         offset = residual.sum(axes, keepdim=True) / count
-        residual = residual.addcmul(seen, -offset)
+        residual = residual.addcmul(observed, -offset)
         variance = residual.flatten(1).square().sum(1) / count.flatten(1).sum(1)
         noise = variance.clamp_min(1e-12).sqrt().maximum(self.data.inverse_data_weight)
         return self.with_offset(offset)._replace(noise=noise), residual
@@ -171,9 +171,9 @@ class Iterate(NamedTuple):
     def projected(self, kernel: Tensor) -> "Iterate":
         """The nearest lifted matrix that has this kernel. A multiple of it keeps its fit."""
         (signal, own), given = self.as_bank(), self._replace(kernel=kernel).as_bank().kernel
-        share = (own * given).flatten(2).sum(2) / given.flatten(2).square().sum(2)
-        share = share.view(-1, 1, share.shape[1], *[1] * self.form.geometry.ndim)
-        return self.with_bank(signal * share, given)
+        fraction = (own * given).flatten(2).sum(2) / given.flatten(2).square().sum(2)
+        fraction = fraction.view(-1, 1, fraction.shape[1], *[1] * self.form.geometry.ndim)
+        return self.with_bank(signal * fraction, given)
 
     def damped(self, share: float) -> "Iterate":
         """The same values, through which only this `share` of the gradient goes back."""
@@ -190,7 +190,7 @@ class Iterate(NamedTuple):
         return self._replace(**fields, data=data, admm=None, memory=None, runs=1)
 
 
-def _damped(part: Any, share: float) -> Any:
+def _damped(part: Any, fraction: float) -> Any:
     if isinstance(part, Tensor):
-        return part.detach() + share * (part - part.detach()) if part.requires_grad else part
-    return part._make(_damped(each, share) for each in part) if hasattr(part, "_make") else part
+        return part.detach() + fraction * (part - part.detach()) if part.requires_grad else part
+    return part._make(_damped(each, fraction) for each in part) if hasattr(part, "_make") else part

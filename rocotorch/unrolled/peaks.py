@@ -12,7 +12,8 @@ from rocotorch.core.operators import Geometry, wrapped
 from rocotorch.core.proximal import per_sample, unit
 
 _PEAKS, _CANDIDATES = 1024, 32  # windows to look at, and of those, to compare for each kernel
-_ALIKE = 0.01  # of a window's energy: noise and timing make copies of one event differ this much
+# Of a window's energy: noise and timing make copies of one event differ this much.
+_COPY_DIFFERENCE = 0.01
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and stand in for random numbers
 
 
@@ -71,7 +72,7 @@ def _typical_windows(windows: Tensor, energy: Tensor, starts: int, kernels: int)
     sample = torch.arange(windows.shape[0], device=windows.device)[:, None]
     windows, counted = windows[sample, ranks], energy[sample, ranks] > 0
     # The logarithm rewards close likeness, which a chance overlap of two events never has.
-    cost = (1 + _ALIKE - bank.cosines(windows.detach(), windows.detach()).square()).log()
+    cost = (1 + _COPY_DIFFERENCE - bank.cosines(windows.detach(), windows.detach()).square()).log()
     others = counted[:, None] & ~torch.eye(count, dtype=torch.bool, device=windows.device)
     cost = cost.where(others, 0)
     turns = (

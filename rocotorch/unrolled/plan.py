@@ -21,7 +21,8 @@ from rocotorch.unrolled.scalings import Scaling, safe_unit
 from rocotorch.unrolled.selection import Selection
 from rocotorch.unrolled.starts import Start
 
-_SETTLED = 1e-4  # of ‖y‖: a smaller change in the fit is lost in single precision's sums
+# Of ‖y‖: a smaller change in the fit is lost in single precision's sums.
+_CONVERGED_FIT_CHANGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ class Plan:
     ) -> Result[Tensor]:
         """The whole result, from the iterates before and after the last layer."""
         source, geometry = last.source, self.form.geometry
-        y, seen, _ = source.data
+        y, observed, _ = source.data
         with full_precision(y):
             before, selected = (self.selection.answer(state, geometry) for state in (earlier, last))
             answer = self.domain.leave(selected)
@@ -130,7 +131,9 @@ class Plan:
             change = fit - self.domain.leave(before).fit()
         offset = 0 if answer.baseline is None else answer.baseline
         scale, level = source.unit * source.illumination, source.level
-        parts = torch.stack([y + seen * level / nonzero(scale), seen * (y - fit - offset), change])
+        parts = torch.stack(
+            [y + observed * level / nonzero(scale), observed * (y - fit - offset), change]
+        )
         size, error, change = parts.flatten(2).norm(dim=2)
         signal, kernel = self._presented(answer, weight)
         baseline = level + scale * offset
@@ -145,7 +148,7 @@ class Plan:
             noise=(self.selection.noise(answer) * source.unit.flatten().abs()).to(source.dtype),
             residual=(error / nonzero(size)).to(source.dtype),
             iterations=torch.full_like(size, last.layer, dtype=torch.int64),
-            converged=change <= _SETTLED * size,
+            converged=change <= _CONVERGED_FIT_CHANGE * size,
             reliable=torch.tensor([each.reliable for each in status], device=y.device),
             status=status,
             route=np.full(y.shape[0], "layers", object),
@@ -153,7 +156,7 @@ class Plan:
             channel_axis=None if several else 1,
             sensor_axis=1 if several else None,
             n_kernels=self.n_kernels,
-            misfit=(scale * (y - fit - offset)).where(seen > 0, torch.nan).to(source.dtype)
+            misfit=(scale * (y - fit - offset)).where(observed > 0, torch.nan).to(source.dtype)
             if self.selection.lists_events
             else None,
             geometry=geometry,
@@ -167,7 +170,7 @@ class Plan:
             sign = None if form.nonnegative or form.nonnegative_kernel else self.selection.sign
             factors = bank.conventional(*answer.as_bank(), sign, form.nonnegative_kernel)
             answer = answer.with_bank(*factors)
-        else:  # it comes back as it was given, except that a blur of light sums to one
+        else:  # it comes back as it was given, except that an optical blur sums to one
             unit = safe_unit(source.kernel)
             answer = answer.projected(source.kernel / unit)
             signal = answer.signal / per_sample(unit, answer.signal)

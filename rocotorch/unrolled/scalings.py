@@ -52,16 +52,16 @@ class Scaling:
     def __call__(self, y: Tensor) -> Source:
         dtype = y.dtype if y.is_floating_point() else working_type(y)
         y = y.to(working_type(y))
-        seen, (level, unit, illumination) = ~y.isnan(), self.units(y)
-        y = torch.where(seen, y - level, 0) / (nonzero(unit) * illumination)
+        observed, (level, unit, illumination) = ~y.isnan(), self.units(y)
+        y = torch.where(observed, y - level, 0) / (nonzero(unit) * illumination)
         size = nonzero(unit).flatten().abs()
         if callable(self.noise):
-            noise = self.noise(torch.where(seen, y, torch.nan))
+            noise = self.noise(torch.where(observed, y, torch.nan))
         else:
             noise = self.noise / size
         weight = noise if self.inverse_data_weight is None else self.inverse_data_weight / size
         return Source(
-            Observation(y, seen.to(y.dtype), weight), noise, level, unit, dtype, illumination
+            Observation(y, observed.to(y.dtype), weight), noise, level, unit, dtype, illumination
         )
 
 
@@ -95,18 +95,18 @@ def standardized(y: Tensor) -> Units:
 def about_the_mean(y: Tensor) -> Units:
     """`standardized`, about each channel's mean, which needs no sort of a large picture."""
     rows = y.flatten(2)
-    seen = ~rows.isnan()
-    shares = torch.where(seen, rows, 0) / seen.sum(2, keepdim=True).clamp_min(1)
-    return _about(y, shares.sum(2, keepdim=True))
+    observed = ~rows.isnan()
+    fractions = torch.where(observed, rows, 0) / observed.sum(2, keepdim=True).clamp_min(1)
+    return _about(y, fractions.sum(2, keepdim=True))
 
 
 def _about(y: Tensor, level: Tensor) -> Units:
     rows = y.flatten(2)
-    seen = ~rows.isnan()
-    offsets = torch.where(seen, rows - level, 0).flatten(1)
+    observed = ~rows.isnan()
+    offsets = torch.where(observed, rows - level, 0).flatten(1)
     top = peak(offsets)
     offsets = offsets / top.unsqueeze(1)
-    variance = offsets.square().sum(1) / seen.flatten(1).sum(1).clamp_min(1)
+    variance = offsets.square().sum(1) / observed.flatten(1).sum(1).clamp_min(1)
     deviation = top * torch.where(variance > 0, nonzero(variance).sqrt(), 0)
     deviation = torch.where(offsets.detach().pow(3).sum(1) < 0, -deviation, deviation)
     return Units(level.view(*y.shape[:2], *[1] * (y.ndim - 2)), per_sample(deviation, y))

@@ -14,7 +14,7 @@ from rocotorch.core.proximal import Factors, rescaled, unit
 from rocotorch.unrolled import peaks, windows
 from rocotorch.unrolled.iterate import Iterate
 
-_START_DAMPING = 0.05  # a guessed kernel is wrong by about this share of its energy
+_START_DAMPING = 0.05  # a guessed kernel is wrong by about this fraction of its energy
 
 
 class Start(Protocol):
@@ -88,7 +88,7 @@ def repeated(state: Iterate, runs: int) -> Iterate:
 
 
 def with_kernel(blank: Iterate, kernel: Tensor) -> Iterate:
-    """The iterate with this kernel, under the constraint on its sign and at the usual scale."""
+    """The iterate with this kernel, under the constraint on its sign and at the typical scale."""
     form = blank.form
     if not form.held_kernel:  # a measured kernel keeps the faint negative taps of its noise
         taps = unit(kernel.flatten(1), blank.kernel.flatten(1), form.nonnegative_kernel)

@@ -76,8 +76,8 @@ def _blended_like(blind: Tensor, signal: Tensor, y: Tensor, part: regions.Window
     The tiles treat their kernel as known, while that answer allows for its uncertainty.
     """
     wanted, made = ((x - y[part]).float().nan_to_num() for x in (blind, signal[part]))
-    share = ((wanted * made).sum() / made.square().sum().clamp_min(1e-30)).clamp(0, 1)
-    return signal.addcmul((y - signal).nan_to_num(), 1 - share)
+    fraction = ((wanted * made).sum() / made.square().sum().clamp_min(1e-30)).clamp(0, 1)
+    return signal.addcmul((y - signal).nan_to_num(), 1 - fraction)
 
 
 def check_gradient_fits(y: Tensor, checkpointed: bool) -> None:

@@ -17,10 +17,10 @@ def draw(seed, *shapes):
 def test_the_slopes_have_the_adjoint_that_is_claimed(case, seed):
     geometry, space = case
     picture, *others = draw(seed, *[(1, 2, *space)] * (1 + geometry.ndim))
-    slopes = edges.slopes_of(picture, geometry.axes)
+    slopes = edges.gradients_of(picture, geometry.axes)
     assert_close(
         (torch.stack(slopes) * torch.stack(others)).sum(),
-        (picture * edges.slopes_adjoint(others, geometry.axes)).sum(),
+        (picture * edges.gradients_adjoint(others, geometry.axes)).sum(),
     )
 
 
@@ -32,9 +32,9 @@ def test_with_slopes_minimises_its_cost(case, seed):
     fourier = Fourier.periodic(space, geometry)
     response = fourier.response(kernel)
     pull, gain = response.conj() * fourier.forward(y), power(response)
-    spectrum = edges.with_slopes(pull, gain, wanted, 0.3, fourier.roughness(y), fourier)
+    spectrum = edges.with_gradients(pull, gain, wanted, 0.3, fourier.roughness(y), fourier)
 
     x = fourier.inverse(spectrum).requires_grad_()
-    gaps = torch.stack(edges.slopes_of(x, geometry.axes)) - torch.stack(wanted)
+    gaps = torch.stack(edges.gradients_of(x, geometry.axes)) - torch.stack(wanted)
     ((y - fourier.filter(x, response)).square().sum() + 0.3 * gaps.square().sum()).backward()
     assert x.grad.abs().max() < 1e-9

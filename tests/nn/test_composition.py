@@ -11,11 +11,13 @@ import rocotorch as rt
 from rocotorch import nn
 from rocotorch.metrics import psnr
 
+pytestmark = pytest.mark.filterwarnings("ignore:this layer assumes", "ignore:TangentStep makes")
 STEPS = {
     "lifted": nn.LiftedStep,
     "tangent": nn.TangentStep,
     "sparse": nn.SparseStep,
     "pursuit": nn.PursuitStep,
+    "preconditioned": nn.PreconditionedStep,
     "ink": nn.InkStep,
     "edge": lambda: nn.EdgeStep(1, 1, 2),
 }
@@ -29,6 +31,8 @@ LAYERS = {
     "paper": lambda size: rt.ROCO(size, 3, method="paper"),
     "tangent": lambda size: rt.UnrolledROCO(size, 2, method="tangent"),
     "spikes": lambda size: rt.ROCO(size, 3, preset="spikes", method="tangent"),
+    "preconditioned": lambda size: rt.ROCO(size, 3, method="preconditioned"),
+    "digits": lambda size: rt.ROCO(size, 3, preset="digits"),
     "text": lambda size: rt.ROCO(size, 3, preset="text"),
     "one layer": rt.ADMMLayer,
 }
@@ -40,10 +44,23 @@ def runs_both_ways(network):
     return x.shape == y.shape and x.isfinite().all() and y.grad.isfinite().all()
 
 
+@torch.no_grad()
+def misfits(network):
+    """The relative misfit after each layer, from a start that explains only half of y."""
+    y = shaken_digits(1)[0][..., 6:22, 6:22]
+    state = network.start(y)
+    state, found = state._replace(signal=0.5 * state.signal), []
+    for layer in [torch.nn.Identity(), *network.layers]:
+        found.append(float((state := layer(state)).residual().norm() / state.data.y.norm()))
+    return found
+
+
 @pytest.mark.parametrize(("first", "second"), list(itertools.permutations(STEPS, 2)))
 def test_any_step_follows_any_other(first, second):
     steps = [STEPS[name]() for name in (first, second, first)]
-    assert runs_both_ways(rt.UnrolledROCO((3, 3), 3, step=steps, nonnegative_kernel=True))
+    network = rt.UnrolledROCO((3, 3), 3, step=steps, nonnegative_kernel=True, rho=20)
+    first_misfit, *_, last_misfit = misfits(network)
+    assert runs_both_ways(network) and last_misfit < first_misfit
 
 
 @pytest.mark.parametrize("prior", PRIORS)
@@ -58,6 +75,11 @@ def test_any_step_takes_any_prior(step, prior):
 def test_any_step_runs_under_a_preset(step, preset):
     options = {"preset": preset, "step": STEPS[step](), "nonnegative_kernel": True}
     assert runs_both_ways(rt.UnrolledROCO((3, 3), 2, **options))
+
+
+def test_the_plain_tangent_step_warns_under_the_text_preset():
+    with pytest.warns(UserWarning, match="grey pixels"):
+        rt.ROCO((5, 5), preset="text", step=nn.TangentStep())
 
 
 def test_the_constructor_says_why_parts_do_not_suit():

@@ -78,7 +78,6 @@ def test_a_wider_window_takes_a_longer_shake():
     assert gain(rt.pretrained("photo-fast", kernel_size=(27, 27))(y).detach(), y) > 2
 
 
-@pytest.mark.xfail(strict=True, reason="the check does not ask whether the kernel explains y")
 def test_the_verdict_on_a_sharp_frame_and_on_a_hopeless_one():
     assert NETWORK.solve(SHARP).reliable
     assert not NETWORK.solve(blurred(size=41)[0]).reliable

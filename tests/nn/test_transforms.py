@@ -55,6 +55,12 @@ LAYERS = {
         picture(1, 2, 9, 10, dtype=torch.float64),
     ),
     '`preset="text"`': (lambda: rt.UnrolledROCO((3, 3), 2, preset="text"), PICTURES),
+    '`method="preconditioned"`': (lambda: rt.ROCO((3, 3), 2, method="preconditioned"), PICTURES),
+    '`preset="digits"`': (lambda: rt.UnrolledROCO((3, 3), 2, preset="digits"), PICTURES),
+    '`preset="print"`': (
+        lambda: rt.UnrolledROCO((3, 3), 2, preset="print", shrinkage=rt.nn.PrintPrior(4)),
+        PICTURES,
+    ),
     "`CommonFactor`": (lambda: rt.UnrolledROCO(4, 1, initializer=rt.CommonFactor(4)), SPIKES),
     "`EdgeKernel`": (
         lambda: rt.UnrolledROCO((3, 3), 1, initializer=rt.EdgeKernel((3, 3)), **TANGENT),
@@ -68,6 +74,10 @@ LAYERS = {
     ),
     "`Deconvolve`, photo, known kernel": (
         lambda: rt.Deconvolve(kernel=SHAKE, preset="photo", max_iter=3),
+        SHAKEN[None, None],
+    ),
+    "`Deconvolve`, text": (
+        lambda: rt.Deconvolve((3, 3), preset="text", max_iter=2, nonnegative=True),
         SHAKEN[None, None],
     ),
     "`Deconvolve`, reference methods": (
@@ -213,7 +223,7 @@ def in_onnx_runtime(path):
     return lambda y: torch.from_numpy(session.run(None, {"y": y.numpy()})[0])
 
 
-@pytest.mark.parametrize("name", ["text", "mnist", "photo-fast"])
+@pytest.mark.parametrize("name", ["digits", "print", "text", "mnist", "photo-fast"])
 def test_shipped_layers_run_in_onnx_runtime(name, tmp_path):
     network, y = shipped(name, 2, 28)
     rt.nn.to_onnx(network, y, tmp_path / "net.onnx", any_size=False)

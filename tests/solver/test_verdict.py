@@ -70,7 +70,7 @@ def test_a_kernel_in_hazy_pieces_is_doubted_but_a_path_or_a_double_image_is_not(
     hazy[7, 3:5], hazy[2:5, 8:13] = 0.35, 0.02
     evidence = torch.tensor([[0], [0.1], [60_000], [0.3], [0.8], [1]])
     statuses = [
-        reliability.judge(
+        reliability.assess(
             torch.zeros(1, 1, 256, 256), pyramid.KernelEstimate(torch.tensor(h)[None], *evidence)
         )[1]
         for h in (rt.data.motion_kernel((15, 15), 0), double, hazy)

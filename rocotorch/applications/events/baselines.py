@@ -15,10 +15,10 @@ from rocotorch.cpu.polish import Outcome
 from rocotorch.solver.kernels import moved
 from rocotorch.solver.solution import Solution, Task
 
-_WEIGHT = 0.01  # λ, for data whose typical peak is one, as the paper's nearly is
-_STEPS = 1000  # the paper's limit
+_L1_WEIGHT = 0.01  # λ, for data whose typical peak is one, as the paper's nearly is
+_MOST_STEPS = 1000  # the paper's limit
 _MOMENTUM = 0.85  # from Lau et al.
-# For each stage: the factor on λ, the most steps, and the tolerance as a share of λ.
+# For each stage: the factor on λ, the most steps, and the tolerance as a fraction of λ.
 _HOMOTOPIES = {"homotopy-adm": (0.8, 200, 0.08), "homotopy-iadm": (0.85, 100, 0.5)}
 
 
@@ -65,12 +65,14 @@ def _descend(problem: Problem, estimate: Estimate) -> tuple[int, bool]:
     options, flat, stop = problem.options, problem.flat, problem.pool.stop
     momentum = _MOMENTUM * options.method.endswith("iadm")
     signs = bool(options.nonnegative), bool(options.nonnegative_kernel)
-    last = Stage(_WEIGHT, momentum, float(options.tol), int(options.max_iter or _STEPS), *signs)
+    last = Stage(
+        _L1_WEIGHT, momentum, float(options.tol), int(options.max_iter or _MOST_STEPS), *signs
+    )
     if options.method in _HOMOTOPIES:
         factor, steps, tolerance = _HOMOTOPIES[options.method]
         early = last._replace(steps=min(steps, last.steps))
         weight = float(np.abs(matches(flat.y, estimate.kernel, flat)).max())
-        while (weight := weight * factor) > _WEIGHT:
+        while (weight := weight * factor) > _L1_WEIGHT:
             stage = early._replace(weight=weight, tol=tolerance * weight)
             descend(flat, problem.basis, estimate, stage, stop)
     ending = descend(flat, problem.basis, estimate, last, stop)

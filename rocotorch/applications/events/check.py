@@ -24,17 +24,18 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 
 RIVAL_STARTS = 6  # an artefact keeps the starts from ever agreeing, so they are capped
-_EXCERPT = 2**14  # samples, which are enough for a symptom or a rival
-_FEWEST_BLOCKS, _LEAST_BLOCK = 12, 64  # of a recording, to say what is usual in it; and samples
-_DEAFENING = 5  # times the usual deviation; photon noise under the brightest events reaches 3
-_UNDER_EVENTS = 1.6  # the residual's power there over its mean; chance stays under 1.4
-_DENSE = 0.24  # atoms for each sample; the paper's densest signals have 0.2
+_EXCERPT_SAMPLES = 2**14  # samples, which are enough for a symptom or a rival
+_FEWEST_BLOCKS, _LEAST_BLOCK = 12, 64  # of a recording, to say what is typical in it; and samples
+# Times the typical deviation; photon noise under the brightest events reaches 3.
+_UNEVEN_NOISE_RATIO = 5
+_MISFIT_UNDER_EVENTS = 1.6  # the residual's power there over its mean; chance stays under 1.4
+_DENSE_ATOM_RATE = 0.24  # atoms for each sample; the paper's densest signals have 0.2
 _MOST_ATOMS_IN_FOREGROUND = 0.1  # for each sample above the noise; strokes take 0.15 or more
-_PATTERNED = 6  # deviations of the count of atoms at one distance from each other
-_NEGLIGIBLE = 1e-4  # of the events' deviation: a smaller residual is rounding
-_EXACT = 1e-12  # of the squared range: a smaller variance is rounding
-_SAME_KERNEL = 0.95  # a cosine; an error this small moves no event
-_WIDER = 1.3  # times the effective number of taps
+_PATTERN_SIGMAS = 6  # deviations of the count of atoms at one distance from each other
+_NEGLIGIBLE_NOISE = 1e-4  # of the events' deviation: a smaller residual is rounding
+_ROUNDING_VARIANCE = 1e-12  # of the squared range: a smaller variance is rounding
+_EQUIVALENT_COSINE = 0.95  # a cosine; an error this small moves no event
+_TOO_WIDE_RATIO = 1.3  # times the effective number of taps
 _FEWEST_FOR_TWO = 2000  # samples; fewer events cannot show a second shape
 
 
@@ -45,7 +46,7 @@ def residual(y: np.ndarray, solution: Solution, missing: float = 0) -> np.ndarra
     return np.where(unfitted, missing, misfit)
 
 
-def verdict(
+def final_status(
     y: np.ndarray, solution: Solution, task: Task, solver: Callable[[Task], Solution] | None
 ) -> Status:
     """The final status: the route's own, unless the residual shows a fault.
@@ -63,15 +64,15 @@ def verdict(
             if task.known is None:
                 return Status.SECOND_SHAPE if several.has_second_shape(task) else solution.status
             return _known_kernel_fault(_excerpt(task), solver) or solution.status
-    if believed and has_uneven_noise(misfit, options, _DEAFENING):
+    if believed and has_uneven_noise(misfit, options, _UNEVEN_NOISE_RATIO):
         events = float(np.std(solution.reconstruction - solution.baseline))
-        if has_uneven_noise(misfit, options, _DEAFENING, least=events):
+        if has_uneven_noise(misfit, options, _UNEVEN_NOISE_RATIO, least=events):
             return Status.UNEVEN_NOISE
     return solution.status
 
 
 def has_uneven_noise(misfit: np.ndarray, options: Options, factor: float, least: float = 0) -> bool:
-    """Whether a trace's residual is this many times its usual level, for more than a few events.
+    """Whether a trace's residual is this many times its typical level, for more than a few events.
 
     Below the deviation `least`, it is too faint to matter.
     """
@@ -112,9 +113,9 @@ def _score(y: np.ndarray, solution: Solution, options: Options) -> float:
     misfit, fitted, aside = (torch.from_numpy(part.astype(np.float64))[None] for part in parts)
     atoms = solution.signal[solution.signal != 0] * np.linalg.norm(solution.kernel) / unit
     places = misfit.new_tensor([max(len(atoms) + ndimage.label(apart)[1], 1)])
-    variance = description.variance(misfit * fitted, fitted) + _EXACT
+    variance = description.variance(misfit * fitted, fitted) + _ROUNDING_VARIANCE
     left, wild = (
-        description.unpredictable(misfit * mask, mask, options.kernel_size, _EXACT)
+        description.unpredictable(misfit * mask, mask, options.kernel_size, _ROUNDING_VARIANCE)
         for mask in (fitted, aside)
     )
     heights = description.of_heights(torch.from_numpy(atoms)[None], variance)
@@ -133,9 +134,9 @@ def _blocks(values: np.ndarray, options: Options) -> np.ndarray:
 
 def _deviations(blocks: np.ndarray) -> np.ndarray:
     """The root mean square of each block; NaN for those that are mostly missing."""
-    seen = np.count_nonzero(blocks == blocks, 2)
-    whole = 2 * seen > blocks.shape[2]
-    levels = np.sqrt(np.nansum(blocks**2, 2) / np.where(whole, seen, np.nan))
+    observed = np.count_nonzero(blocks == blocks, 2)
+    whole = 2 * observed > blocks.shape[2]
+    levels = np.sqrt(np.nansum(blocks**2, 2) / np.where(whole, observed, np.nan))
     return levels[whole.any(1)]
 
 
@@ -147,26 +148,26 @@ def _usual(levels: np.ndarray) -> np.ndarray:
 
 def has_noise(solution: Solution) -> bool:
     """Whether the fit leaves more than rounding."""
-    light = solution.reconstruction - solution.baseline
-    return bool(solution.noise > _NEGLIGIBLE * np.abs(light).max())
+    model = solution.reconstruction - solution.baseline
+    return bool(solution.noise > _NEGLIGIBLE_NOISE * np.abs(model).max())
 
 
 def is_dense(solution: Solution) -> bool:
     """Whether the signal has too many atoms to count as sparse."""
-    return bool(np.count_nonzero(solution.signal) > _DENSE * solution.signal.size)
+    return bool(np.count_nonzero(solution.signal) > _DENSE_ATOM_RATE * solution.signal.size)
 
 
 def _misfits(y: np.ndarray, solution: Solution, options: Options) -> bool:
     """Whether the residual gathers under the events, or the atoms are dense or in a pattern."""
-    part = last_axes([slice(round(4 * _EXCERPT ** (1 / (y.ndim - 1))))] * (y.ndim - 1))
+    part = last_axes([slice(round(4 * _EXCERPT_SAMPLES ** (1 / (y.ndim - 1))))] * (y.ndim - 1))
     if has_noise(solution):
         if is_dense(solution):
             return True
-        light = np.broadcast_to(solution.reconstruction - solution.baseline, y.shape)[part]
+        model = np.broadcast_to(solution.reconstruction - solution.baseline, y.shape)[part]
         errors = np.square(residual(y, solution)[part] / solution.noise)
         errors = errors if solution.weight is None else errors * solution.weight[part]
-        powers = np.square(light / solution.noise)
-        if np.mean(errors * powers) > _UNDER_EVENTS * errors.mean() * powers.mean():
+        powers = np.square(model / solution.noise)
+        if np.mean(errors * powers) > _MISFIT_UNDER_EVENTS * errors.mean() * powers.mean():
             return True
     signs = np.sign(solution.signal[part])
     if (signs.ndim > 2 and is_blob(solution.kernel)) or not signs.any():
@@ -174,15 +175,17 @@ def _misfits(y: np.ndarray, solution: Solution, options: Options) -> bool:
     axes = options.geometry.axes
     pairs = fft.irfftn(np.abs(fft.rfftn(signs - signs.mean(), axes=axes)) ** 2, signs.shape[1:])
     near = pairs.sum(0)[tuple(map(slice, options.kernel_size))].ravel()
-    return bool(np.abs(near[1:]).max(initial=0) > _PATTERNED * (near[0] / signs.size**0.5 + 0.5))
+    return bool(
+        np.abs(near[1:]).max(initial=0) > _PATTERN_SIGMAS * (near[0] / signs.size**0.5 + 0.5)
+    )
 
 
 def _excerpt(task: Task) -> Task:
-    if task.y.size <= _EXCERPT:
+    if task.y.size <= _EXCERPT_SAMPLES:
         return task
     block = tiling.block_shape(task.y.shape[1:], task.options.kernel_size)
     options = replace(task.options, boundary="open")
-    return task._replace(y=tiling.excerpt(task.y, block, _EXCERPT), options=options)
+    return task._replace(y=tiling.excerpt(task.y, block, _EXCERPT_SAMPLES), options=options)
 
 
 def _known_kernel_fault(task: Task, solver: Callable[[Task], Solution]) -> Status | None:
@@ -190,7 +193,9 @@ def _known_kernel_fault(task: Task, solver: Callable[[Task], Solution]) -> Statu
     known, options = np.asarray(task.known), replace(task.options, starts=1)
     if any(n < 4 * k - 3 for n, k in zip(task.y.shape[1:], known.shape, strict=True)):
         return None  # too little data to say
-    guesses = [known, np.flip(known)][: 1 + (kernel_cosine(known, np.flip(known)) < _SAME_KERNEL)]
+    guesses = [known, np.flip(known)][
+        : 1 + (kernel_cosine(known, np.flip(known)) < _EQUIVALENT_COSINE)
+    ]
     rivals = [solver(task._replace(known=None, initial=h, options=options)) for h in guesses]
     lengths = [_score(task.y, each, options) for each in rivals]
     saving = _score(task.y, solver(task), options) - min(lengths)
@@ -202,14 +207,14 @@ def _known_kernel_fault(task: Task, solver: Callable[[Task], Solution]) -> Statu
 
 def fault(known: np.ndarray, better: np.ndarray) -> Status | None:
     """What is wrong with a `known` kernel, given one that fits `better`; None if they are alike."""
-    if kernel_cosine(known, better) > _SAME_KERNEL:
+    if kernel_cosine(known, better) > _EQUIVALENT_COSINE:
         return None
-    if kernel_cosine(np.flip(known), better) > _SAME_KERNEL:
+    if kernel_cosine(np.flip(known), better) > _EQUIVALENT_COSINE:
         return Status.KERNEL_MIRRORED
-    if kernel_cosine(fft.fftshift(known), better) > _SAME_KERNEL:
+    if kernel_cosine(fft.fftshift(known), better) > _EQUIVALENT_COSINE:
         return Status.KERNEL_OFF_CENTRE
     floor = np.median(known)
     if np.abs(known - floor).sum() < np.abs(known).sum() / 2:
         return Status.KERNEL_OFFSET
     ours, theirs = (np.abs(h).sum() ** 2 / np.square(h).sum() for h in (known, better))
-    return Status.KERNEL_TOO_WIDE if ours > _WIDER * theirs else Status.KERNEL_MISFIT
+    return Status.KERNEL_TOO_WIDE if ours > _TOO_WIDE_RATIO * theirs else Status.KERNEL_MISFIT

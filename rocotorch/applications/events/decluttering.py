@@ -1,4 +1,4 @@
-"""Solving again without the clutter that `rocotorch.noise.clutter` finds, and judging the list."""
+"""Solving again without the clutter that `rocotorch.noise.clutter` finds, and checking the list."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,24 +18,25 @@ from rocotorch.results.status import Status
 from rocotorch.solver.solution import Solution, Task
 
 Solver = Callable[[Task], Solution]
-_FEWEST_WINDOWS = 8  # kernels in the data, to tell its spectrum from
-_LINKED = 0.3  # the correlation of neighbouring residuals, which white noise does not reach
+_FEWEST_SPECTRUM_WINDOWS = 8  # kernels in the data, to tell its spectrum from
+# The correlation of neighbouring residuals, which white noise does not reach.
+_COLOURED_CORRELATION = 0.3
 # Dense events fail the test too, but they describe the data far better than noise does. Signed
 # atoms fit clutter a little better as well, so a recording is allowed this much for each sample.
-_ALLOWANCE = 1.0
+_CLUTTER_ALLOWANCE = 1.0
 # Events in white noise leave neighbouring residuals uncorrelated. For each sample, their
 # description is charged this many times any correlation, which comes from clutter that they fit.
 _COLOUR_PENALTY = 8
-_REFITS, _SETTLED = 4, 0.995  # the second is the cosine of two kernels in a row
-_CLEAR = 1.4  # a factor on the threshold
+_REFITS, _CONVERGED_COSINE = 4, 0.995  # the second is the cosine of two kernels in a row
+_THRESHOLD_MARGIN = 1.4  # a factor on the threshold
 # For each kept event, how many may lie within that factor of the threshold. Stars have every
 # brightness, so they are allowed twice as many.
-_MARGINAL = 0.25
-_MOST_LOUD = 0.25  # of the data: with more set aside, the list misses too many events
-_TOLERATED = 0.2  # of a list: with fewer false events, it needs no warning
-_CROWDED = 0.12  # of a list; random fields and an open cluster stay below this
-_GAP = 0.12  # of the high events: fewer than this lie between the two groups
-_UNEVEN = 2  # times the usual deviation of the residual
+_MOST_MARGINAL_EVENTS = 0.25
+_MOST_SET_ASIDE = 0.25  # of the data: with more set aside, the list misses too many events
+_TOLERATED_FALSE_FRACTION = 0.2  # of a list: with fewer false events, it needs no warning
+_CROWDED_FRACTION = 0.12  # of a list; random fields and an open cluster stay below this
+_MOST_BETWEEN_GROUPS = 0.12  # of the high events: fewer than this lie between the two groups
+_UNEVEN_RESIDUAL_RATIO = 2  # times the typical standard deviation of the residual
 
 
 def solve(solver: Solver, task: Task, first: Solution) -> Solution:
@@ -49,21 +50,26 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
         return first
     test = _tested(task, first, brief=True)
     if not test.finds_false() or _are_dense(test, task):
-        return _with_verdict_on_places(first, test, task)
+        return _checked_for_patterns(first, test, task)
     if _is_explained(task, first, test):
         return first
     if test.one_sided:  # atoms of one sign cannot mimic much, so the kernel is right already
         best, again, clean = _pruned(first, test, task), test, True
     else:
         best, again = _without_clutter(solver, task, first, test)
-        listed = again.events.listed[again.kept].sum() > (1 - _TOLERATED) * again.kept.sum()
+        listed = (
+            again.events.listed[again.kept].sum()
+            > (1 - _TOLERATED_FALSE_FRACTION) * again.kept.sum()
+        )
         no_worse = best.status.reliable or not first.status.reliable
-        clean = listed and no_worse and again.false_share < _TOLERATED / 2
-    marginal = _MARGINAL * (2 if test.one_sided and task.options.geometry.ndim > 1 else 1)
-    if clean and _marginal(again) <= marginal and again.loud().mean() <= _MOST_LOUD:
+        clean = listed and no_worse and again.false_fraction < _TOLERATED_FALSE_FRACTION / 2
+    marginal = _MOST_MARGINAL_EVENTS * (
+        2 if test.one_sided and task.options.geometry.ndim > 1 else 1
+    )
+    if clean and _marginal(again) <= marginal and again.loud().mean() <= _MOST_SET_ASIDE:
         best = best._replace(outliers=again.loud().reshape(task.y.shape))
-        return _with_verdict_on_places(best, again, task)
-    if test.false_share > _TOLERATED and first.status.reliable:
+        return _checked_for_patterns(best, again, task)
+    if test.false_fraction > _TOLERATED_FALSE_FRACTION and first.status.reliable:
         return _as_cluttered(first, test, task)
     return first
 
@@ -72,19 +78,25 @@ def _are_dense(test: clutter.Test, task: Task) -> bool:
     """Whether the events that were not kept describe the data better than noise does."""
     if task.options.kernel_prior == "decay":  # its atoms hedge, so they have no short description
         return False
-    if test.one_sided and _marginal(test) < _MARGINAL and test.loud().mean() <= _MOST_LOUD:
+    if (
+        test.one_sided
+        and _marginal(test) < _MOST_MARGINAL_EVENTS
+        and test.loud().mean() <= _MOST_SET_ASIDE
+    ):
         return False  # dense events have every height, and these come apart
-    allowance = _ALLOWANCE * task.y.size * bool(task.options.baseline and not test.one_sided)
+    allowance = (
+        _CLUTTER_ALLOWANCE * task.y.size * bool(task.options.baseline and not test.one_sided)
+    )
     return test.length() >= test.length(every_event=True) + allowance
 
 
 def _pruned(fit: Solution, test: clutter.Test, task: Task) -> Solution:
     """The fit with the events that were not kept counted as clutter."""
     signal = fit.signal.copy()
-    dropped, light = test.dropped()
-    light = light.reshape(task.y.shape)
+    dropped, model = test.dropped()
+    model = model.reshape(task.y.shape)
     _inside(signal, task)[dropped.reshape(-1, *task.y.shape[1:])] = 0
-    return fit._replace(signal=signal, baseline=fit.baseline + light, clutter=light)
+    return fit._replace(signal=signal, baseline=fit.baseline + model, clutter=model)
 
 
 def _inside(signal: np.ndarray, task: Task) -> np.ndarray:
@@ -95,7 +107,7 @@ def _without_clutter(
     solver: Solver, task: Task, best: Solution, test: clutter.Test
 ) -> tuple[Solution, clutter.Test]:
     """Take the clutter off and fit again, until the list and the kernel have settled."""
-    if test.false_share > 0.5 and (rival := _from_whitened(solver, task)):
+    if test.false_fraction > 0.5 and (rival := _from_whitened(solver, task)):
         other = _tested(task, rival)  # the first kernel may be the clutter's own shape
         best, test = min((best, test), (rival, other), key=lambda pair: pair[1].length())
     for _ in range(_REFITS):
@@ -109,7 +121,9 @@ def _without_clutter(
             baseline=best.baseline + interference,
             clutter=interference,
         )
-        settled = kernel_cosine(best.kernel, kernel) > _SETTLED and test.noise > 0.8 * best.noise
+        settled = (
+            kernel_cosine(best.kernel, kernel) > _CONVERGED_COSINE and test.noise > 0.8 * best.noise
+        )
         if settled and not test.finds_false():
             break
     return best, test
@@ -118,18 +132,18 @@ def _without_clutter(
 def _may_hold_clutter(task: Task, fit: Solution) -> bool:
     """Atoms of a rough kernel cannot absorb clutter, so there the residual shows it."""
     options = task.options
-    fewest = max(_FEWEST_WINDOWS * options.geometry.taps, LEAST_TRACE)
+    fewest = max(_FEWEST_SPECTRUM_WINDOWS * options.geometry.taps, LEAST_TRACE)
     if options.noise != "auto" or task.y[0].size < fewest:
         return False
     if not check.has_noise(fit):
         return False
     if options.kernel_prior == "decay":  # the residual of a real cell is a little coloured
         misfit = task.y - fit.reconstruction
-        uneven = check.has_uneven_noise(misfit, options, _UNEVEN)
-        return uneven or _has_two_heights(fit) or _is_coloured(task, fit, 2 * _LINKED)
+        uneven = check.has_uneven_noise(misfit, options, _UNEVEN_RESIDUAL_RATIO)
+        return uneven or _has_two_heights(fit) or _is_coloured(task, fit, 2 * _COLOURED_CORRELATION)
     if options.baseline or (not options.has_bank and is_blob(fit.kernel)):
         return True
-    return _is_coloured(task, fit, _LINKED)
+    return _is_coloured(task, fit, _COLOURED_CORRELATION)
 
 
 def _is_coloured(task: Task, fit: Solution, least: float) -> bool:
@@ -150,10 +164,10 @@ def _has_two_heights(fit: Solution) -> bool:
     )
     heights = heights[heights > np.sqrt(2 * np.log(x.size)) * fit.noise]
     below = np.arange(len(heights))
-    above = len(heights) - np.searchsorted(heights, _CLEAR * heights)
+    above = len(heights) - np.searchsorted(heights, _THRESHOLD_MARGIN * heights)
     between = len(heights) - above - below
-    enough = (above >= 2 * clutter.FEWEST_EVENTS) & (below > _TOLERATED * above)
-    return bool((enough & (between < _GAP * above)).any())
+    enough = (above >= 2 * clutter.FEWEST_EVENTS) & (below > _TOLERATED_FALSE_FRACTION * above)
+    return bool((enough & (between < _MOST_BETWEEN_GROUPS * above)).any())
 
 
 def _as_fit(task: Task, solution: Solution) -> Fit:
@@ -198,17 +212,24 @@ def _from_whitened(solver: Solver, task: Task) -> Solution | None:
 def _marginal(test: clutter.Test) -> float:
     """How many events lie near the threshold, for each kept one, where the noise is as usual."""
     scores = test.scores[test.events.listed & (test.kept | ~test.in_noisy_place)]
-    near, kept = np.sum((scores > 1 / _CLEAR) & (scores < _CLEAR)), np.sum(scores > 1)
+    near, kept = (
+        np.sum((scores > 1 / _THRESHOLD_MARGIN) & (scores < _THRESHOLD_MARGIN)),
+        np.sum(scores > 1),
+    )
     return float(near / kept) if kept >= clutter.FEWEST_EVENTS else np.inf
 
 
-def _with_verdict_on_places(fit: Solution, test: clutter.Test, task: Task) -> Solution:
+def _checked_for_patterns(fit: Solution, test: clutter.Test, task: Task) -> Solution:
     """The fit, flagged if its events lie in a pattern that separate sources would not."""
     sizes = task.options.kernel_size
     if fit.status.reliable and test.events.follow_at_one_lag(sizes):
         return fit._replace(status=Status.ECHO)
     # In a trace, real events come in bursts.
-    if fit.status.reliable and len(sizes) > 1 and test.events.crowded_share(test.kept) > _CROWDED:
+    if (
+        fit.status.reliable
+        and len(sizes) > 1
+        and test.events.crowded_fraction(test.kept) > _CROWDED_FRACTION
+    ):
         return _as_cluttered(fit, test, task)
     return fit
 

@@ -19,10 +19,10 @@ from rocotorch.unrolled.iterate import Iterate
 
 _LOST_TAP = 0.15  # of the kernel's norm: a tap this large beyond the window means that it is cut
 _SAME_SHAPE = 0.985  # a cosine; the shapes of two neighbouring neurons reach 0.97
-_FEWEST_ATOMS = 3  # a kernel can fit one or two of anything
+_FEWEST_ATOMS_PER_KERNEL = 3  # a kernel can fit one or two of anything
 _ATOM_COST, _LEAST_SAVING = 16, 8  # in noise variances: of an atom, and to pay for each tap
-_ROUNDING = 1e-12  # the variance that single precision leaves
-_CHANCE = 6  # deviations, which a tap read off the residual does not reach by chance
+_SINGLE_PRECISION_VARIANCE = 1e-12  # the variance that single precision leaves
+_TAP_SIGMAS = 6  # deviations, which a tap read off the residual does not reach by chance
 
 
 def status_of(answer: Iterate) -> np.ndarray:
@@ -50,7 +50,7 @@ def redundancy(answer: Iterate) -> list[Status | None]:
     heights = signal.transpose(1, 2).flatten(2).square() / answer.noise.square().view(-1, 1, 1)
     strong = heights > SIGNIFICANCE**2
     saving = ((heights - _ATOM_COST) * strong).sum(2) / kernels[0, 0].numel()
-    unused = ((strong.sum(2) < _FEWEST_ATOMS) | (saving < _LEAST_SAVING)).any(1)
+    unused = ((strong.sum(2) < _FEWEST_ATOMS_PER_KERNEL) | (saving < _LEAST_SAVING)).any(1)
     return [
         Status.UNUSED_KERNEL if is_unused else Status.DUPLICATE_KERNELS if is_copy else None
         for is_unused, is_copy in zip(unused.tolist(), copies.tolist(), strict=True)
@@ -59,14 +59,16 @@ def redundancy(answer: Iterate) -> list[Status | None]:
 
 def _evidence(answer: Iterate, residual: Tensor) -> tuple[Tensor, Tensor]:
     """The answer's `description.savings`. A few layers leave a rough fit, with soft zeros."""
-    (y, seen, _), geometry = answer.data, answer.form.geometry
+    (y, observed, _), geometry = answer.data, answer.form.geometry
     signal, kernels = bank.normalized(*answer.as_bank())
-    counts = seen.sum(geometry.axes, keepdim=True).clamp_min(1)
-    centred = y - seen * y.sum(geometry.axes, keepdim=True) / counts
-    variance = description.variance(residual, seen) + _ROUNDING
+    counts = observed.sum(geometry.axes, keepdim=True).clamp_min(1)
+    centred = y - observed * y.sum(geometry.axes, keepdim=True) / counts
+    variance = description.variance(residual, observed) + _SINGLE_PRECISION_VARIANCE
     atoms = (signal.square() > per_sample(SIGNIFICANCE**2 * variance, signal)).flatten(1).sum(1)
-    parts = centred, residual, seen, atoms, signal[0].numel(), kernels
-    return description.savings(*parts, ndim=geometry.ndim, least_variance=_ROUNDING, rough_fit=True)
+    parts = centred, residual, observed, atoms, signal[0].numel(), kernels
+    return description.savings(
+        *parts, ndim=geometry.ndim, least_variance=_SINGLE_PRECISION_VARIANCE, rough_fit=True
+    )
 
 
 def _is_truncated(answer: Iterate, residual: Tensor) -> Tensor:
@@ -81,4 +83,4 @@ def _is_truncated(answer: Iterate, residual: Tensor) -> Tensor:
         Fourier(wide, fourier.grid, fourier.lengths).taps(cross).flatten(2).abs().amax(2) / strength
     )
     deviation = (residual.flatten(1).square().mean(1, keepdim=True) / strength).sqrt()
-    return ((taps > _LOST_TAP) & (taps > _CHANCE * deviation)).any(1)
+    return ((taps > _LOST_TAP) & (taps > _TAP_SIGMAS * deviation)).any(1)

@@ -26,10 +26,10 @@ _FINAL_SHARPNESS = 8.0  # nearly a hard threshold
 
 @dataclass(frozen=True)
 class Sparsest(Selection):
-    """The run with the shortest description, with a verdict on whether it is sparse."""
+    """The run with the shortest description, with a check of whether it is sparse."""
 
     noise_is_given: bool
-    gives_verdict: bool  # a picture whose slopes are sparse has none
+    is_checked: bool  # a picture whose gradients are sparse has none
     moves_kernel = lists_events = True
 
     def answer(self, state: Iterate, geometry: Geometry) -> Iterate:
@@ -40,7 +40,7 @@ class Sparsest(Selection):
         return state if state.form.held_kernel else windows.cropped(state, geometry)
 
     def status(self, answer: Iterate) -> np.ndarray:
-        return layer_reliability.status_of(answer) if self.gives_verdict else super().status(answer)
+        return layer_reliability.status_of(answer) if self.is_checked else super().status(answer)
 
     def noise(self, answer: Iterate) -> Tensor:
         return answer.source.noise if self.noise_is_given else answer.noise
@@ -59,7 +59,7 @@ def plan(settings: Settings) -> Plan:
         plain,
         scaling=scaling,
         first=starts.FromWindows(settings.starts or 1, settings.n_kernels),
-        selection=Sparsest(settings.noise not in ("auto", 0), gives_verdict=not settings.edges),
+        selection=Sparsest(settings.noise not in ("auto", 0), is_checked=not settings.edges),
     )
 
 

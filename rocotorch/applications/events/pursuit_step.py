@@ -15,21 +15,22 @@ from rocotorch.unrolled.blocks import full_precision
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.parts import Step
 
-_SIGNIFICANCE = 4.0  # deviations of a chance match; noise reaches it once in 16,000 samples
+_MATCH_SIGMAS = 4.0  # deviations of a chance match; noise reaches it once in 16,000 samples
 _OVER_MISFIT = 3.0  # deviations of the events' own misfit, which an atom beside one must reach
 _MOST_BESIDE = 0.4  # of that event's energy; or missed overlaps would pass for misfit for good
-_HEIGHT_ERROR = 0.3  # the share of that misfit's energy that shows in an event's height
-_PLAIN = 0.2  # of a usual event's energy; atoms that gain less often fit a neighbour's misfit
+_HEIGHT_ERROR = 0.3  # the fraction of that misfit's energy that shows in an event's height
+# Of a typical event's energy; atoms that gain less often fit a neighbour's misfit.
+_LEAST_ATOM_GAIN = 0.2
 _REFIT = 0.7  # of a Jacobi step on the heights; a whole one overshoots where atoms overlap
-_KERNEL_DAMPING = 0.01
-_CENTRING = 0.1  # the share of a kernel's energy that may be lost to move it by a whole window
+_PURSUIT_KERNEL_DAMPING = 0.01
+_CENTRING = 0.1  # the fraction of a kernel's energy that may be lost to move it by a whole window
 
 
 class _Statistics(NamedTuple):
     """What the last layer's fit says of the next one's, in the whitened domain."""
 
     chance: Tensor  # the variance of a kernel's match with the residual
-    misfit: Tensor  # the share of the events' energy that their kernels do not explain
+    misfit: Tensor  # the fraction of the events' energy that their kernels do not explain
     mean: Tensor  # of each kernel's heights
     variance: Tensor
 
@@ -39,7 +40,7 @@ class PursuitStep(Step):
 
     The shifts of a smooth kernel are nearly alike, so a threshold spreads an event over several
     samples and kernels. This step instead takes each atom out, and puts back the best one nearby.
-    It whitens the noise that it finds in the residual, and learns each kernel's usual height.
+    It whitens the noise that it finds in the residual, and learns each kernel's typical height.
     It has no threshold of its own, so it ignores ρ.
 
     Example:
@@ -78,18 +79,18 @@ def _with_new_atoms(state: Iterate) -> Iterate:
     match, reach = matches(signal), [size // 2 for size in sizes]
     least = (state.data.inverse_data_weight + 1e-4 * state.scale).square()
     floor = least.view(-1, *[1] * (signal.ndim - 1)) * norms.square().mean(2, keepdim=True)
-    usual = _statistics(
+    typical = _statistics(
         signal.detach(), match.detach(), fit.detach(), misfit.detach(), fourier, floor
     )
     # Revise the strongest atom around each place, add the best new one, and revise the weakest.
     # Two atoms that were taken out together can hide each other, so plain ones get a last turn.
-    usual_energy = usual.mean.square() + usual.variance
-    for rank, share in ((1, 0), (None, 0), (-1, 0), (None, _PLAIN)):
+    usual_energy = typical.mean.square() + typical.variance
+    for rank, fraction in ((1, 0), (None, 0), (-1, 0), (None, _LEAST_ATOM_GAIN)):
         if rank is not None:
             signal = signal * ~_local_best(rank * signal.abs(), signal != 0, reach)
         match = matches(signal)
-        gains = _gains(signal, match, usual, reach)
-        allowed = (gains > share * usual_energy) & (signal == 0)
+        gains = _gains(signal, match, typical, reach)
+        allowed = (gains > fraction * usual_energy) & (signal == 0)
         allowed = allowed & ((match > 0) | (not state.form.nonnegative))
         signal = signal + match * _local_best(gains, allowed, reach)
         signal = signal + _REFIT * matches(signal) * (signal != 0)
@@ -104,7 +105,7 @@ def _statistics(
     def mean(values: Tensor) -> Tensor:
         return values.mean(every, keepdim=True)
 
-    share = _misfit_share(fourier.inverse(misfit), fourier.inverse(fit)).view_as(floor)
+    fraction = _misfit_share(fourier.inverse(misfit), fourier.inverse(fit)).view_as(floor)
     counts = (signal != 0).sum((1, *axes), keepdim=True)
     # Two imagined atoms of ordinary height keep a rare kernel's statistics broad.
     ordinary = signal.square().sum(every, keepdim=True) / counts.sum(2, keepdim=True).clamp_min(1)
@@ -113,32 +114,32 @@ def _statistics(
     # With no atoms yet, the residual is all of y. Then take the matches above half the typical one.
     typical = mean(match.square().square()) / mean(match.square()).clamp_min(1e-20)
     usual = math.pi / 2 * mean(match.abs()).square()  # the variance, less swayed by missed events
-    chance = torch.where(ordinary > 0, usual, typical / (2 * _SIGNIFICANCE) ** 2)
+    chance = torch.where(ordinary > 0, usual, typical / (2 * _MATCH_SIGMAS) ** 2)
     return _Statistics(
         chance.maximum(floor),
-        torch.where(ordinary > 0, share, 0.1),
+        torch.where(ordinary > 0, fraction, 0.1),
         height,
         torch.where(ordinary > 0, (spread + 2 * ordinary) / (counts + 2), 1e3 * typical),
     )
 
 
 def _misfit_share(residual: Tensor, fit: Tensor) -> Tensor:
-    """`(B,)`: the share of the events' energy that their kernels miss, from `(B, C, S, …)` data."""
+    """`(B,)`: the fraction of the events' energy that their kernels do not explain."""
     # Gaussian noise has π/2 times its mean magnitude squared. The rest is where events misfit.
     rows = residual.flatten(3)
     excess = rows.square().mean(3) - math.pi / 2 * rows.abs().mean(3).square()
     return excess.mean((1, 2)).relu() / fit.flatten(1).square().mean(1).clamp_min(1e-20)
 
 
-def _gains(signal: Tensor, match: Tensor, usual: _Statistics, reach: list[int]) -> Tensor:
+def _gains(signal: Tensor, match: Tensor, typical: _Statistics, reach: list[int]) -> Tensor:
     """The fall in the squared misfit from each new atom, less what it costs to believe in it."""
     energy, beside = (
         bank.running_max(v.square().amax(2, keepdim=True), reach) for v in (match, signal)
     )
-    error = usual.chance + _HEIGHT_ERROR * usual.misfit * energy
-    unusual = (match - usual.mean).square() * (error / (error + usual.variance))
-    share = (_OVER_MISFIT**2 * usual.misfit).clamp_max(_MOST_BESIDE)
-    price = _SIGNIFICANCE**2 * usual.chance + share * beside
+    error = typical.chance + _HEIGHT_ERROR * typical.misfit * energy
+    unusual = (match - typical.mean).square() * (error / (error + typical.variance))
+    fraction = (_OVER_MISFIT**2 * typical.misfit).clamp_max(_MOST_BESIDE)
+    price = _MATCH_SIGMAS**2 * typical.chance + fraction * beside
     return match.square() - unusual - price
 
 
@@ -158,8 +159,10 @@ def _with_new_kernels(state: Iterate) -> Iterate:
     (signal, kernels), fourier = state.as_bank(), state.fourier
     state, residual = state.with_residual(state.residual())
     misfit = fourier.of_data(state.by_sensor(residual))
-    kernels = kernels + bank.kernel_step(fourier.forward(signal), misfit, _KERNEL_DAMPING, fourier)
+    kernels = kernels + bank.kernel_step(
+        fourier.forward(signal), misfit, _PURSUIT_KERNEL_DAMPING, fourier
+    )
     kernels = kernels.clamp_min(1e-12) if state.form.nonnegative_kernel else kernels
-    share = _misfit_share(state.by_sensor(residual), state.data.y - residual).detach()
-    price = share.clamp_max(_CENTRING).view(-1, 1, 1) / max(geometry.kernel_size)
+    fraction = _misfit_share(state.by_sensor(residual), state.data.y - residual).detach()
+    price = fraction.clamp_max(_CENTRING).view(-1, 1, 1) / max(geometry.kernel_size)
     return windows.cropped(state.with_bank(signal, kernels), geometry, price)

@@ -20,7 +20,7 @@ _GROSS_ERROR = 100  # standard deviations; photon noise under the brightest star
 
 
 def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
-    """Run `solver` on the data without its artefacts, and give the answer the verdict of `check`.
+    """Run `solver` on the data without its artefacts, and give the answer the status of `check`.
 
     A route `compares` if it is cheap and sparse enough for rival fits to be ranked by their
     description length. The others take every suspected artefact for a real one.
@@ -56,7 +56,7 @@ def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
         best = _put_back(better, kept)
         cleaned = cleaned._replace(y=cleaned.y - better.baseline)
     best = best._replace(status=better.status, outliers=outliers)
-    best = best._replace(status=check.verdict(y, best, cleaned, solver if compares else None))
+    best = best._replace(status=check.final_status(y, best, cleaned, solver if compares else None))
     best = best._replace(outliers=best.outliers | _gross_errors(y, best))
     return decluttering.with_smooth_baseline(best, task)
 
@@ -95,8 +95,8 @@ def _unpredicted(y: np.ndarray, suspects: np.ndarray, without: Solution) -> np.n
     found = np.zeros(y.shape, bool)
     if suspects.any():
         fit = without.reconstruction[suspects]
-        light = np.abs(fit - np.broadcast_to(without.baseline, y.shape)[suspects])
-        allowed = _SIGMAS * without.noise + _PEAK_ERROR[y.ndim - 1] * light
+        model = np.abs(fit - np.broadcast_to(without.baseline, y.shape)[suspects])
+        allowed = _SIGMAS * without.noise + _PEAK_ERROR[y.ndim - 1] * model
         found[suspects] = np.abs(y[suspects] - fit) > allowed
     return found
 

@@ -11,18 +11,26 @@ from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.parts import Step
 
 # Each pair holds a value in the first layer and in the last, near those that training finds.
-_DAMPING = 0.02, 0.5  # of the inverse filter; late layers must not magnify the noise
+_FILTER_DAMPING = 0.02, 0.5  # of the inverse filter; late layers must not magnify the noise
 _DAMPING_BY_NOISE = 1.0, 1.0  # times the residual's power over an atom's
-_SIGNIFICANCE = 2.5, 3.5  # deviations of the residual that an atom must reach
+_ATOM_SIGMAS = 2.5, 3.5  # standard deviations of the residual that an atom must reach
 _DUAL_WEIGHT = 0.45, 0.85  # below one, the dual forgets what a wrong kernel left in it
-_RELAXATION = 1.8, 1.1  # the signal follows the kernel, so a longer step on the kernel is faster
-_KERNEL_DAMPING = 0.02, 0.02  # of the signal's energy
-_SCHEDULES = _DAMPING, _DAMPING_BY_NOISE, _SIGNIFICANCE, _DUAL_WEIGHT, _RELAXATION, _KERNEL_DAMPING
+# The signal follows the kernel, so a longer step on the kernel is faster.
+_KERNEL_RELAXATION = 1.8, 1.1
+_SPARSE_KERNEL_DAMPING = 0.02, 0.02  # of the signal's energy
+_SCHEDULES = (
+    _FILTER_DAMPING,
+    _DAMPING_BY_NOISE,
+    _ATOM_SIGMAS,
+    _DUAL_WEIGHT,
+    _KERNEL_RELAXATION,
+    _SPARSE_KERNEL_DAMPING,
+)
 
 
 class _Carried(NamedTuple):
     dual: Tensor
-    spectra: Tensor  # the data's, with the fit wherever it was not seen
+    spectra: Tensor  # the data's, with the fit wherever it was not observed
 
 
 class SparseStep(Step):
@@ -51,9 +59,9 @@ class SparseStep(Step):
             return self._advance(state)
 
     def _advance(self, state: Iterate) -> Iterate:
-        usual = [first * (last / first) ** state.progress for first, last in _SCHEDULES]
+        typical = [first * (last / first) ** state.progress for first, last in _SCHEDULES]
         damping, by_noise, significance, dual_weight, relaxation, ridge = self.gains(
-            usual, state.signal
+            typical, state.signal
         )
         (signal, kernels), fourier = state.as_bank(), state.fourier
         if state.form.held_kernel:  # it comes at the user's scale, and the threshold needs norm one

@@ -16,7 +16,9 @@ def solve(task: Task) -> Solution:
     """Deblur `(C, N)` steps. Their kernel is what the sparse solver finds in their differences."""
     y, options = task.y, task.options
     if task.known is None:
-        found = screened.solve(sparse.solve, _on_slopes(task)._replace(pool=task.pool.part(0.4)))
+        found = screened.solve(
+            sparse.solve, _on_differences(task)._replace(pool=task.pool.part(0.4))
+        )
         blur = finish.Blur(found.kernel, 1.0, np.zeros(y.shape, np.uint8), found.status)
     else:
         blur = known_blur(y, task.known, options)
@@ -31,7 +33,7 @@ def solve(task: Task) -> Solution:
 def _exact(task: Task, kernel: np.ndarray) -> Solution | None:
     """The answer for noise-free steps under this kernel; None if they do not fit exactly."""
     y, precision, options = task[:3]
-    steps = sparse.solve_known(_on_slopes(task)._replace(known=kernel))
+    steps = sparse.solve_known(_on_differences(task)._replace(known=kernel))
     fit = steps.reconstruction.cumsum(1)
     fit += np.nanmean(y - fit, axis=1, keepdims=True)
     if np.nanmax(np.abs(y - fit)) > max(30 * precision, 1e-6) * np.nanmax(np.abs(y)):
@@ -45,7 +47,7 @@ def _exact(task: Task, kernel: np.ndarray) -> Solution | None:
     return steps._replace(signal=signal, reconstruction=fit, route="steps")
 
 
-def _on_slopes(task: Task) -> Task:
+def _on_differences(task: Task) -> Task:
     """The sparse problem that the differences pose."""
     y, options = task.y.astype(np.float64), task.options
     before = y[:, -1:] if options.geometry.circular else np.nan

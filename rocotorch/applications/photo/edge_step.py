@@ -19,15 +19,15 @@ from rocotorch.unrolled.blocks import Gains, Seeded, check_one_kernel, in_own_ty
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.parts import Step
 
-# In training, the share of the gradient that goes back through each round. The whole of it can grow
-# a thousandfold, where a small change tips the search toward another kernel.
+# In training, the fraction of the gradient that goes back through each round. The whole of it can
+# grow a thousandfold, where a small change tips the search toward another kernel.
 _CARRIED = 0.4
-_GROWTH = 1.3  # from each zoom to the next, beyond the `reach`
-# The rest of these constants are only where training starts. Heights are in strong slopes.
+_ZOOM_GROWTH = 1.3  # from each zoom to the next, beyond the `reach`
+# The rest of these constants are only where training starts. Heights are in strong gradients.
 _CUTS = (5.0, 2.5, 1.0)  # times the layer's threshold: edges are let in from the strongest down
-_PRICE = 0.4  # of one edge pixel
-_RIDGE = 0.8  # on the kernel, as a share of the edges' mean power
-_FAINT = 0.03  # of the highest tap
+_EDGE_PENALTY = 0.4  # of one edge pixel
+_EDGE_STEP_RIDGE = 0.8  # on the kernel, as a fraction of the edges' mean power
+_CLIPPED_TAP = 0.03  # of the highest tap
 _STEEPNESS = 5.0  # of the threshold, which then lets through under 1% of a small slope
 _PASSED_ON = 3.0  # the logit of the new kernel's share in the one that is handed on
 
@@ -107,7 +107,7 @@ class EdgeStep(Step):
             state = state.rescaled()._replace(admm=None)
         widest = max(state.form.geometry.kernel_size)
         copy = min((self.reach or widest) / widest, 1)
-        count = 1 + math.ceil(-math.log(copy, _GROWTH)) * (self.zoom == 1)
+        count = 1 + math.ceil(-math.log(copy, _ZOOM_GROWTH)) * (self.zoom == 1)
         for i in range(count):
             zoom = self.zoom * copy ** (1 - i / max(count - 1, 1))
             if zoom == 1 or not state.source.guessed:  # shrinking would blur a user's guess
@@ -121,24 +121,26 @@ class EdgeStep(Step):
         kernel = taps.resampled(state.kernel, sizes, zoom)
         noise = (zoom * state.data.inverse_data_weight / picture.unit).view(-1, 1, 1, 1)
         threshold = (state.threshold / state.scale).view(-1, 1, 1, 1)
-        slopes, target = picture.slopes, picture.fourier.forward(picture.slopes)
+        gradients, target = picture.gradients, picture.fourier.forward(picture.gradients)
         for gains in self.gains.children():
-            *schedule, ridge, faint = gains([*_CUTS, *[1.0] * len(_CUTS), _RIDGE, _FAINT], noise)
+            *schedule, ridge, faint = gains(
+                [*_CUTS, *[1.0] * len(_CUTS), _EDGE_STEP_RIDGE, _CLIPPED_TAP], noise
+            )
             cuts = [threshold * cut for cut in schedule[: len(_CUTS)]]
-            price = _PRICE + noise.square()
+            price = _EDGE_PENALTY + noise.square()
             pulls = [
                 g * price / cut**2 for g, cut in zip(schedule[len(_CUTS) :], cuts, strict=True)
             ]
             if self.training:
                 kernel = kernel.detach().lerp(kernel, _CARRIED)
-                slopes, target = slopes.detach(), target.detach()
+                gradients, target = gradients.detach(), target.detach()
             response = picture.fourier.response(kernel)
-            slopes, strong = self._edges(picture, slopes, target, response, cuts, pulls)
+            gradients, strong = self._edges(picture, gradients, target, response, cuts, pulls)
             spectrum = picture.fourier.forward(strong)
             fit = spectrum * response
-            residual = picture.seen * (picture.slopes - picture.fourier.inverse(fit))
+            residual = picture.seen * (picture.gradients - picture.fourier.inverse(fit))
             misfit = picture.fourier.forward(residual)
-            target = fit + misfit  # the data's slopes, with the fit where they are unseen
+            target = fit + misfit  # the data's gradients, with the fit where they are unobserved
             kernel = self._kernel(kernel, spectrum, misfit, ridge, faint, picture.fourier)
         found = taps.resampled(kernel, geometry.kernel_size, 1 / zoom)
         return state._replace(kernel=self._trusted(found, state.kernel, picture, residual, noise))
@@ -146,28 +148,28 @@ class EdgeStep(Step):
     def _edges(
         self,
         picture: "_Slopes",
-        slopes: Tensor,
+        gradients: Tensor,
         target: Tensor,
         response: Tensor,
         cuts: list[Tensor],
         pulls: list[Tensor],
     ) -> tuple[Tensor, Tensor]:
-        """The sharp picture's slopes, and its edges alone, by half-quadratic splitting."""
+        """The sharp picture's gradients, and its edges alone, by half-quadratic splitting."""
         fourier, gain = picture.fourier, power(response)
         from_data = response.conj() * picture.integrated(target)
-        axes, parts = fourier.geometry.axes, list(slopes.chunk(2, 1))
+        axes, parts = fourier.geometry.axes, list(gradients.chunk(2, 1))
         for cut, pull in zip(cuts, pulls, strict=True):
             strong = _salience(parts, cut).sigmoid()
             kept = [part * strong for part in parts]
-            spectrum = edges.with_slopes(from_data, gain, kept, pull, picture.roughness, fourier)
-            parts = edges.slopes_of(fourier.inverse(spectrum), axes)
-        both = torch.stack([*[part[:, 0] for part in parts], *picture.slopes.unbind(1)], -1)
+            spectrum = edges.with_gradients(from_data, gain, kept, pull, picture.roughness, fourier)
+            parts = edges.gradients_of(fourier.inverse(spectrum), axes)
+        both = torch.stack([*[part[:, 0] for part in parts], *picture.gradients.unbind(1)], -1)
         both = both.movedim(-1, 1)
-        slopes = both[:, :2]  # so that autograd keeps one copy
-        learned = in_own_type(self.edge_net, both)[last_axes(map(slice, slopes.shape[2:]))]
-        change, bias = learned.to(slopes.dtype).contiguous().split([2, 1], 1)
-        salience = _salience(slopes.chunk(2, 1), cuts[-1]) + 4 * bias
-        return slopes, (slopes + change) * salience.sigmoid()
+        gradients = both[:, :2]  # so that autograd keeps one copy
+        learned = in_own_type(self.edge_net, both)[last_axes(map(slice, gradients.shape[2:]))]
+        change, bias = learned.to(gradients.dtype).contiguous().split([2, 1], 1)
+        salience = _salience(gradients.chunk(2, 1), cuts[-1]) + 4 * bias
+        return gradients, (gradients + change) * salience.sigmoid()
 
     def _kernel(
         self,
@@ -197,9 +199,9 @@ class EdgeStep(Step):
         self, found: Tensor, given: Tensor, picture: "_Slopes", residual: Tensor, noise: Tensor
     ) -> Tensor:
         """A learned mix of the new kernel, the given one, and no blur."""
-        slopes = picture.slopes
-        energy = slopes.flatten(1).square().sum(1) + 1e-6
-        bends = [slopes[:, i].diff(1, i + 1).flatten(1).square().sum(1) for i in (0, 1)]
+        gradients = picture.gradients
+        energy = gradients.flatten(1).square().sum(1) + 1e-6
+        bends = [gradients[:, i].diff(1, i + 1).flatten(1).square().sum(1) for i in (0, 1)]
         evidence = [  # each is scaled to about one
             picture.seen.flatten(1).sum(1) / 4096,
             10 * noise.flatten(),
@@ -208,15 +210,15 @@ class EdgeStep(Step):
             F.cosine_similarity(found.flatten(1), given.flatten(1)) ** 4,
         ]
         logits = 4 * in_own_type(self.doubt, (torch.stack(evidence, 1) + 1e-3).log())
-        shares = (logits.to(found.dtype) + F.pad(found.new_full([1], _PASSED_ON), [0, 2])).softmax(
-            1
-        )
+        fractions = (
+            logits.to(found.dtype) + F.pad(found.new_full([1], _PASSED_ON), [0, 2])
+        ).softmax(1)
         choices = torch.stack([found, given, window.impulse(Geometry(found.shape[1:]), found)], 1)
-        return (shares[..., None, None] * choices).sum(1)
+        return (fractions[..., None, None] * choices).sum(1)
 
 
 class _Slopes:
-    """The shrunk grey picture's `(B, 2, *grid)` slopes, in units of a strong one, and padded."""
+    """The shrunk grey picture's `(B, 2, *grid)` gradients, in units of a strong one, and padded."""
 
     def __init__(
         self, data: Observation, zoom: float, sizes: tuple[int, ...], antialias: bool
@@ -224,13 +226,15 @@ class _Slopes:
         y = _shrunk(
             data.y if data.y.shape[1] == 1 else data.y.mean(1, keepdim=True), zoom, antialias
         )
-        seen = (_shrunk(data.seen.amin(1, keepdim=True), zoom, antialias) > 0.999).to(y.dtype)
-        slopes, seen, _ = edges.differenced(data._replace(y=y, seen=seen), Geometry(sizes))
-        self.unit = typical_peak(slopes)
+        observed = (_shrunk(data.seen.amin(1, keepdim=True), zoom, antialias) > 0.999).to(y.dtype)
+        gradients, observed, _ = edges.differenced(
+            data._replace(y=y, seen=observed), Geometry(sizes)
+        )
+        self.unit = typical_peak(gradients)
         grid = tuple(fast_length(n + k) for n, k in zip(y.shape[2:], sizes, strict=True))
         padding = [0, grid[1] - y.shape[3], 0, grid[0] - y.shape[2]]
-        self.slopes = F.pad(slopes / per_sample(self.unit, slopes), padding)
-        self.seen = F.pad(seen, padding)
+        self.gradients = F.pad(gradients / per_sample(self.unit, gradients), padding)
+        self.seen = F.pad(observed, padding)
         self.fourier = Fourier.periodic(grid, Geometry(sizes, "circular"))
         self.roughness = self.fourier.roughness(y) + 1e-6
         impulse = F.pad(y.new_ones(1, 1, 1, 1), [0, grid[1] - 1, 0, grid[0] - 1])
@@ -238,7 +242,7 @@ class _Slopes:
         self._integrator = self.fourier.forward(differences) * (1 / self.roughness)
 
     def integrated(self, spectra: Tensor) -> Tensor:
-        """The spectrum of the picture whose slopes are nearest to those with these `spectra`."""
+        """The spectrum of the picture whose gradients are nearest to those with these `spectra`."""
         return (spectra * self._integrator).sum(1, keepdim=True)
 
 
@@ -254,6 +258,6 @@ def _shrunk(picture: Tensor, zoom: float, antialias: bool) -> Tensor:
     return picture if zoom == 1 else F.interpolate(picture, space, mode="bilinear")
 
 
-def _salience(slopes: Sequence[Tensor], cut: Tensor) -> Tensor:
+def _salience(gradients: Sequence[Tensor], cut: Tensor) -> Tensor:
     """The logit of each pixel's being an edge."""
-    return edges.steepness(slopes) * (_STEEPNESS / cut.square()) - _STEEPNESS
+    return edges.steepness(gradients) * (_STEEPNESS / cut.square()) - _STEEPNESS

@@ -27,8 +27,9 @@ from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.parts import Prior
 
 _CLEANING_SCALE = 0.15  # of the signal's deviation; at 1, the optimiser's jitter drowns the gain
-_SHUT = 4  # an untrained step would spoil an initializer's kernel, so its gate starts nearly shut
-_TAP_SCALE = 10  # brings the taps of a shake to about one, as a CNN likes them
+# An untrained step would spoil an initializer's kernel, so its gate starts nearly shut.
+_GATE_BIAS = 4
+_TAP_SCALE = 10  # brings the taps of a motion blur to about one, as a CNN likes them
 
 
 class Features(NamedTuple):
@@ -54,7 +55,8 @@ class FactorPrior(Prior):
         gradient_steps: Of conjugate gradients, in the kernel's step. Fewer suit a kernel that
             earlier layers have nearly found.
         reach: The widest window that the network is trained on. In a wider one, the kernel stays as
-            earlier layers found it, since its CNN would cut off the faint taps of a long shake.
+            earlier layers found it, since its CNN would cut off the faint taps of a long motion
+            blur.
 
     Example:
         >>> from rocotorch import UnrolledROCO
@@ -101,7 +103,7 @@ class FactorPrior(Prior):
         self.decode = make(TRANSPOSED[ndim], width, 2, 4, stride=2, padding=1, gain=0.003)
         self.context = make(nn.Linear, kernel_width + 2, width, gain=0.1)
         self.kernel_encode = make(conv, 5, kernel_width, 3, padding=1, gain=0.7)
-        # A shake that ends at taps ±k shows at lag 2k, and the stride brings that back to k.
+        # A motion blur that ends at taps ±k shows at lag 2k, and the stride brings that back to k.
         self.lag_encode = make(conv, 2, kernel_width, 3, stride=2, padding=1, gain=0.7)
         self.kernel_block = block(kernel_width)
         self.kernel_decode = make(conv, kernel_width, 2, 3, padding=1, gain=0.01)
@@ -124,8 +126,13 @@ class FactorPrior(Prior):
         batch, channels = signal.shape[:2]
         level = torch.stack([(noise + 1e-3).log() / 2 + 1, 2 * noise.clamp_max(1)], 1)
 
-        seen = extend(data.seen, geometry)
-        inputs = signal, 4 * change, 2 * seen * (extend(data.y, geometry) - signal), 1 - seen
+        observed = extend(data.seen, geometry)
+        inputs = (
+            signal,
+            4 * change,
+            2 * observed * (extend(data.y, geometry) - signal),
+            1 - observed,
+        )
         features = in_own_type(self.encode, one_channel_each(*inputs))
         summary = level.new_zeros(batch, self.kernel_width)
         if memory is not None:
@@ -163,7 +170,7 @@ class FactorPrior(Prior):
             # From an impulse, training would settle on leaving the kernel as it is.
             kernel = (2 * offset + gate).flatten(1).softmax(1).view_as(kernel)
         else:
-            gate = gate if self.guess_kernel else 3 * gate - _SHUT
+            gate = gate if self.guess_kernel else 3 * gate - _GATE_BIAS
             kernel = positive(kernel + 2 * gate.sigmoid() * step) * (3 * (offset / 6).tanh()).exp()
         kernel = kernel / per_sample(kernel.flatten(1).sum(1), kernel)
         if state.admm is None or isinstance(state.admm, Tensor):  # other steps keep their own duals

@@ -33,10 +33,12 @@ class Frame(Selection):
         return reliability.of_answers(answer, self.trust(answer), first_met(tests))
 
     def trust(self, answer: Iterate) -> Tensor:
-        return blending.weights_of(answer, blending.PHOTOGRAPH)
+        return blending.weights_of(answer, blending.PHOTO_TOLERANCE)
 
 
-def _steepness(picture: Tensor, seen: Tensor) -> Tensor:
-    """`(B,)`: the mean size of the slopes, with each weighted by its size."""
-    slopes = differenced(Observation(picture, seen, seen.new_zeros(())), Geometry((1, 1))).y
-    return totals(slopes.square()) / totals(slopes.abs()).clamp_min(1e-6)
+def _steepness(picture: Tensor, observed: Tensor) -> Tensor:
+    """`(B,)`: the mean size of the gradients, with each weighted by its size."""
+    gradients = differenced(
+        Observation(picture, observed, observed.new_zeros(())), Geometry((1, 1))
+    ).y
+    return totals(gradients.square()) / totals(gradients.abs()).clamp_min(1e-6)

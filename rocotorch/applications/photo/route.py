@@ -39,7 +39,7 @@ def _from_streaks(
 
 
 def _streak_status(picture: Tensor, streak: streaks.Streak) -> Status | None:
-    """The verdict on a kernel that was read from lights; None if they are not streaks."""
+    """The status of a kernel that was read from lights; None if they are not streaks."""
     if streak.symmetry > _STRAIGHT:
         unlit = picture.mean(1, keepdim=True).masked_fill(torch.from_numpy(streak.lit), torch.nan)
         unlit = standardized(unlit)

@@ -11,33 +11,39 @@ from rocotorch.core.operators import Geometry
 from rocotorch.metrics import kernel_cosine
 from rocotorch.pictures.edges import lights
 
-_LONGEST = 1.5  # times the window: a longer streak is still found, to say that it is cut off
+# Times the window: a longer streak is still found, to say that it is cut off.
+_SEARCH_WINDOW_RATIO = 1.5
 _OUTLINE = 0.2  # of a light's peak: lower joins its neighbours, and higher breaks its path
 _MOST_LIGHTS = 48  # the brightest; every pair of them is compared
-_BRIGHT = 0.55  # of white, for the typical light; the details of dim photographs stay under 0.5
-_ALIKE = 0.8  # the cosine of two streaks of one shake, which varies a little across the frame
-_FEWEST = 5  # streaks that are alike; four often are by chance
-_SHORTEST = 10  # samples; anything smaller may be a lamp's own shape
+# Of white, for the typical light; the details of dim photographs stay under 0.5.
+_LIGHT_BRIGHTNESS = 0.55
+# The cosine of two streaks of one motion blur, which varies a little across the frame.
+_STREAK_COSINE = 0.8
+_FEWEST_STREAKS = 5  # streaks that are alike; four often are by chance
+_SHORTEST_STREAK = 10  # samples; anything smaller may be a lamp's own shape
 _MOST_FILLED = 0.3  # of the square on its length: lit windows fill more, and a path less
-_MOST_UNEXPLAINED = 0.25  # of the typical light's energy; real shakes leave 0.1 to 0.2
+_MOST_STREAK_MISFIT = 0.25  # of the typical light's energy; real shakes leave 0.1 to 0.2
 _MOST_FOREIGN = 0.1  # of the picture, lit but unexplained; white text on black has 0.15 or more
 _CONTRAST = 2  # a power: tone curves, clipping and the lights' own size all flatten a streak
 
 
 class Streak(NamedTuple):
-    """A kernel that was read from light streaks, with the evidence that the verdict needs."""
+    """A kernel that was read from light streaks, with the evidence that the status needs."""
 
     kernel: np.ndarray
-    cut_off: float  # the share of it that lay outside the window
+    cut_off: float  # the fraction of it that lay outside the window
     symmetry: float  # its cosine with its mirror image
     lit: np.ndarray  # (*space): the samples that belong to lights
 
 
 def find(y: np.ndarray, kernel_size: tuple[int, ...]) -> Streak | None:
     """The streak that the lights of a `(C, *space)` picture share, if there is one."""
-    glare, sizes = lights.glare(y, kernel_size), tuple(int(_LONGEST * k) | 1 for k in kernel_size)
+    glare, sizes = (
+        lights.glare(y, kernel_size),
+        tuple(int(_SEARCH_WINDOW_RATIO * k) | 1 for k in kernel_size),
+    )
     stamps = _isolated_lights(glare, kernel_size, sizes)
-    if len(stamps) < _FEWEST or len(alike := _aligned(stamps)) < _FEWEST:
+    if len(stamps) < _FEWEST_STREAKS or len(alike := _aligned(stamps)) < _FEWEST_STREAKS:
         return None
     areas = np.array([_area(stamp) for stamp in alike])
     streak = np.median(_aligned(alike[areas <= np.median(areas)]), 0)  # of the smaller lamps
@@ -52,7 +58,7 @@ def find(y: np.ndarray, kernel_size: tuple[int, ...]) -> Streak | None:
 def _is_path(streak: np.ndarray) -> bool:
     box = ndimage.find_objects((streak > _OUTLINE * streak.max()).view(np.uint8))[0]
     length = np.linalg.norm([span.stop - span.start for span in box])
-    return bool(length >= _SHORTEST and _area(streak) < _MOST_FILLED * length**2)
+    return bool(length >= _SHORTEST_STREAK and _area(streak) < _MOST_FILLED * length**2)
 
 
 def _explains(streak: np.ndarray, stamps: np.ndarray, lit_share: float) -> bool:
@@ -60,7 +66,7 @@ def _explains(streak: np.ndarray, stamps: np.ndarray, lit_share: float) -> bool:
     data, kernel = torch.from_numpy(stamps)[:, None], torch.from_numpy(streak / streak.sum())[None]
     fit = lights.richardson_lucy(data, None, kernel, Geometry(streak.shape))[1]
     typical, poor = np.quantile((data - fit).flatten(1).square().sum(1), [0.5, 0.75])
-    return bool(typical < _MOST_UNEXPLAINED and poor * lit_share < _MOST_FOREIGN)
+    return bool(typical < _MOST_STREAK_MISFIT and poor * lit_share < _MOST_FOREIGN)
 
 
 def _area(stamp: np.ndarray) -> float:
@@ -75,7 +81,10 @@ def _isolated_lights(
     highest = smooth == ndimage.maximum_filter(smooth, spacing)
     peaks = np.argwhere(highest & (smooth > lights.FAINTEST))
     peaks = peaks[np.argsort(-smooth[tuple(peaks.T)], kind="stable")]
-    if len(peaks) < _FEWEST or np.median(smooth[tuple(peaks[:_MOST_LIGHTS].T)]) < _BRIGHT:
+    if (
+        len(peaks) < _FEWEST_STREAKS
+        or np.median(smooth[tuple(peaks[:_MOST_LIGHTS].T)]) < _LIGHT_BRIGHTNESS
+    ):
         return np.empty((0, *sizes))
     padding = [(k, k) for k in sizes]
     glare, smooth, stamps = np.pad(glare, padding), np.pad(smooth, padding), []
@@ -98,11 +107,11 @@ def _aligned(stamps: np.ndarray) -> np.ndarray:
     grid, axes = stamps.shape[1:], tuple(range(stamps.ndim - 1))
     spectra = fft.rfftn(stamps, grid)
     matches = (fft.irfftn(one * spectra.conj(), grid).reshape(len(stamps), -1) for one in spectra)
-    match = max(matches, key=lambda each: np.maximum(each.max(1) - _ALIKE, 0).sum())
+    match = max(matches, key=lambda each: np.maximum(each.max(1) - _STREAK_COSINE, 0).sum())
     return np.array(
         [
             np.roll(stamp, np.unravel_index(lags.argmax(), grid), axes)
             for stamp, lags in zip(stamps, match, strict=True)
-            if lags.max() > _ALIKE
+            if lags.max() > _STREAK_COSINE
         ]
     )

@@ -1,8 +1,9 @@
 """Digits, print and codes.
 
 There are three architectures. `digits` is the preconditioned step under a three-level prior, and
-`print_layers` the same step under a small CNN, for photographs. `ink_layers` is slower, and is the
-most accurate where the background is uniform. `route` is the classic solver, which chooses by fit.
+`print_layers` is the same step under a small CNN, for photographs. `ink_layers` is slower, and is
+the most accurate where the background is uniform. `route` is the classic solver, which runs them on
+`copies` of a page and chooses by fit.
 """
 
 from rocotorch.common.choices import Preset

@@ -109,7 +109,7 @@ def restored(
     change, residual = (
         observed * part.nan_to_num() for part in (found.signal - copy, copy - found.reconstruction)
     )
-    weights = blending.weights(change, residual, observed, found.noise, blending.PHOTOGRAPH)
+    weights = blending.weights(change, residual, observed, found.noise, blending.PHOTO_TOLERANCE)
     enlarge = functools.partial(
         F.interpolate, size=page.shape[2:], mode=_INTERPOLATIONS[len(sizes)]
     )

@@ -10,7 +10,7 @@ from rocotorch.unrolled.parts import Prior
 
 # The first six give two log odds. A value counts in units of the layer's threshold, and its
 # neighbourhood as the mean ink around it.
-SCALARS = {
+PRIOR_SCALARS = {
     "background_odds": 8.0,  # of background against a stroke, for a zero among zeros
     "background_by_value": 1.4,  # how fast they fall with the value
     "background_by_neighbours": 21.0,  # and with the neighbourhood
@@ -44,7 +44,7 @@ class DigitPrior(Prior):
     def __init__(self, learn: bool = False, scalars: dict[str, float] | None = None) -> None:
         super().__init__()
         self.config = {"learn": learn, "scalars": scalars}
-        self.scalars = Scalars(SCALARS, scalars, learn)
+        self.scalars = Scalars(PRIOR_SCALARS, scalars, learn)
 
     def check_suits(self, network: dict[str, Any]) -> None:
         """Raise an error if a network with these settings cannot use this shrinkage."""

@@ -11,7 +11,7 @@ from rocotorch.applications.text import digit_constants, ink_layers, scaling
 from rocotorch.applications.text.digit_prior import DigitPrior
 from rocotorch.applications.text.ink_step import InkStep
 from rocotorch.applications.text.reliability import Ink
-from rocotorch.applications.text.starts import FromBell, FromStrokes
+from rocotorch.applications.text.starts import FromGaussian, FromStrokes
 from rocotorch.common.choices import DEFAULT_STARTS
 from rocotorch.noise import level
 from rocotorch.pictures.colour import Grey, NoiseInGrey, ink_colour
@@ -22,6 +22,7 @@ from rocotorch.unrolled.scalings import Scaling
 from rocotorch.unrolled.settings import Settings
 from rocotorch.unrolled.steps.lifted import LiftedStep
 from rocotorch.unrolled.steps.preconditioned import PreconditionedStep
+from rocotorch.unrolled.steps.tangent import TangentStep
 
 
 def plan(settings: Settings) -> Plan:
@@ -32,7 +33,7 @@ def plan(settings: Settings) -> Plan:
     noise = NoiseInGrey(domain, level.from_curvature)
     scaled = Scaling.of(settings, units, noise, scaling.ink_height)
     runs = settings.starts or (DEFAULT_STARTS if signed else 1)
-    first = FromStrokes(runs) if signed else FromBell(runs)
+    first = FromStrokes(runs) if signed else FromGaussian(runs)
     return Plan(settings.form, scaled, domain, first, Ink(settings), tiled=not signed)
 
 
@@ -53,4 +54,5 @@ def defaults(settings: Settings, prior: nn.Module | None = None) -> LayerDefault
         depth=36 if signed else 12,
         denoise=inverse_variance_weighted,
         gradient_decay=ink_layers.GRADIENT_DECAY,
+        unsuited_steps=(TangentStep,),
     )

@@ -1,4 +1,4 @@
-"""The tangent step for ink on a plain ground."""
+"""The tangent step for ink on a plain background."""
 
 from typing import Any, NamedTuple
 
@@ -15,15 +15,16 @@ from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.parts import Step
 
 _FIRST_MISFIT = 0.01  # a variance, in units of the ink: what a first, rough kernel leaves
-_UNSURE = 0.01  # the weight of a grey sample in the kernel's fit, which keeps that fit well posed
-_FAINT_TAP = 0.03  # of the highest: a tap below this is fully stiff
+# The weight of a grey sample in the kernel's fit, which keeps that fit well posed.
+_GREY_WEIGHT = 0.01
+_STIFF_TAP = 0.03  # of the highest: a tap below this is fully stiff
 _GRADIENT_STEPS = 2  # with momentum, a third adds under 0.1 dB
-_LEAST_TAP = 1e-9  # keeps a shake's sum positive
+_TAP_FLOOR = 1e-9  # keeps a motion blur's sum positive
 
 
-class _Kept(NamedTuple):
+class _InkState(NamedTuple):
     moved: Tensor  # the signal before the prior and the shrinkage
-    spectrum: Tensor  # the data's, with the fit wherever it was not seen
+    spectrum: Tensor  # the data's, with the fit wherever it was not observed
     change: Tensor  # of the kernel, in the last layer
     centre: Tensor  # (B, axes): the first kernel's centroid, which holds the picture in place
 
@@ -58,12 +59,12 @@ class InkStep(Step):
             return self._with_signal(state, self.gains.at(state))
 
     def after_prior(self, state: Iterate) -> Iterate:
-        """Fit the ground's level and the kernel to the cleaned signal."""
+        """Fit the background's level and the kernel to the cleaned signal."""
         with full_precision(state.signal):
             return self._with_kernel(state, self.gains.at(state))
 
-    def _with_signal(self, state: Iterate, own: dict[str, Any]) -> Iterate:
-        kept, fourier = state.kept(_Kept), state.fourier
+    def _with_signal(self, state: Iterate, scalars: dict[str, Any]) -> Iterate:
+        kept, fourier = state.kept(_InkState), state.fourier
         misfit = _FIRST_MISFIT if kept is None else _misfit(kept.moved, state)
         if kept is None:
             state = state.rescaled()
@@ -71,72 +72,76 @@ class InkStep(Step):
         signal, response = state.signal, fourier.response(state.kernel)
         gain, noise = power(response), _noise(state)
         damping = (
-            own["damping"] + own["damping_by_noise"] * noise + own["damping_by_misfit"] * misfit
+            scalars["damping"]
+            + scalars["damping_by_noise"] * noise
+            + scalars["damping_by_misfit"] * misfit
         )
-        damping = damping * (1 + own["smoothing"] * fourier.roughness(gain))
+        damping = damping * (1 + scalars["smoothing"] * fourier.roughness(gain))
         inverse = 1 / (gain + damping)
-        target = signal - own["dual_weight"] * (kept.moved - signal)
+        target = signal - scalars["dual_weight"] * (kept.moved - signal)
         error = kept.spectrum - response * fourier.forward(target)
-        moved = signal + own["relaxation"] * fourier.inverse(error * response.conj() * inverse)
+        moved = signal + scalars["relaxation"] * fourier.inverse(error * response.conj() * inverse)
 
         passed = noise * (gain * inverse.square()).mean(fourier.geometry.axes, keepdim=True)
-        added = own["threshold_by_noise"] ** 2 * passed + own["threshold_by_misfit"] * misfit
+        added = (
+            scalars["threshold_by_noise"] ** 2 * passed + scalars["threshold_by_misfit"] * misfit
+        )
         threshold = (state.threshold.square() + state.scale.square() * added.flatten()).sqrt()
         signal = moved * state.shrink(moved.square(), per_sample(threshold, moved))
         return state._replace(signal=signal, threshold=threshold, admm=kept._replace(moved=moved))
 
-    def _with_kernel(self, state: Iterate, own: dict[str, Any]) -> Iterate:
-        kept, fourier, (y, seen, _) = state.kept(_Kept), state.fourier, state.data
+    def _with_kernel(self, state: Iterate, scalars: dict[str, Any]) -> Iterate:
+        kept, fourier, (y, observed, _) = state.kept(_InkState), state.fourier, state.data
         assert kept is not None
         spectrum, response = fourier.forward(state.signal), fourier.response(state.kernel)
         fit = spectrum * response
-        residual, axes = seen * (y - fourier.to_data(fit)), fourier.geometry.axes
-        count = seen.sum(axes, keepdim=True).clamp_min(1)
-        offset = own["offset"] * residual.sum(axes, keepdim=True) / count
-        error = fourier.of_data(residual - seen * offset)
+        residual, axes = observed * (y - fourier.to_data(fit)), fourier.geometry.axes
+        count = observed.sum(axes, keepdim=True).clamp_min(1)
+        offset = scalars["offset"] * residual.sum(axes, keepdim=True) / count
+        error = fourier.of_data(residual - observed * offset)
         state = state.with_offset(offset)._replace(admm=kept._replace(spectrum=fit + error))
         if state.form.held_kernel:
             return state
 
-        damping = own["whitening"] + own["whitening_by_noise"] * _noise(state)
+        damping = scalars["whitening"] + scalars["whitening_by_noise"] * _noise(state)
         whitening = response.conj() * (1 / (power(response) + damping))
-        weight = 1.0 if state.certainty is None else state.certainty + _UNSURE
+        weight = 1.0 if state.certainty is None else state.certainty + _GREY_WEIGHT
         heights = state.kernel.abs()
-        stiffness = 1 + own["stiffness"] / (1 + heights / (_FAINT_TAP * _highest(heights)))
+        stiffness = 1 + scalars["stiffness"] / (1 + heights / (_STIFF_TAP * _highest(heights)))
         step = tangent.weighted_taps(
             spectrum * whitening,
             error * whitening,
             weight,
-            own["ridge"],
+            scalars["ridge"],
             fourier,
             stiffness,
             _GRADIENT_STEPS,
         )
-        kernel = state.kernel + own["length"] * step + own["momentum"] * kept.change
+        kernel = state.kernel + scalars["length"] * step + scalars["momentum"] * kept.change
         if state.form.nonnegative_kernel:
-            kernel = (kernel - own["faint"] * _highest(kernel)).clamp_min(_LEAST_TAP)
+            kernel = (kernel - scalars["faint"] * _highest(kernel)).clamp_min(_TAP_FLOOR)
             kernel = _centred(
-                kernel, kept.centre, own["centring"] / (1 + own["centring"] ** 2) ** 0.5
+                kernel, kept.centre, scalars["centring"] / (1 + scalars["centring"] ** 2) ** 0.5
             )
             size = kernel.flatten(1).sum(1)
         else:
-            size = kernel.flatten(1).square().sum(1).clamp_min(_LEAST_TAP).sqrt()
+            size = kernel.flatten(1).square().sum(1).clamp_min(_TAP_FLOOR).sqrt()
         kernel, larger = kernel / per_sample(size, kernel), per_sample(size, state.signal)
         return state._replace(
             signal=larger * state.signal,
             kernel=kernel,
             scale=size * state.scale,
-            admm=_Kept(larger * kept.moved, fit + error, kernel - state.kernel, kept.centre),
+            admm=_InkState(larger * kept.moved, fit + error, kernel - state.kernel, kept.centre),
         )
 
 
-def _fresh(state: Iterate) -> _Kept:
+def _fresh(state: Iterate) -> _InkState:
     """No dual and no momentum."""
     fourier = state.fourier
     fit = fourier.forward(state.signal) * fourier.response(state.kernel)
     spectrum = fit + tangent.misfit_spectrum(fit, state.data, fourier)
     centre = [window.centroid(state.kernel.abs(), axis) for axis in fourier.geometry.axes]
-    return _Kept(state.signal, spectrum, torch.zeros_like(state.kernel), torch.cat(centre, 1))
+    return _InkState(state.signal, spectrum, torch.zeros_like(state.kernel), torch.cat(centre, 1))
 
 
 def _noise(state: Iterate) -> Tensor:
@@ -156,15 +161,17 @@ def _highest(kernel: Tensor) -> Tensor:
     return per_sample(kernel.flatten(1).amax(1), kernel).clamp_min(1e-6)
 
 
-def _centred(kernel: Tensor, centre: Tensor, share: Any) -> Tensor:
-    """The kernel with its centroid moved this `share` of the way to `centre`, by up to one tap.
+def _centred(kernel: Tensor, centre: Tensor, fraction: Any) -> Tensor:
+    """The kernel with its centroid moved this `fraction` of the way to `centre`, by up to one tap.
 
     A kernel moved by part of a tap, and a picture moved back, fit almost as well as the true pair.
     """
     for axis in range(1, kernel.ndim):
         size = kernel.shape[axis]
-        shift = (share * (window.centroid(kernel, axis) - centre[:, axis - 1 : axis])).clamp(-1, 1)
+        shift = (fraction * (window.centroid(kernel, axis) - centre[:, axis - 1 : axis])).clamp(
+            -1, 1
+        )
         places = window.places(size, kernel)
         spread = (1 - (places[:, None] + shift[:, None] - places).abs()).relu()
-        kernel = taps.mixed(kernel, axis, spread).clamp_min(_LEAST_TAP)
+        kernel = taps.mixed(kernel, axis, spread).clamp_min(_TAP_FLOOR)
     return kernel

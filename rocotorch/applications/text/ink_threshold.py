@@ -1,4 +1,4 @@
-"""The prior for ink on a plain ground: most samples are ground, and most of the rest full ink."""
+"""The prior of `preset="text"`: most samples are background, and most of the rest are full ink."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ _LITTLE_INK = 1e-3  # samples; it keeps the ratios of a blank page finite
 
 
 class InkThreshold(Prior):
-    """The shrinkage of `preset="text"`: each value's mean, if it is ground, full ink or grey.
+    """The shrinkage of `preset="text"`: each value's mean, if it is background, full ink or grey.
 
     The odds of the three follow from the value, in units of the threshold, and from the ink around
     it. It also updates the ink's level, `Iterate.scale`, and says how sure it is of each value.
@@ -46,31 +46,33 @@ class InkThreshold(Prior):
         with full_precision(state.signal):
             return self._advance(state.rescaled(), self.gains.at(state))
 
-    def _advance(self, state: Iterate, own: dict[str, Any]) -> Iterate:
+    def _advance(self, state: Iterate, scalars: dict[str, Any]) -> Iterate:
         level = per_sample(state.scale, state.signal)
         values, doubt = state.signal / level, per_sample(state.threshold, level) / level
         nearby = local_mean(values.clamp(0, 1))
-        ground = (
-            own["ground"]
-            - own["ground_by_neighbours"] * nearby
-            - own["ground_by_height"] / doubt * values
+        background = (
+            scalars["ground"]
+            - scalars["ground_by_neighbours"] * nearby
+            - scalars["ground_by_height"] / doubt * values
         )
         ink = (
-            own["ink"]
-            + own["ink_by_neighbours"] * (nearby - 1)
-            + own["ink_by_height"] / doubt * (values - 1)
+            scalars["ink"]
+            + scalars["ink_by_neighbours"] * (nearby - 1)
+            + scalars["ink_by_height"] / doubt * (values - 1)
         )
-        usual = (_greyness(state.previous.signal / level) + _LEAST_GREYNESS) / _USUAL_GREYNESS
-        odds = torch.stack([ground, ink, (own["two_levels"] * usual.log()).expand_as(ink)])
+        typical = (_greyness(state.previous.signal / level) + _LEAST_GREYNESS) / _USUAL_GREYNESS
+        odds = torch.stack(
+            [background, ink, (scalars["two_levels"] * typical.log()).expand_as(ink)]
+        )
         _, is_ink, is_grey = odds.softmax(0).unbind(0)
-        grey = values + (nearby - values) * (own["grey_smoothing"] * doubt).tanh()
+        grey = values + (nearby - values) * (scalars["grey_smoothing"] * doubt).tanh()
         cleaned = is_ink + is_grey * grey.clamp(0.0, _CEILING)
 
-        weight = is_ink + own["level_by_grey"] * cleaned.square().square()
+        weight = is_ink + scalars["level_by_grey"] * cleaned.square().square()
         change = (
             (_total(weight * values) + _LITTLE_INK) / (_total(weight) + _LITTLE_INK)
         ).flatten()
-        scale = state.scale * change.clamp(0.5, 2.0) * own["level_growth"] ** 0.1
+        scale = state.scale * change.clamp(0.5, 2.0) * scalars["level_growth"] ** 0.1
         return state._replace(signal=level * cleaned, scale=scale, certainty=1 - is_grey)
 
 

@@ -18,14 +18,15 @@ from rocotorch.unrolled.selection import Selection, best_run, with_baseline_in_s
 from rocotorch.unrolled.settings import Settings
 
 # These were set on training digits, block codes and photographs.
-_LEGIBLE = 0.05  # of the ink's height: digits with a larger error seldom pass 27 dB
-_FAINTEST = 4  # deviations of the noise; the peaks of a blank page stay below this
-_GREYEST = 1.7  # grey samples for each one of ink; the smallest legible print has 1.5
+_LEGIBLE_ERROR = 0.05  # of the ink's height: digits with a larger error seldom pass 27 dB
+# Standard deviations of the noise; the peaks of a blank page stay below this.
+_BLANK_PAGE_SIGMAS = 4
+_MOST_GREYNESS = 1.7  # grey samples for each one of ink; the smallest legible print has 1.5
 _MOST_SHADED = 0.04  # of the ink. Strokes have thin grey edges, and a photograph wide grey areas
 _LEVEL_WINDOW = 11  # pixels, which hold both ink and paper
 _SHARP_TAP = 0.6, 0.85  # of the kernel in one tap: from a blur, to no blur at all
 _CONVERGED_DEPTH = 6  # layers; with fewer, the misfit shows an unfinished solve and not a wrong one
-_GREY, _WIDE = (0.1, 0.8), 0.9  # of the ink's height; and of a sample's neighbours
+_GREY_RANGE, _GREY_NEIGHBOURS = (0.1, 0.8), 0.9  # of the ink's height; and of a sample's neighbours
 
 
 @torch.no_grad()
@@ -34,28 +35,32 @@ def of_ink(answer: Iterate) -> np.ndarray:
     tests = {
         Status.NO_SIGNAL: _is_blank(answer),
         Status.NOT_INK: _unlikeness_to_ink(answer) > 1,
-        Status.AMBIGUOUS: ~(ink_error(answer) <= _LEGIBLE),
+        Status.AMBIGUOUS: ~(ink_error(answer) <= _LEGIBLE_ERROR),
     }
     return first_met(tests)
 
 
 def _is_blank(answer: Iterate) -> Tensor:
     highest = local_mean(answer.data.y).flatten(1).abs().amax(1)
-    return highest <= _FAINTEST * answer.noise / 3 ** (answer.form.geometry.ndim / 2) + 1e-5
+    return (
+        highest <= _BLANK_PAGE_SIGMAS * answer.noise / 3 ** (answer.form.geometry.ndim / 2) + 1e-5
+    )
 
 
 def _unlikeness_to_ink(answer: Iterate) -> Tensor:
     """`(B,)`: how much grey the answer has. It is above one for what cannot be ink."""
     values = _inkiness(answer.rescaled()).detach()
-    grey = ((values > _GREY[0]) & (values < _GREY[1])).to(values.dtype)
-    shaded = totals(local_mean(local_mean(grey)) > _WIDE) / totals(values).clamp_min(1e-6)
-    return (shaded / _MOST_SHADED).maximum(_greyness(values) / _GREYEST)
+    grey = ((values > _GREY_RANGE[0]) & (values < _GREY_RANGE[1])).to(values.dtype)
+    shaded = totals(local_mean(local_mean(grey)) > _GREY_NEIGHBOURS) / totals(values).clamp_min(
+        1e-6
+    )
+    return (shaded / _MOST_SHADED).maximum(_greyness(values) / _MOST_GREYNESS)
 
 
 def ink_error(state: Iterate) -> Tensor:
-    """`(B,)`: the error to expect, as a share of the ink's height.
+    """`(B,)`: the error to expect, as a fraction of the ink's height.
 
-    Samples that are plainly ground or ink are exact. The rest carry the misfit, as the kernel
+    Samples that are plainly background or ink are exact. The rest carry the misfit, as the kernel
     amplifies it; a wrong kernel leaves more of both.
     """
     state = state.rescaled()
@@ -66,7 +71,7 @@ def ink_error(state: Iterate) -> Tensor:
 
 
 def _inkiness(state: Iterate) -> Tensor:
-    """The signal from 0 for ground to 1 for ink, and zero where y was not seen."""
+    """The signal from 0 for background to 1 for ink, and zero where y was not observed."""
     values = crop(state.signal, state.form.geometry) / per_sample(state.scale, state.signal)
     return state.data.seen * values.clamp(0, 1)
 
@@ -102,7 +107,9 @@ class Ink(Selection):
         if answer.depth < _CONVERGED_DEPTH or not self.blends:
             return None
         is_ink = (3 - 2 * _unlikeness_to_ink(answer)).clamp(0, 1)  # from one at 1 to zero at 1.5
-        return per_sample(is_ink, answer.signal) * blending.weights_of(answer, blending.INK)
+        return per_sample(is_ink, answer.signal) * blending.weights_of(
+            answer, blending.INK_TOLERANCE
+        )
 
 
 class Print(Selection):
@@ -125,7 +132,7 @@ class Print(Selection):
             (_SHARP_TAP[1] - answer.kernel.flatten(1).amax(1)) / (_SHARP_TAP[1] - _SHARP_TAP[0])
         ).clamp(0, 1)
         return per_sample(is_blurred, answer.signal) * blending.weights_of(
-            answer, blending.PHOTOGRAPH
+            answer, blending.PHOTO_TOLERANCE
         )
 
 

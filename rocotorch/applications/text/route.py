@@ -32,6 +32,7 @@ from rocotorch.solver.workers import WorkerPool
 from rocotorch.unrolled import description
 
 _NETWORK_WINDOW = 17  # taps; in a wider one, the first kernel is too far from any blur
+_PRINT_REACH = 10  # taps from the centre: a longer known kernel is restored on a smaller copy
 _RANKING_WINDOW = 41  # taps, on the copy that ranks the kernels
 _EDGE_SEARCH_PIXELS = 1_500_000  # a larger page is shrunk for that search, and gets one try
 _AGREEING_COSINE = 0.9  # two methods seldom agree this well on a wrong kernel
@@ -152,7 +153,16 @@ def _best_of_all(by_ink: _Candidate, page: Tensor, task: Task) -> _Candidate:
     by_edges = _by_edges(page, task)
     if by_edges.status is Status.OK or task.known is not None:
         return by_edges
-    return _best([by_ink, by_print, by_edges], page, task)
+    best = _best(
+        [by_ink] * (by_ink.status is not Status.NOT_INK) + [by_print, by_edges], page, task
+    )
+    if best is not by_ink:
+        return best
+    # Under a doubtful kernel the ink layers break strokes into dots, and the print network does
+    # not.
+    zoom = best.zoom * min(_PRINT_REACH / max(sizing.reach(best.kernel[0].numpy()), 1), 1)
+    sizes = scaled(task.options.kernel_size, zoom)
+    return best._replace(method=PRINT, kernel=_at_zoom(best, sizes, zoom), zoom=zoom)
 
 
 def _fits_window(task: Task) -> bool:
@@ -223,8 +233,8 @@ def _by_edges(page: Tensor, task: Task) -> _Candidate:
 def _best(candidates: list[_Candidate], page: Tensor, task: Task) -> _Candidate:
     """The kernel under which the page has the shortest description as ink.
 
-    If it is not ink even under that one, the kernel that fits its edges best wins. All kernels are
-    compared on one copy.
+    If a network's kernel wins and the page is still not ink, the kernel that fits its edges best
+    wins instead. All kernels are compared on one copy.
     """
     zoom = min(_RANKING_WINDOW / max(task.options.kernel_size), 1)
     sizes = scaled(task.options.kernel_size, zoom)
@@ -233,7 +243,11 @@ def _best(candidates: list[_Candidate], page: Tensor, task: Task) -> _Candidate:
     layers = copies.network(INK, options, task.pool, copy)
     states = [torch.nn.Sequential(*layers.layers)(layers.start(copy, kernel)) for kernel in kernels]
     best = int(torch.cat([description.length(state) for state in states]).argmin())
-    if of_ink(states[best])[0] is Status.NOT_INK and len(sizes) == 2:
+    if (
+        of_ink(states[best])[0] is Status.NOT_INK
+        and len(sizes) == 2
+        and candidates[best].method != EDGES
+    ):
         best = int(pyramid.compare(copy.mean(1, keepdim=True), kernels, refine=False)[0].argmin())
     return candidates[best]
 

@@ -10,26 +10,28 @@ from rocotorch.pictures.colour import Grey, ink_colour
 from rocotorch.unrolled.iterate import Source
 from rocotorch.unrolled.scalings import Units
 
-_ROUNDING = 8  # in units of the last place; fitting the ground of a blank page leaves less
-_DIMMEST = 0.2  # of the mean light; brightening a darker corner more would only show its noise
+_ROUNDING_ULPS = 8  # in units of the last place; fitting the background of a blank page leaves less
+# Of the mean light; brightening a darker corner more would only show its noise.
+_LEAST_ILLUMINATION = 0.2
 
 
-def ink_on_ground(y: Tensor, signed_kernel: bool) -> Units:
-    """The ground at zero, and the ink's typical peak at one, however it is lit.
+def ink_on_background(y: Tensor, signed_kernel: bool) -> Units:
+    """The background at zero, and the ink's typical peak at one, however it is lit.
 
-    Ink that is darker than its ground has a negative unit. A signed kernel takes that sign itself.
+    Ink that is darker than its background has a negative unit. A signed kernel takes that sign
+    itself.
     """
     top = per_sample(peak(y.nan_to_num()), y)
     level, uneven = background.level(y / top)
     ink = Grey(ink_colour).amount((y / top - level - uneven).nan_to_num())
     size = per_sample(typical_peak(ink), y)
-    size = size * (size > _ROUNDING * torch.finfo(y.dtype).eps)
+    size = size * (size > _ROUNDING_ULPS * torch.finfo(y.dtype).eps)
     if signed_kernel:
         return Units(top * (level + uneven), top * size)
     dark = per_sample(ink.pow(3).flatten(1).sum(1) < 0, y)
-    # Dark ink takes a share of the light away, so its contrast follows the paper's brightness.
+    # Dark ink takes a fraction of the light away, so its contrast follows the paper's brightness.
     brighter = uneven.mean(1, keepdim=True) / level.mean(1, keepdim=True).maximum(size)
-    light = torch.where(dark, 1 + brighter, 1).clamp_min(_DIMMEST)
+    light = torch.where(dark, 1 + brighter, 1).clamp_min(_LEAST_ILLUMINATION)
     return Units(top * (level + uneven), top * torch.where(dark, -size, size), light)
 
 

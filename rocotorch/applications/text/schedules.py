@@ -12,9 +12,10 @@ from rocotorch.unrolled.iterate import Iterate
 
 Table = dict[str, tuple[Any, Any]]
 
-RHO = (3.3, 1400.0), (3.7, 530.0)  # in the first layer and in the last
+RHO_RANGE = (3.3, 1400.0), (3.7, 530.0)  # in the first layer and in the last
 STEP: Table = {
-    # The inverse filter's damping: a constant, and shares of the noise's and the misfit's variance.
+    # The inverse filter's damping: a constant, and fractions of the noise's and the misfit's
+    # variance.
     "damping": ((0.13, 0.0011, 0.0047, 0.005), (0.14, 0.0092, 0.014, 0.058)),
     "damping_by_noise": ((28, 14, 31, 30), (16, 100, 380, 700)),
     "damping_by_misfit": ((0.042, 0.015, 0.023, 0.28), (0.98, 0.012, 0.0066, 0.04)),
@@ -33,14 +34,16 @@ STEP: Table = {
     "stiffness": ((2.5, 8, 15, 19), (7.4, 1.6, 0.85, 0.79)),
     "length": ((1.9, 1.3, 1.9, 2.1), (0.96, 1.4, 1.5, 1.9)),
     "momentum": ((0.15, 0.5, 0.79, 0.78), (0.096, 0.25, 0.61, 0.64)),
-    # The share of the residual's mean that goes to the ground's level.
+    # The fraction of the residual's mean that goes to the background's level.
     "offset": ((0.03, 0.19, 0.86, 0.84), (0.0057, 0.038, 0.14, 0.21)),
-    # For a shake: the share of the highest tap that is cut off all, and the pull to the centre.
+    # For a motion blur: the fraction of the highest tap that is cut off all, and the pull to the
+    # centre.
     "faint": ((0.095, 0.0012, 0.00014, 7.5e-05), (1, 1, 1, 1)),
     "centring": ((8.8, 0.97, 0.26, 0.18), (1, 1, 1, 1)),
 }
 THRESHOLD: Table = {
-    # The log odds of ground against grey: at zero, and their fall with nearby ink and with height.
+    # The log odds of background against grey: at zero, and their fall with nearby ink and with
+    # height.
     "ground": ((12, 9.9, 8.2, 6.6), (8.4, 7.5, 7.7, 8.5)),
     "ground_by_neighbours": ((30, 28, 21, 18), (19, 19, 19, 20)),
     "ground_by_height": ((0.63, 1.7, 1.4, 0.96), (0.93, 1.4, 1.3, 1.2)),
@@ -68,8 +71,8 @@ class Schedule(Gains):
     def at(self, state: Iterate) -> dict[str, Any]:
         """This layer's values, by name."""
         row = 0 if state.form.nonnegative_kernel else 1
-        usual = [_between(rows[row], state.progress) for rows in self.table.values()]
-        return dict(zip(self.table, self(usual, state.signal), strict=True))
+        typical = [_between(rows[row], state.progress) for rows in self.table.values()]
+        return dict(zip(self.table, self(typical, state.signal), strict=True))
 
 
 def _between(values: Any, progress: float) -> Any:

@@ -15,14 +15,15 @@ from rocotorch.noise.level import typical_peak
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.starts import FromWindows, deblurred, repeated, with_kernel
 
-_BELL = 0.2  # the first kernel's deviation, as a share of the window, which it then just fills
+# The first kernel's deviation, as a fraction of the window, which it then just fills.
+_INITIAL_WIDTH = 0.2
 _FULL_RISE = 0.9  # of the ink's height; a blur that allows this much is all but none
-_STREAK = 8  # makes a bell three times narrower across than along
+_STREAK_ELONGATION = 8  # makes a bell three times narrower across than along
 
 
 @dataclass(frozen=True)
-class FromBell:
-    """Runs for ink under a shake. They begin too blurred, since a sharp kernel fits any picture.
+class FromGaussian:
+    """Starts for a non-negative kernel. They are wide, since an impulse fits any picture.
 
     The first has a round Gaussian, or the guess. The others have streaks in different directions.
     """
@@ -33,7 +34,7 @@ class FromBell:
         geometry = blank.form.geometry
         checks.kernel_fits(geometry.kernel_size, blank.data.y.shape, blank.form.held_kernel)
         runs = 1 if blank.form.held_kernel else self.runs
-        kernels = self._bells(geometry, blank.kernel)[:runs].expand(
+        kernels = self._gaussians(geometry, blank.kernel)[:runs].expand(
             blank.kernel.shape[0], runs, *geometry.kernel_size
         )
         kernels = torch.where(per_sample(_is_sharp(blank), kernels), blank.kernel[:, None], kernels)
@@ -41,14 +42,16 @@ class FromBell:
             kernels = torch.cat([guess[:, None], kernels[:, :-1]], 1)
         return with_kernel(repeated(blank, runs), kernels.flatten(0, 1))
 
-    def _bells(self, geometry: Geometry, like: Tensor) -> Tensor:
-        axes = [(window.places(k, like) - k // 2) / (_BELL * k) for k in geometry.kernel_size]
+    def _gaussians(self, geometry: Geometry, like: Tensor) -> Tensor:
+        axes = [
+            (window.places(k, like) - k // 2) / (_INITIAL_WIDTH * k) for k in geometry.kernel_size
+        ]
         lags = torch.meshgrid(*axes, indexing="ij")
         distances = [sum(lag.square() for lag in lags)]
         for i in range(1, self.runs):
             angle = math.pi * (i - 1) / (self.runs - 1)
             across = math.cos(angle) * lags[-1] + math.sin(angle) * lags[0] * (len(lags) > 1)
-            distances.append(distances[0] + _STREAK * across.square())
+            distances.append(distances[0] + _STREAK_ELONGATION * across.square())
         return (-torch.stack(distances) / 2).exp()  # type: ignore[arg-type]
 
 
@@ -58,8 +61,10 @@ def _is_sharp(blank: Iterate) -> Tensor:
     Such a picture starts from no blur, or a code's square modules could pass for the kernel.
     """
     geometry = blank.form.geometry
-    slopes = differenced(blank.data, geometry).y.chunk(geometry.ndim, 1)
-    return torch.stack([typical_peak(each) for each in slopes]).amin(0) > _FULL_RISE * blank.scale
+    gradients = differenced(blank.data, geometry).y.chunk(geometry.ndim, 1)
+    return (
+        torch.stack([typical_peak(each) for each in gradients]).amin(0) > _FULL_RISE * blank.scale
+    )
 
 
 @dataclass(frozen=True)

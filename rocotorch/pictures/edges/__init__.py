@@ -1,10 +1,7 @@
-"""`prior="edges"`: for photographs and steps, whose gradients are sparse.
+"""Deblurring by the edge prior: a sharp picture's gradients are sparse.
 
-`solve` is the whole method. `pyramid` finds the kernel coarse to fine: at each of its `scales` it
-lays the data on a `grid`, and alternates the picture's `salient` edges with a `kernel_fit`.
-`verdict` says how far to trust the kernel, and `finish` has `restore` solve for the picture.
-`statistics` has what is read off the data itself. All of that is batched PyTorch.
-
-A night scene's kernel comes from its `streaks`, and its `lights` are restored apart.
-One-dimensional `steps` go to the sparse solver instead.
+`search` finds a picture's kernel. It runs `pyramid`, which works from coarse to fine: at each of
+its `scales` it lays the data on a `grid`, and alternates between the `salient` edges and a
+`kernel_fit`. `reliability` says how far to trust that kernel. `finish` then calls `restore` for the
+picture, and `lights` for a night scene's lights. `statistics` has measurements of the data itself.
 """

@@ -1,4 +1,4 @@
-"""Data on a periodic grid that suits the FFT. Under an open boundary, the padding is unseen."""
+"""Data on a periodic grid that suits the FFT. Under an open boundary, the padding is unobserved."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.core.edges import slopes_of
+from rocotorch.core.edges import gradients_of
 from rocotorch.core.fourier import Fourier, fast_length
 from rocotorch.core.operators import Geometry
 
@@ -16,7 +16,7 @@ _WIDE_GAP = 5  # samples; the fit can bridge a narrower one
 _CLIPPED_MARGIN = 0.32  # of the kernel's window; a wider one leaves too few edges
 # Clipping cuts an edge short, and a kernel fitted to such edges is too peaked. So a highlight is
 # first guessed to rise above its bound, by this many times the fall to its surroundings.
-_OVERSHOOT, _SURROUNDINGS = 2, 0.2  # the second is a share of the kernel's window
+_OVERSHOOT, _SURROUNDINGS = 2, 0.2  # the second is a fraction of the kernel's window
 
 
 def _quick(length: int) -> int:
@@ -25,9 +25,9 @@ def _quick(length: int) -> int:
 
 
 class PaddedData:
-    """Holds `(B, C, *space)` data in the grid's corner, as `y` (zero where unseen) and `seen`.
+    """Holds `(B, C, *space)` data in the grid's corner, as `y` (zero where unobserved) and `seen`.
 
-    A `clipped` sample is seen, but only as a lower bound.
+    A `clipped` sample is observed, but only as a lower bound.
     Gradients have one more axis in front, for the direction: `(ndim, B, C, *grid)`.
     """
 
@@ -35,19 +35,19 @@ class PaddedData:
         padding = []
         for n, k in zip(data.shape[:1:-1], geometry.kernel_size[::-1], strict=True):
             padding += [0, 0 if geometry.circular else _quick(n + k + _GUARD) - n]
-        seen = ~data.isnan()
-        self.y = F.pad(torch.where(seen, data, 0), padding)
-        self.seen = F.pad(seen.to(data.dtype), padding)
+        observed = ~data.isnan()
+        self.y = F.pad(torch.where(observed, data, 0), padding)
+        self.seen = F.pad(observed.to(data.dtype), padding)
         self.clipped = None if clipped is None else F.pad(clipped.to(data), padding)
-        self._exact = seen if clipped is None else seen & ~clipped
+        self._exact = observed if clipped is None else observed & ~clipped
         self.kernel_size, self.axes = geometry.kernel_size, geometry.axes
         periodic = Geometry(geometry.kernel_size, "circular", geometry.origin)
         self.fourier = Fourier.around(self.y, periodic)
         self.roughness = self.fourier.roughness(self.y)
 
     def gradient(self, values: Tensor) -> Tensor:
-        """The slopes of values on this grid, stacked by direction."""
-        return torch.stack(slopes_of(values, self.axes))
+        """The gradients of values on this grid, stacked by direction."""
+        return torch.stack(gradients_of(values, self.axes))
 
     @cached_property
     def has_gaps(self) -> bool:
@@ -56,39 +56,39 @@ class PaddedData:
 
     @cached_property
     def in_view(self) -> Tensor:
-        """A mask of the slopes that lie neither in the padding nor in a wide gap."""
+        """A mask of the gradients that lie neither in the padding nor in a wide gap."""
         if not self.has_gaps:
-            return self.slopes_seen
+            return self.gradients_observed
         box = [_WIDE_GAP if k > 1 else 1 for k in self.kernel_size]
         return self._paired(self.eroded(1 - self.eroded(1 - self.seen, box), box))
 
     @cached_property
-    def slopes_seen(self) -> Tensor:
-        """A mask of the slopes between two samples that are seen and not clipped."""
+    def gradients_observed(self) -> Tensor:
+        """A mask of the gradients between two samples that are observed and not clipped."""
         return self._paired(self.seen if self.clipped is None else self.seen * (1 - self.clipped))
 
     def _paired(self, mask: Tensor) -> Tensor:
         return mask * torch.stack([mask.roll(1, axis) for axis in self.axes]).prod(0)
 
     @cached_property
-    def slopes(self) -> Tensor:
-        """The data's slopes, with zero where they are not seen."""
-        return self.slopes_seen * self.gradient(self.y)
+    def gradients(self) -> Tensor:
+        """The data's gradients, with zero where they are not observed."""
+        return self.gradients_observed * self.gradient(self.y)
 
     @cached_property
     def clear(self) -> Tensor:
-        """A mask of the seen slopes that are not near a clipped sample."""
+        """A mask of the seen gradients that are not near a clipped sample."""
         if self.clipped is None:
-            return self.slopes_seen
+            return self.gradients_observed
         box = [max(int(_CLIPPED_MARGIN * k) | 1, 3) for k in self.kernel_size]
-        return self.slopes_seen * self.eroded(1 - self.clipped, box)
+        return self.gradients_observed * self.eroded(1 - self.clipped, box)
 
     def taper(self, sizes: Sequence[int], fade: int) -> Tensor:
         """A weight that fades to zero near borders and gaps, within a box of these `sizes`."""
         inside, fades = self.eroded(self.in_view, sizes), [fade] * len(sizes)
         if self.clipped is not None:
             inside *= self.clear
-        return self.slopes_seen * self._box_sum(inside, fades) / fade ** len(sizes)
+        return self.gradients_observed * self._box_sum(inside, fades) / fade ** len(sizes)
 
     def eroded(self, mask: Tensor, sizes: Sequence[int]) -> Tensor:
         """One where `mask` is one throughout a box of these `sizes`."""
@@ -100,12 +100,12 @@ class PaddedData:
         return fourier.filter(values, fourier.response(values.new_ones(1, *box)))
 
     def completed(self, fit: Tensor) -> Tensor:
-        """The data, with `fit` where it is unseen or lies above a lower bound."""
+        """The data, with `fit` where it is unobserved or lies above a lower bound."""
         data = fit.lerp(self.y, self.seen)
         return data if self.clipped is None else data.addcmul(self.clipped, (fit - data).relu())
 
     def filled(self) -> Tensor:
-        """The data, continued smoothly into what is unseen."""
+        """The data, continued smoothly into what is unobserved."""
         # In samples: across a wide gap, and then close to the data.
         return torch.where(self.seen > 0, self.y, self._local_mean(self.seen, 12, 2))
 
@@ -116,17 +116,17 @@ class PaddedData:
             return self.filled()
         reach = _SURROUNDINGS * max(self.kernel_size)
         fall = self.y - self._local_mean(self.seen * (1 - self.clipped), 4 * reach, reach)
-        depth = 2 * self.fourier.filter(self.clipped, self._bell(reach / 2)) - 1
+        depth = 2 * self.fourier.filter(self.clipped, self._gaussian(reach / 2)) - 1
         return self.filled() + _OVERSHOOT * self.clipped * depth.relu() * fall.relu()
 
     def _local_mean(self, mask: Tensor, far: float, near: float) -> Tensor:
         """The mean of the samples in `mask` that are `near`, or failing that, `far`."""
         fourier, mean = self.fourier, self.y.new_zeros(())
         total, weight = fourier.forward(self.y * mask), fourier.forward(mask)
-        for bell in map(self._bell, (far, near)):
-            count = fourier.inverse(weight * bell).relu()
-            mean = (fourier.inverse(total * bell) + 1e-3 * mean) / (count + 1e-3)
+        for gaussian in map(self._gaussian, (far, near)):
+            count = fourier.inverse(weight * gaussian).relu()
+            mean = (fourier.inverse(total * gaussian) + 1e-3 * mean) / (count + 1e-3)
         return mean
 
-    def _bell(self, deviation: float) -> Tensor:
+    def _gaussian(self, deviation: float) -> Tensor:
         return (-0.5 * deviation**2 * self.roughness).exp()

@@ -23,17 +23,18 @@ from rocotorch.core.proximal import per_sample
 from rocotorch.pictures.edges.grid import PaddedData
 
 _FADE = 5  # samples over which the data fades at a border, so that its spectrum does not leak
-_INSET = 0.8  # of the kernel's window: nearer to a border, unseen edges spoil the misfit
+_INSET = 0.8  # of the kernel's window: nearer to a border, unobserved edges spoil the misfit
 _ADMM_STEPS, _LINEARISATIONS = 12, 2  # the edges are stale after more
-_RHO = 7.0  # times the mean curvature: this large, a fit stays near the last one, which helps
+# Times the mean curvature: this large, a fit stays near the last one, which helps.
+_PROXIMAL_RHO = 7.0
 # Times |H|²S²/V², for the curvature: 2 is Fisher's own, and a little more is steadier.
 _FISHER = 2.4
-_EVENNESS = 0.1  # the share of the ridge that falls on differences between taps
-_USUAL_SLOPE = -0.3  # of log S against log frequency: sharp gradients are nearly white
+_EVENNESS = 0.1  # the fraction of the ridge that falls on differences between taps
+_TYPICAL_SPECTRAL_SLOPE = -0.3  # of log S against log frequency: sharp gradients are nearly white
 # Penalties, in samples' worth of likelihood. They were fitted on Berkeley training pictures.
 _SLOPE_PRIOR, _DIRECTION_PRIOR, _NOISE_PRIOR = 900, 350, 100
-_SPARSITY, _SPARSITY_CORNER, _RIDGE, _SMOOTHNESS = 7, 0.005, 550, 110
-_USUAL_SAMPLES = 4096  # model error grows with the picture, so priors fade only as √samples
+_TAP_SPARSITY, _SPARSITY_CORNER, _TAP_RIDGE, _SMOOTHNESS = 7, 0.005, 550, 110
+_REFERENCE_SAMPLES = 4096  # model error grows with the picture, so priors fade only as √samples
 
 
 class Spectra(NamedTuple):
@@ -75,7 +76,9 @@ class KernelFit:
         self.basis = _texture_basis(turns)
         # The parameters of log S, and then the log of the noise's variance.
         directions = len(self.basis) - 2
-        self.usual = like.new_tensor([0, _USUAL_SLOPE, *[0] * directions, 0]).repeat(len(like), 1)
+        self.usual = like.new_tensor([0, _TYPICAL_SPECTRAL_SLOPE, *[0] * directions, 0]).repeat(
+            len(like), 1
+        )
         self.usual[:, -1] = (noise.square() + 1e-8).log()
         stiffness = like.new_tensor(
             [0, _SLOPE_PRIOR, *[_DIRECTION_PRIOR] * directions, _NOISE_PRIOR]
@@ -83,17 +86,17 @@ class KernelFit:
         self.stiffness = stiffness / self.samples.view(-1, 1)
         self.parameters: Tensor | None = None
 
-    def spectra(self, data: PaddedData, slopes: Tensor, kernel: Tensor) -> Spectra:
-        """The `Spectra` of one region, given its edges' `slopes` and the present kernel."""
+    def spectra(self, data: PaddedData, gradients: Tensor, kernel: Tensor) -> Spectra:
+        """The `Spectra` of one region, given its edges' `gradients` and the present kernel."""
         fourier, taper = data.fourier, self.tapers[data]
         # Edges out of view are made up; long and straight, they would draw a cross.
-        slopes, blur = data.in_view * slopes, fourier.response(kernel)
-        edges = fourier.forward(slopes)
-        misfit = fourier.forward((data.slopes - fourier.inverse(edges * blur)).mul_(taper))
+        gradients, blur = data.in_view * gradients, fourier.response(kernel)
+        edges = fourier.forward(gradients)
+        misfit = fourier.forward((data.gradients - fourier.inverse(edges * blur)).mul_(taper))
         cross = (misfit * edges.conj_physical()).sum(0)
         # An edge counts for as much of its blur as falls under the taper.
         counted = fourier.inverse(self.taper_spectra[data] * blur.conj_physical()).relu_()
-        edges = fourier.forward(slopes.mul_(counted.sqrt_()))
+        edges = fourier.forward(gradients.mul_(counted.sqrt_()))
         parts = power(edges).sum(0), cross.real, cross.imag, power(misfit).sum(0)
         energy, real, imaginary, left = self._pooled(torch.stack(parts))
         return Spectra(self.fourier.response(kernel), energy, torch.complex(real, imaginary), left)
@@ -115,8 +118,8 @@ class KernelFit:
 
         `prior` scales the pull toward a thin, unbroken path.
         """
-        response, strength = spectra.response, prior / (self.samples * _USUAL_SAMPLES).sqrt()
-        stiff = strength * (_RIDGE + _SMOOTHNESS * self.roughness)
+        response, strength = spectra.response, prior / (self.samples * _REFERENCE_SAMPLES).sqrt()
+        stiff = strength * (_TAP_RIDGE + _SMOOTHNESS * self.roughness)
         unit_sum = (self.roughness == 0) * self.window.numel()
         for _ in range(_LINEARISATIONS):
             change, gain = response - spectra.response, power(response)
@@ -127,13 +130,13 @@ class KernelFit:
             self.parameters = self._fitted_texture(misfit, gain, self.parameters)
             texture, noise = self._variances(self.parameters)
             variance = gain * texture + noise
-            share = texture / variance
-            surplus = share * (misfit / variance - 1)
+            fraction = texture / variance
+            surplus = fraction * (misfit / variance - 1)
             downhill = cross / variance + response * (surplus - stiff)
-            curvature = spectra.edges / variance + _FISHER * gain * share.square() + stiff
+            curvature = spectra.edges / variance + _FISHER * gain * fraction.square() + stiff
             curvature = curvature + surplus.abs()  # or a step overshoots at the zeros of H
             taps = self.fourier.inverse(response).relu()
-            sparsity = strength * _SPARSITY / 4 / (taps + _SPARSITY_CORNER).sqrt()
+            sparsity = strength * _TAP_SPARSITY / 4 / (taps + _SPARSITY_CORNER).sqrt()
             downhill, curvature = downhill + unit_sum * (1 - response), curvature + unit_sum
             kernel = self._minimum(response, downhill, curvature, sparsity)
             response = self.fourier.response(kernel)
@@ -162,8 +165,8 @@ class KernelFit:
         return (2 * (ripples.square() @ weight).amax() / (weight.sum() + 1e-12)).sqrt()
 
     def _data_spectrum(self) -> Tensor:
-        slopes = torch.cat([taper * data.slopes for data, taper in self.tapers.items()], 2)
-        return self._pooled(power(self.regions[0].fourier.forward(slopes)).sum(0))
+        gradients = torch.cat([taper * data.gradients for data, taper in self.tapers.items()], 2)
+        return self._pooled(power(self.regions[0].fourier.forward(gradients)).sum(0))
 
     def _pooled(self, values: Tensor) -> Tensor:
         values = values.sum(-len(self.pooling) - 1, keepdim=True)
@@ -188,12 +191,12 @@ class KernelFit:
         for _ in range(steps):
             texture, noise = self._variances(parameters)
             variance = gain * texture + noise
-            share = (noise / variance).flatten(2)
-            slopes = torch.cat([(1 - share) * self.basis, share], 1)
-            weighted = slopes * self.weight.flatten()
+            fraction = (noise / variance).flatten(2)
+            gradients = torch.cat([(1 - fraction) * self.basis, fraction], 1)
+            weighted = gradients * self.weight.flatten()
             downhill = (weighted @ (spectrum / variance - 1).flatten(2).mT).squeeze(2)
             downhill = downhill - 2 * self.stiffness * (parameters - self.usual)
-            information = weighted @ slopes.mT + torch.diag_embed(2 * self.stiffness + 1e-3)
+            information = weighted @ gradients.mT + torch.diag_embed(2 * self.stiffness + 1e-3)
             parameters = parameters + torch.linalg.solve_ex(information, downhill)[0].clamp(-1, 1)
         return parameters
 
@@ -201,7 +204,7 @@ class KernelFit:
         self, response: Tensor, downhill: Tensor, curvature: Tensor, price: Tensor
     ) -> Tensor:
         """Minimise curvature·|δH|² − 2·downhill·δH + 2·price·h over h ≥ 0, by ADMM."""
-        fourier, rho = self.fourier, _RHO * self._mean(curvature.log()).exp()
+        fourier, rho = self.fourier, _PROXIMAL_RHO * self._mean(curvature.log()).exp()
         pull, keep = (curvature * response + downhill) / (curvature + rho), rho / (curvature + rho)
         taps, keep, cut = fourier.inverse(response), keep.to(pull.dtype), price / rho
         # This dual makes the start a fixed point wherever it is optimal already.

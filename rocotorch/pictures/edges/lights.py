@@ -10,21 +10,21 @@ from rocotorch.core.proximal import nonzero
 from rocotorch.noise import defects
 from rocotorch.pictures.edges.grid import PaddedData
 
-FAINTEST = 0.12  # of the way from the usual level to the highest; noise stays well below it
+FAINTEST = 0.12  # of the way from the typical level to the highest; noise stays well below it
 _BROAD = 0.25  # of the kernel's window: a streak is narrower than this, and a lit surface is not
 _FRINGE = 3  # samples around a light, for its faint edge
 _SHOULDER = 0.9  # of white: cameras flatten the tones above it
-_FLOOR = 1e-5  # of the peak: above the FFT's rounding, which a ratio would magnify
-_ITERATIONS = 25  # more break large lights into dots
+_RATIO_FLOOR = 1e-5  # of the peak: above the FFT's rounding, which a ratio would magnify
+_RICHARDSON_LUCY_STEPS = 25  # more break large lights into dots
 
 
 def glare(y: np.ndarray, kernel_size: tuple[int, ...]) -> np.ndarray:
     """How far a `(C, *space)` picture's narrow lights rise above the rest, from 0 to 1."""
-    usual = np.nanmedian(y)
-    brightest = np.nan_to_num((np.fmax.reduce(y) - usual) / (np.nanmax(y) - usual))
+    typical = np.nanmedian(y)
+    brightest = np.nan_to_num((np.fmax.reduce(y) - typical) / (np.nanmax(y) - typical))
     box = [max(int(_BROAD * k) | 1, 5) if k > 1 else 1 for k in kernel_size]
-    ground = ndimage.grey_opening(ndimage.gaussian_filter(brightest, 0.7), box)
-    return np.maximum(brightest - ndimage.uniform_filter(ground, box), 0)
+    background_level = ndimage.grey_opening(ndimage.gaussian_filter(brightest, 0.7), box)
+    return np.maximum(brightest - ndimage.uniform_filter(background_level, box), 0)
 
 
 def covered(glare: np.ndarray) -> np.ndarray:
@@ -80,8 +80,10 @@ def richardson_lucy(
     fourier, blur = data.fourier, data.fourier.response(kernel)
     adjoint = blur.conj_physical()
     x = fourier.filter(data.y, adjoint).relu_()
-    for _ in range(_ITERATIONS):
+    for _ in range(_RICHARDSON_LUCY_STEPS):
         fit = fourier.filter(x, blur).relu_()
-        x *= fourier.filter((data.completed(fit) + _FLOOR) / (fit + _FLOOR), adjoint).relu_()
+        x *= fourier.filter(
+            (data.completed(fit) + _RATIO_FLOOR) / (fit + _RATIO_FLOOR), adjoint
+        ).relu_()
     inside = last_axes(map(slice, y.shape[2:]))
     return peak * x[inside], peak * fourier.filter(x, blur)[inside]

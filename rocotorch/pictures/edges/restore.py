@@ -1,6 +1,6 @@
 """Deblurring a picture by a given kernel, in PyTorch: differentiable, batched, on any device.
 
-It is ADMM for sparse first and second differences, in which unseen samples are unknowns.
+It is ADMM for sparse first and second differences, in which unobserved samples are unknowns.
 """
 
 import itertools
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from rocotorch.core import regions
-from rocotorch.core.edges import difference, slopes_adjoint, slopes_of
+from rocotorch.core.edges import difference, gradients_adjoint, gradients_of
 from rocotorch.core.fourier import power
 from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.core.proximal import per_sample
@@ -27,16 +27,18 @@ from rocotorch.solver.workers import WorkerPool
 # What each sample is to the restoration.
 FITTED, CLIPPED, MARGIN, RIM, OUTLIER, LIGHT = range(6)
 # Heights are in units of the picture's contrast.
-_CURVATURE = 0.4  # the second differences' weight; they keep shading from turning into steps
-_THRESHOLD = 0.05  # of the shrinkage; it sets the speed of convergence, and not the answer
-_KNEE = 0.15  # an edge this high is shrunk half as much, as under a log penalty
-_RELAXATION = 1.7  # over-relaxed, ADMM needs about half the iterations
-_ITERATIONS = 12  # on photographs, 100 add under 0.1 dB
-_WEIGHT = 0.7  # times noise¹·⁴; the best for a right kernel is lower, and for a rough one higher
-_TILE = 2**16  # samples; the working set of such a tile stays in the processor's cache
-_LEAST_WEIGHT = 3.3e-4  # the weight that a noise-free photograph still needs
+_CURVATURE_WEIGHT = 0.4  # the second differences' weight; they keep shading from turning into steps
+# Of the shrinkage; it sets the speed of convergence, and not the answer.
+_SHRINKAGE_THRESHOLD = 0.05
+_LOG_PENALTY_KNEE = 0.15  # an edge this high is shrunk half as much, as under a log penalty
+_OVER_RELAXATION = 1.7  # over-relaxed, ADMM needs about half the iterations
+_ADMM_ITERATIONS = 12  # on photographs, 100 add under 0.1 dB
+# Times noise¹·⁴; the best for a right kernel is lower, and for a rough one higher.
+_PRIOR_WEIGHT = 0.7
+_TILE_SAMPLES = 2**16  # samples; the working set of such a tile stays in the processor's cache
+_LEAST_PRIOR_WEIGHT = 3.3e-4  # the weight that a noise-free photograph still needs
 _NIGHT_ERROR = 8e-3  # a streak is a rough kernel, and cameras smear the noise of dark pictures
-_SETTLED = 5e-3  # under a grey level or two of change in the last iteration, on average
+_CONVERGED_CHANGE = 5e-3  # under a grey level or two of change in the last iteration, on average
 
 
 class Restoration(NamedTuple):
@@ -63,7 +65,7 @@ def _can_look(values: Tensor) -> bool:
 
 def iterations(options: Options) -> int:
     """How many ADMM iterations to run. In 1D, steps are far apart and need many more."""
-    return options.max_iter or _ITERATIONS * (1 if options.geometry.ndim > 1 else 25)
+    return options.max_iter or _ADMM_ITERATIONS * (1 if options.geometry.ndim > 1 else 25)
 
 
 def restore(
@@ -77,15 +79,15 @@ def restore(
 ) -> Restoration:
     """Deblur `(B, C, *space)` data, with NaN where missing, by `(B, *kernel_size)` kernels.
 
-    Estimated kernels come with a `trust` between 0 and 1. Their answer is that share of the way
+    Estimated kernels come with a `trust` between 0 and 1. Their answer is that fraction of the way
     from the input. A `clipped` sample is only a lower bound. `night` scenes are smoothed more.
     """
-    if _can_look(y) and len(y) > 1 and y.numel() > 2 * _TILE:
+    if _can_look(y) and len(y) > 1 and y.numel() > 2 * _TILE_SAMPLES:
         halves = slice(len(y) // 2), slice(len(y) // 2, None)  # until they fit the cache
         trusts = [trust if trust is None else trust[s] for s in halves]
         pair = [
-            restore(y[s], kernel[s], options, share, clipped[s], night[s], pool)
-            for s, share in zip(halves, trusts, strict=True)
+            restore(y[s], kernel[s], options, fraction, clipped[s], night[s], pool)
+            for s, fraction in zip(halves, trusts, strict=True)
         ]
         return Restoration(*map(torch.cat, zip(*pair, strict=True)))
 
@@ -94,8 +96,10 @@ def restore(
     noise = of_pictures(y, options.noise)
     if options.noise == "auto" and geometry.ndim == 2:
         noise = noise + excess_of_grain(y, noise)
-    error = _LEAST_WEIGHT * (0.01 if options.noise == 0 else 1) + _NIGHT_ERROR * night.to(noise)
-    weight = _WEIGHT * (noise / contrast.flatten() + 1e-12) ** 1.4 + error
+    error = _LEAST_PRIOR_WEIGHT * (0.01 if options.noise == 0 else 1) + _NIGHT_ERROR * night.to(
+        noise
+    )
+    weight = _PRIOR_WEIGHT * (noise / contrast.flatten() + 1e-12) ** 1.4 + error
     taps, check = kernel / gain[:, 0], pool.check if pool else None
     may_be_clipped, white = may_hold(clipped), y.new_tensor(torch.inf)
     if may_be_clipped:
@@ -114,7 +118,9 @@ def restore(
             residual = data.y - data.fourier.filter(x, data.fourier.response(taps))
             parts = observed * (x - start), observed * residual, observed
             relative_noise = noise / contrast.flatten()
-            certainty = certainty * blending.weights(*parts, relative_noise, blending.PHOTOGRAPH)
+            certainty = certainty * blending.weights(
+                *parts, relative_noise, blending.PHOTO_TOLERANCE
+            )
         x = x.lerp(start, data.seen * (1 - certainty))
         fit = data.fourier.filter(x, data.fourier.response(taps))
         x, fit = (level + contrast * values[inside] for values in (x, fit))
@@ -122,7 +128,7 @@ def restore(
 
     space = [operator.index(n) for n in y.shape[2:]]
     margins = [size + 8 for size in geometry.kernel_size]
-    sides = [max(round(_TILE ** (1 / geometry.ndim)), 10 * margin) for margin in margins]
+    sides = [max(round(_TILE_SAMPLES ** (1 / geometry.ndim)), 10 * margin) for margin in margins]
     if math.prod(space) <= 2 * math.prod(sides):
         signal, fit, change = solve(y, clipped, geometry)
     else:
@@ -147,7 +153,7 @@ def restore(
     if trust is not None:
         change = change * trust
     return Restoration(
-        signal.relu() if options.nonnegative else signal, fit, noise, change < _SETTLED
+        signal.relu() if options.nonnegative else signal, fit, noise, change < _CONVERGED_CHANGE
     )
 
 
@@ -165,12 +171,16 @@ def sparse_gradient_fit(
     """
     y, fourier, axes, roughness = data.y, data.fourier, data.axes, data.roughness
     blur = fourier.response(kernel)
-    rho = per_sample(weight, y) / _THRESHOLD
+    rho = per_sample(weight, y) / _SHRINKAGE_THRESHOLD
     data_rho = (20 * rho).clamp(0.003, 1)
-    normal = data_rho * power(blur) + rho * (roughness + (_CURVATURE * roughness).square()) + 1e-20
+    normal = (
+        data_rho * power(blur)
+        + rho * (roughness + (_CURVATURE_WEIGHT * roughness).square())
+        + 1e-20
+    )
     # The iterate carries the relaxation's factor, which saves a pass over every variable.
-    from_data = blur.conj_physical() * (_RELAXATION * data_rho / normal)
-    from_slopes = (_RELAXATION * rho / normal).to(blur.dtype)
+    from_data = blur.conj_physical() * (_OVER_RELAXATION * data_rho / normal)
+    from_slopes = (_OVER_RELAXATION * rho / normal).to(blur.dtype)
     pull = data.seen / (1 + data_rho)
     weights = _second_differences(len(axes))
     # A clipped sample may pull the fit up, but never down.
@@ -185,40 +195,42 @@ def sparse_gradient_fit(
         if check:
             check()
         fit = fourier.inverse(blur * spectrum) + carried_fit
-        first = slopes_of(x, axes)
+        first = gradients_of(x, axes)
         second = [difference(first[i], axes[j], -1) for i, j in weights]
-        for new, (old, share) in zip(first + second, carried, strict=False):
-            new.addcmul_(old, share)
+        for new, (old, fraction) in zip(first + second, carried, strict=False):
+            new.addcmul_(old, fraction)
 
         move = (y - fit) * pull  # z − v
         move = move if least is None else move.maximum(least)
-        carried_fit, carried = (fit * (1 - _RELAXATION)).sub_(move, alpha=_RELAXATION), []
+        carried_fit, carried = (fit * (1 - _OVER_RELAXATION)).sub_(move, alpha=_OVER_RELAXATION), []
         reflections = []  # times v, these are z − u
         for group, scales in ((first, [1.0] * len(axes)), (second, list(weights.values()))):
-            keep = _kept_share(group, scales)
-            carried += zip(group, itertools.repeat(1 - _RELAXATION * keep))
+            keep = _shrink_factor(group, scales)
+            carried += zip(group, itertools.repeat(1 - _OVER_RELAXATION * keep))
             reflections.append(2 * keep - 1)
 
-        slopes = [v * reflections[0] for v in first]
+        gradients = [v * reflections[0] for v in first]
         for v, ((i, j), scale) in zip(second, weights.items(), strict=True):
-            slopes[i].add_(difference(v * reflections[1], axes[j]), alpha=scale)
+            gradients[i].add_(difference(v * reflections[1], axes[j]), alpha=scale)
         spectrum = from_data * fourier.forward(fit.add(move, alpha=2))
-        spectrum.addcmul_(from_slopes, fourier.forward(slopes_adjoint(slopes, axes)))
+        spectrum.addcmul_(from_slopes, fourier.forward(gradients_adjoint(gradients, axes)))
         before, x = x, fourier.inverse(spectrum)
-    return x / _RELAXATION, before / (_RELAXATION if steps > 1 else 1)
+    return x / _OVER_RELAXATION, before / (_OVER_RELAXATION if steps > 1 else 1)
 
 
 def _second_differences(ndim: int) -> dict[tuple[int, int], float]:
     """The distinct second differences, each with its weight in the Hessian's squared norm."""
     return {
-        (i, j): _CURVATURE**2 * (1 if i == j else 2) for i in range(ndim) for j in range(i, ndim)
+        (i, j): _CURVATURE_WEIGHT**2 * (1 if i == j else 2)
+        for i in range(ndim)
+        for j in range(i, ndim)
     }
 
 
-def _kept_share(group: list[Tensor], weights: list[float]) -> Tensor:
+def _shrink_factor(group: list[Tensor], weights: list[float]) -> Tensor:
     """What shrinkage leaves of each pixel's differences, as one vector over all its channels."""
     energy = group[0].square()
     for part, weight in zip(group[1:], weights[1:], strict=True):
         energy.addcmul_(part, part, value=weight / weights[0])
     size = (energy.sum(1, keepdim=True) * (weights[0] / energy.shape[1]) + 1e-12).sqrt()
-    return (1 - _THRESHOLD / size.addcmul(size, size, value=1 / _KNEE)).relu()
+    return (1 - _SHRINKAGE_THRESHOLD / size.addcmul(size, size, value=1 / _LOG_PENALTY_KNEE)).relu()

@@ -13,17 +13,19 @@ from rocotorch.core.regions import detail, windows
 from rocotorch.pictures.edges.grid import PaddedData
 
 REGIONS = 4  # of a large picture; more take longer and give the same kernel
-_REGION = 50_000  # samples, at least
-_GROUP = 120_000  # samples; on smaller arrays, threads spend their time waiting for the GIL
-_ROOM = 1.15  # a wider window while searching spares a lopsided kernel, but admits more noise
-USUAL_SHAKE = 32  # pixels: the longest window for which the search's constants were chosen
-_LONG_ROOM = 1.65  # a long shake is faint at its ends, which the window's rim must stay clear of
-_CLIPPED_SHARE = 0.4  # of the samples that a shrunk one averages; with fewer, it is nearly exact
+_REGION_SAMPLES = 50_000  # samples, at least
+_GROUP_SAMPLES = 120_000  # samples; on smaller arrays, threads spend their time waiting for the GIL
+# A wider window while searching spares a lopsided kernel, but admits more noise.
+_WINDOW_MARGIN = 1.15
+TYPICAL_BLUR = 32  # pixels: the longest window for which the search's constants were chosen
+# A long motion blur is faint at its ends, which the window's rim must stay clear of.
+_LONG_WINDOW_MARGIN = 1.65
+_CLIPPED_FRACTION = 0.4  # of the samples that a shrunk one averages; with fewer, it is nearly exact
 
 
 def region_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, ...]:
     """The shape of the regions that a large picture's kernel is found on."""
-    least = round(_REGION ** (1 / len(space)))
+    least = round(_REGION_SAMPLES ** (1 / len(space)))
     return tuple(min(n, max(least, 5 * k)) for n, k in zip(space, kernel_size, strict=True))
 
 
@@ -37,9 +39,13 @@ def regions_at(
     space = [max(round(n * scale), 1) for n in y.shape[2:]]
     small = shrunk(y, space)
     if clipped is not None:
-        clipped = shrunk(clipped.float(), space) > _CLIPPED_SHARE
+        clipped = shrunk(clipped.float(), space) > _CLIPPED_FRACTION
     sizes = tuple(
-        min(math.ceil(scale * max(_ROOM * k, _LONG_ROOM * (k - USUAL_SHAKE / 3))) | 1, n - 1 | 1)
+        min(
+            math.ceil(scale * max(_WINDOW_MARGIN * k, _LONG_WINDOW_MARGIN * (k - TYPICAL_BLUR / 3)))
+            | 1,
+            n - 1 | 1,
+        )
         if k > 1
         else 1
         for k, n in zip(reach, space, strict=True)
@@ -62,14 +68,14 @@ def regions_at(
         PaddedData(
             cut(small, group), Geometry(sizes), None if clipped is None else cut(clipped, group)
         )
-        for group in best.chunk(math.ceil(REGIONS * math.prod(region) / _GROUP), 1)
+        for group in best.chunk(math.ceil(REGIONS * math.prod(region) / _GROUP_SAMPLES), 1)
     ]
 
 
-def strong_slope(regions: Sequence[PaddedData]) -> Tensor:
-    """`(B,)`: the height of a strong edge, which is the mean of the steepest fiftieth of slopes."""
+def strong_gradient(regions: Sequence[PaddedData]) -> Tensor:
+    """`(B,)`: the height of a strong edge: the mean of the steepest 2% of the gradients."""
     sizes = torch.cat(
-        [(data.clear * data.slopes).abs().movedim(1, 0).flatten(1) for data in regions], 1
+        [(data.clear * data.gradients).abs().movedim(1, 0).flatten(1) for data in regions], 1
     )
     clear = torch.cat([data.clear.flatten(1) for data in regions], 1).sum(1, keepdim=True)
     count = len(regions[0].axes) * clear // 50 + 1

@@ -31,7 +31,7 @@ def run_bytes(shape: tuple[int, ...], options: Options) -> int:
 
 
 def known_blur(y: np.ndarray, known: np.ndarray, options: Options) -> Blur:
-    """The `Blur` of a known kernel, with a verdict on whether that kernel suits the data."""
+    """The `Blur` of a known kernel, with a check of whether that kernel suits the data."""
     if abs(known.sum()) < 1e-6 * np.abs(known).sum():
         raise ValueError(
             "the kernel sums to zero, so y says nothing of x's levels; use prior='sparse'"
@@ -75,13 +75,13 @@ def find_blur(
     estimate = search(pool, guess)
 
     # 4. Weigh the evidence for that kernel against no blur.
-    trust, status = reliability.judge(picture, estimate)
+    trust, status = reliability.assess(picture, estimate)
     if retries and guess is None and reliability.deserves_another_try(estimate, status):
         rough = search(pool.part(0), boldness=2)
         # A kernel that grew from an impulse keeps too much weight there, which its root takes off.
         for start in (rough.kernel, rough.kernel.sqrt()):
             second = search(pool.part(0), start, boldness=0.25)  # more rounds, on all the edges
-            judged = reliability.judge(picture, second)
+            judged = reliability.assess(picture, second)
             better = status is not Status.OK or second.unexplained < estimate.unexplained
             if judged[1] is Status.OK and better:
                 estimate, (trust, status) = second, judged

@@ -17,19 +17,19 @@ from rocotorch.noise.sampling import middle, subsample
 from rocotorch.pictures.edges.grid import PaddedData
 from rocotorch.pictures.edges.kernel_fit import KernelFit
 
-_ENOUGH = 2**18  # samples for a statistic
+_STATISTIC_SAMPLES = 2**18  # samples for a statistic
 _WIDEST_RIM, _LINES_COMPARED = 4, 24  # rims from cropping or scanning are a few pixels wide
-_RIM_STEP = 8  # times the usual step between lines
+_RIM_STEP = 8  # times the typical step between lines
 
 
 def level_and_contrast(y: Tensor) -> tuple[Tensor, Tensor]:
     """Each picture's mean, and its contrast: five deviations, or about black to white."""
-    values = subsample(y.flatten(1), _ENOUGH)
-    seen = ~values.isnan()
-    count, top = seen.sum(1).clamp_min(1), nonzero(values.detach().nan_to_num().abs().amax(1))
-    values = torch.where(seen, values, 0) / top.unsqueeze(1)
+    values = subsample(y.flatten(1), _STATISTIC_SAMPLES)
+    observed = ~values.isnan()
+    count, top = observed.sum(1).clamp_min(1), nonzero(values.detach().nan_to_num().abs().amax(1))
+    values = torch.where(observed, values, 0) / top.unsqueeze(1)
     mean = values.sum(1) / count
-    variance = (seen * (values - mean.unsqueeze(1))).square().sum(1) / count
+    variance = (observed * (values - mean.unsqueeze(1))).square().sum(1) / count
     return per_sample(top * mean, y), per_sample(5 * top * nonzero(variance).sqrt(), y)
 
 
@@ -41,19 +41,21 @@ def standardized(y: Tensor) -> Tensor:
 
 def skewness(y: Tensor) -> Tensor:
     """`(B,)`: that of the grey levels, which is high for a few lights in the dark."""
-    values = subsample(y.flatten(1), _ENOUGH)
+    values = subsample(y.flatten(1), _STATISTIC_SAMPLES)
     return (5 * standardized(values)).pow(3).nanmean(1)
 
 
 def sharpness(regions: Sequence[PaddedData], noise: Tensor) -> Tensor:
     """`(B,)`: how sharp each picture is, in the direction in which it is most blurred.
 
-    It is the ratio of second differences to first ones. Sharp photographs give 0.5 to 1, and shaken
-    ones less. Two such ratios are averaged, each with the noise taken out: that of the energies,
-    and that of the fourth cumulants, in which edges count the most.
+    It is the ratio of second differences to first ones. Sharp photographs give 0.5 to 1, and
+    motion-blurred ones less. Two such ratios are averaged, each with the noise taken out: that of
+    the energies, and that of the fourth cumulants, in which edges count the most.
     """
     y, axes = torch.cat([data.y for data in regions], 1), regions[0].axes
-    weight = torch.cat([data.eroded(data.slopes_seen, [5] * len(axes)) for data in regions], 1)
+    weight = torch.cat(
+        [data.eroded(data.gradients_observed, [5] * len(axes)) for data in regions], 1
+    )
     weight = weight / per_sample(weight.flatten(1).sum(1) + 1e-12, weight)
     ratios = []
     for step in itertools.product(*[(0, 1, -1) if k > 1 else (0,) for k in regions[0].kernel_size]):

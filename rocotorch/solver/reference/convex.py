@@ -16,13 +16,13 @@ from rocotorch.core.operators import Geometry, collapse, spread
 from rocotorch.core.proximal import Factors, leading_kernel, shrinkage, unit
 from rocotorch.noise.level import typical_peak
 from rocotorch.solver.options import Options
-from rocotorch.solver.reference.paper import ITERATIONS, RHO
+from rocotorch.solver.reference.paper import ITERATIONS, PAPER_RHO
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.workers import WorkerPool
 
 # The paper gives no weights. These are for data whose typical peak is one. On its spike trials, the
 # kernel's error hardly changes over a thirtyfold range of either.
-_SPARSITY, _DATA_WEIGHT = 0.3, 30.0
+_L21_WEIGHT, _DATA_WEIGHT = 0.3, 30.0
 
 
 def run_bytes(shape: tuple[int, ...], options: Options) -> int:
@@ -34,10 +34,10 @@ def solve(task: Task) -> Solution:
     """Solve one `(C, *space)` problem."""
     y, _, options, pool = task[:4]
     geometry, data = options.geometry, torch.from_numpy(y).double()[None]
-    seen, scale = ~data.isnan(), float(typical_peak(data.nan_to_num()))
+    observed, scale = ~data.isnan(), float(typical_peak(data.nan_to_num()))
     noise = 0.0 if options.noise == "auto" else options.noise
     weight = min(_DATA_WEIGHT, scale / noise) if noise else _DATA_WEIGHT
-    z, iterations, converged = _minimum(data.nan_to_num() / scale, seen, weight, options, pool)
+    z, iterations, converged = _minimum(data.nan_to_num() / scale, observed, weight, options, pool)
     signal, kernel = _factors(z, y.shape, geometry, options)
     return Solution(
         signal=scale * signal.numpy(),
@@ -51,19 +51,19 @@ def solve(task: Task) -> Solution:
 
 
 def _minimum(
-    y: Tensor, seen: Tensor, weight: float, options: Options, pool: WorkerPool
+    y: Tensor, observed: Tensor, weight: float, options: Options, pool: WorkerPool
 ) -> tuple[Tensor, int, bool]:
     """Z, the iterations that it took, and whether it came to rest. P and Q are its two copies."""
-    geometry, rho, most = options.geometry, options.rho or RHO, options.max_iter or ITERATIONS
+    geometry, rho, most = options.geometry, options.rho or PAPER_RHO, options.max_iter or ITERATIONS
     z = sparse_dual = rank_dual = spread(0 * y, geometry)
     for done in range(1, most + 1):
         shifted = z + sparse_dual
         p = shifted * shrinkage(
-            shifted.square().sum(1, keepdim=True), y.new_tensor(_SPARSITY / rho)
+            shifted.square().sum(1, keepdim=True), y.new_tensor(_L21_WEIGHT / rho)
         )
         q = _singular_values_shrunk(z + rank_dual, 1 / rho)
         mean = (p - sparse_dual + q - rank_dual) / 2
-        misfit = seen * (y - collapse(mean, geometry, y.shape[2:]))
+        misfit = observed * (y - collapse(mean, geometry, y.shape[2:]))
         before, z = z, mean + spread(misfit, geometry) / (geometry.taps + 2 * rho / weight)
         sparse_dual, rank_dual = sparse_dual + z - p, rank_dual + z - q
         pool.check()

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rocotorch.common.choices import PAPER_RHO
 from rocotorch.core import iteration
 from rocotorch.core.convolution import blur
 from rocotorch.core.iteration import Formulation, Observation
@@ -17,7 +18,7 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 from rocotorch.solver.workers import WorkerPool
 
-RHO, ITERATIONS = 2.0, 1000  # the paper's
+ITERATIONS = 1000  # the paper's
 _WORK_PER_CALL = 2**28  # lifted entries between reports of progress
 
 
@@ -35,7 +36,7 @@ def solve(task: Task) -> Solution:
     y = y / scale
     noise = 0.0 if options.noise == "auto" else options.noise
     settings = fused.Settings(
-        threshold=min(max(1 / (options.rho or RHO) / scale, 1e-18), 1e18),
+        threshold=min(max(1 / (options.rho or PAPER_RHO) / scale, 1e-18), 1e18),
         inverse_data_weight=noise / scale,
         nonnegative=bool(options.nonnegative),
         nonnegative_kernel=bool(options.nonnegative_kernel),
@@ -85,9 +86,9 @@ def run_torch(
     """Do the same as `run_fused` in PyTorch, on y's device."""
     geometry = options.geometry
     form = Formulation(geometry, settings.nonnegative, settings.nonnegative_kernel, True)
-    seen = (~y.isnan()).to(y.dtype)
+    observed = (~y.isnan()).to(y.dtype)
     data = Observation(
-        y.nan_to_num()[None], seen[None], y.new_full((1,), settings.inverse_data_weight)
+        y.nan_to_num()[None], observed[None], y.new_full((1,), settings.inverse_data_weight)
     )
     threshold = y.new_full((1,), settings.threshold)
     signal = y.new_zeros(1, len(y), *geometry.grid(y.shape[1:]))

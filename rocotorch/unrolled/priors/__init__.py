@@ -1,5 +1,4 @@
-"""What a layer applies after its step: a shrinkage, a prior on the signal, and one on the kernel.
+"""The general priors: a firm `threshold`, and a small `residual` CNN.
 
-`convolutional` and `factor` are the shipped priors, which map an `Iterate` to the next.
-`denoisers` applies a user's plain modules to an `Iterate`. `threshold` is the firm threshold.
+`denoisers` applies a user's plain modules to an iterate.
 """

@@ -55,8 +55,8 @@ def inverse_variance_weighted(denoiser: nn.Module, state: Iterate, with_sigma: b
     values, sigma = state.signal / level, [error] if with_sigma else []
     change = checked("prior", in_own_type(denoiser, values, *sigma), values) - values
     allowed = (_HALF_WEIGHT_UPDATE * error).square()
-    share = allowed / (allowed + change.flatten(1).square().mean(1))
-    return state._replace(signal=state.signal + level * per_sample(share, level) * change)
+    fraction = allowed / (allowed + change.flatten(1).square().mean(1))
+    return state._replace(signal=state.signal + level * per_sample(fraction, level) * change)
 
 
 def with_kernel_prior(prior: nn.Module, state: Iterate, geometry: Geometry) -> Iterate:

@@ -1,6 +1,5 @@
-"""The steps that a layer can take. Each maps an `Iterate` to the next, as a user's own step does.
+"""The general steps, which fit an iterate to the data.
 
-`lifted` is the paper's. `tangent` holds it to the rank-one matrices, for learned priors, and
-`sparse` does the same for spikes and for several kernels. `pursuit` places one atom for each event,
-and `edges` finds a photograph's kernel.
+`lifted` is the paper's ADMM, and `preconditioned` is the same under a weighted norm. `tangent`
+alternates between the signal and the kernel. Applications have steps of their own.
 """

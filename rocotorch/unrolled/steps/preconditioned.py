@@ -15,7 +15,7 @@ from rocotorch.unrolled.parts import Step
 
 # These suit sparse spikes, and each preset has its own. σ² is the mean square of the residual, in
 # units of `Iterate.scale`.
-SCALARS = {
+STEP_SCALARS = {
     "initial_variance": 0.01,  # σ² in the first layer, before there is a fit to measure
     "noise_weight": 0.3,  # of the noise's variance, which is added to σ²
     "damping": 0.1,  # ε M
@@ -63,7 +63,7 @@ class PreconditionedStep(Step):
     ) -> None:
         super().__init__()
         checks.count("gradient_steps", gradient_steps)
-        self.scalars, self.gradient_steps = Scalars(SCALARS, scalars, learn), gradient_steps
+        self.scalars, self.gradient_steps = Scalars(STEP_SCALARS, scalars, learn), gradient_steps
         self.config: dict[str, Any] = {
             "learn": learn,
             "scalars": scalars,

@@ -156,7 +156,7 @@ def _stitched(y: np.ndarray, kernels: Tensor, networks: Networks, circular: bool
 
 
 def _by_convention(solution: Solution, options: Options, known: np.ndarray | None) -> Solution:
-    """Known kernels come back as given. Others get the usual scale and sign, strongest first."""
+    """Known kernels come back as given. Others get the typical scale and sign, strongest first."""
     if known is not None:
         norms = np.linalg.norm(known.reshape(len(known), -1), axis=1)
         return solution._replace(signal=(solution.signal.T / norms).T, kernel=known)

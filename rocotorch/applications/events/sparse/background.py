@@ -34,21 +34,21 @@ def first_guess(rows: sparse.csr_array, y: np.ndarray, one_sided: bool) -> np.nd
         if s == 1 or y.size >= s * _SAMPLES_PER_FUNCTION * rows.shape[0]
     )
     sampled, values = rows[:, ::stride] if stride > 1 else rows, centred[::stride]
-    seen, values = values == values, np.nan_to_num(values)
+    observed, values = values == values, np.nan_to_num(values)
     quantile, smallest = 0.25 if one_sided else 0.5, 0.03 * np.abs(values).mean()
     levels = np.zeros(rows.shape[0])
     columns, weighted = sampled.T.tocsr(), sampled.copy()
     ridge = 1e-3 * sparse.eye_array(rows.shape[0], format="csr")
     for _ in range(8 if smallest else 0):  # iteratively reweighted least squares
         error = values - columns @ levels
-        weight = seen * np.where(error > 0, quantile, 1 - quantile) / (np.abs(error) + smallest)
+        weight = observed * np.where(error > 0, quantile, 1 - quantile) / (np.abs(error) + smallest)
         weighted.data = sampled.data * (weight / weight.mean())[sampled.indices]
         levels = np.atleast_1d(spsolve(weighted @ columns + ridge, weighted @ values))
     return ((rows.T @ levels).reshape(y.shape).T + median).T
 
 
 def wanders(y: np.ndarray, kernel_size: tuple[int, ...]) -> bool:
-    """Whether the baseline under `(C, N)` traces moves too fast for the usual knots."""
+    """Whether the baseline under `(C, N)` traces moves too fast for the typical knots."""
     spacing = splines.knot_spacing(kernel_size[0])
     if y.ndim > 2 or y.shape[1] < 8 * spacing:
         return False
@@ -62,8 +62,8 @@ def wanders(y: np.ndarray, kernel_size: tuple[int, ...]) -> bool:
         misfits.append(np.abs(blocks - np.median(blocks, 1, keepdims=True)).mean())
     if not misfits[1] < _WANDERING**0.5 * misfits[0]:
         return False
-    usual, close = (
+    typical, close = (
         np.nanmean(np.abs(y - first_guess(splines.basis(kind, y.shape, kernel_size), y, False)))
         for kind in ("smooth", "wandering")
     )
-    return bool(close < _WANDERING * usual)
+    return bool(close < _WANDERING * typical)

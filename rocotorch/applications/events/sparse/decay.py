@@ -15,14 +15,15 @@ from rocotorch.solver.solution import Solution, Task
 
 # These were chosen on half of the CASCADE data sets; docs/benchmarks.md reports the other half.
 _SLOWEST = 1.5  # kernel windows to a period; slower parts of the spectrum are bursts and drift
-_RISES = np.array([0.001, 0.02, 0.04, 0.07, 0.12, 0.2, 0.35])  # as shares of the decay
+_RISES = np.array([0.001, 0.02, 0.04, 0.07, 0.12, 0.2, 0.35])  # as fractions of the decay
 _RISE_SHARES = (0.3, 1)  # bursts look like a slow rise, so less of it is tried too
 _VISIBLE_RISE = 0.5  # samples; a quicker rise gives the same taps at either share
-_PRICE, _QUIET_PRICE = 0.7, 0.9  # noise deviations for each unit of x; and more in a quiet trace
-_RIDGE = 0.4  # times the noise's power over the events'
+# Noise deviations for each unit of x; and more in a quiet trace.
+_L1_PENALTY, _QUIET_L1_PENALTY = 0.7, 0.9
+_SIGNAL_RIDGE = 0.4  # times the noise's power over the events'
 _DRIFT = 0.5  # radians in a kernel window: slower changes may be the baseline's
 _TAP_ERROR = 0.1  # of the kernel's norm: how far a real indicator is from a rise and a decay
-_SPARSITY = 4  # at 1, a rise that is too quick wins by trailing each event with small ones
+_SPARSITY_WEIGHT = 4  # at 1, a rise that is too quick wins by trailing each event with small ones
 _TAIL = 5  # decay times, after which an event has faded
 _LEAST_SKEW, _LEAST_PEAK = 4, 5.5  # deviations, for either sign that there are events
 
@@ -51,8 +52,8 @@ def solve(task: Task) -> Solution:
     if flexible:
         events -= trends.dips(events, taps, noise)
     lags = 1 + np.arange(max(taps, min(int(_TAIL * decay), length)) if flexible else taps)
-    shares = _RISE_SHARES if rise > _VISIBLE_RISE else _RISE_SHARES[:1]
-    shapes = [np.exp(-lags / decay) - np.exp(-lags / (share * rise)) for share in shares]
+    fractions = _RISE_SHARES if rise > _VISIBLE_RISE else _RISE_SHARES[:1]
+    shapes = [np.exp(-lags / decay) - np.exp(-lags / (fraction * rise)) for fraction in fractions]
     if initial is not None and initial.max() > 0:
         shapes.append(np.maximum(initial, 0))
     fit = _Fit(events / noise, len(lags), options)
@@ -107,8 +108,10 @@ def time_constants(events: np.ndarray, taps: int) -> tuple[float, float]:
     parts = [shape / shape[..., :1] * bands[:5].mean(), np.full_like(shape, np.median(bands[-6:]))]
     for _ in range(12):  # multiplicative updates of the two levels
         for part in parts:
-            share = weight * part / (total := parts[0] + parts[1])
-            part *= (share * bands / total).sum(2, keepdims=True) / share.sum(2, keepdims=True)
+            fraction = weight * part / (total := parts[0] + parts[1])
+            part *= (fraction * bands / total).sum(2, keepdims=True) / fraction.sum(
+                2, keepdims=True
+            )
     total = parts[0] + parts[1]
     i, j = np.unravel_index(((bands / total + np.log(total)) @ weight).argmin(), shape.shape[:2])
     return decays.item(i), decays.item(i) * _RISES[j]
@@ -129,7 +132,10 @@ class _Fit:
             else squares * 0 + 1
         )
         power = max(events.var() - 1, 0.05)
-        self.ridge, self.price = _RIDGE / power, _PRICE + _QUIET_PRICE / (1 + power**2)
+        self.ridge, self.price = (
+            _SIGNAL_RIDGE / power,
+            _L1_PENALTY + _QUIET_L1_PENALTY / (1 + power**2),
+        )
 
     def _padded(self, kernel: np.ndarray) -> np.ndarray:
         """Past its end, the trace fades as an event would."""
@@ -152,7 +158,7 @@ class _Fit:
         """Twice the nats of the misfit and of x, in which many small values cost the most."""
         misfit = fft.rfft(self._padded(kernel)) - fft.rfft(x) * self._response(kernel)
         squares = 2 * np.sum(self.passed * np.abs(misfit) ** 2) / self.length
-        return float(squares + _SPARSITY * np.log1p(x).sum())
+        return float(squares + _SPARSITY_WEIGHT * np.log1p(x).sum())
 
     def kernel(self, x: np.ndarray, kernel: np.ndarray) -> np.ndarray:
         """Least squares for the taps in the window, given x, pulled toward `kernel`."""

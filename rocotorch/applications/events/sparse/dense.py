@@ -21,6 +21,6 @@ def applies(task: Task) -> bool:
 
 
 def solve(task: Task) -> Solution:
-    """Return the data unchanged, with a verdict whose cure is `preset="photo"`."""
+    """Return the data unchanged, with a status whose cure is `preset="photo"`."""
     y, kernel = np.nan_to_num(task.y), impulse(task.options.geometry)
     return Solution(y, kernel, y, np.zeros(()), 0.0, 0, True, Status.NOT_SPARSE, held_kernel=True)

@@ -7,9 +7,10 @@ almost by chance. A non-negative elastic net hedges, which puts it nearer the tr
 import numpy as np
 from scipy import fft
 
-_STEPS = 30  # of ADMM; on recordings, more change no score
-_RHO = 8  # times the geometric mean of the curvature; half or twice converges as well
-_RELAXATION = 1.7  # over-relaxed, ADMM needs about half the steps
+_ELASTIC_NET_STEPS = 30  # of ADMM; on recordings, more change no score
+# Times the geometric mean of the curvature; half or twice converges as well.
+_RHO_OVER_CURVATURE = 8
+_ELASTIC_NET_RELAXATION = 1.7  # over-relaxed, ADMM needs about half the steps
 
 
 def elastic_net(
@@ -18,14 +19,16 @@ def elastic_net(
     """Minimise ½‖passed·(Y − H X)‖² + price·Σx + ½·ridge·‖x‖² over x ≥ 0.
 
     `y` is `(C, N)` and periodic. `response` and `passed` are half spectra: the kernel's, and the
-    share of each frequency's power that counts.
+    fraction of each frequency's power that counts.
     """
     length, curvature = y.shape[1], passed * np.abs(response) ** 2 + ridge
-    rho = _RHO * np.exp(np.log(curvature + 1e-4).mean())
+    rho = _RHO_OVER_CURVATURE * np.exp(np.log(curvature + 1e-4).mean())
     pull = (passed * response.conj() * fft.rfft(y) / (curvature + rho)).astype(np.complex64)
     keep, cut = (rho / (curvature + rho)).astype(np.float32), np.float32(price / rho)
     x, shifted = np.zeros((2, *y.shape), np.float32)  # the second is x plus the scaled dual
-    for _ in range(_STEPS):
-        shifted += _RELAXATION * (fft.irfft(pull + keep * fft.rfft(2 * x - shifted), length) - x)
+    for _ in range(_ELASTIC_NET_STEPS):
+        shifted += _ELASTIC_NET_RELAXATION * (
+            fft.irfft(pull + keep * fft.rfft(2 * x - shifted), length) - x
+        )
         x = np.maximum(shifted - cut, 0)
     return x

@@ -17,15 +17,15 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solutions
 from rocotorch.solver.workers import WorkerPool, shrinking_runs
 
-_LONGEST = 8192  # samples: as many as the search would look at
+_LONGEST_TRACE = 8192  # samples: as many as the search would look at
 _LONGEST_STRETCH = 6  # kernels; beyond this, Euclid's algorithm loses every digit
-_ROUNDS = 30  # with the right kernel, the polish needs about ten
+_POLISH_ROUNDS = 30  # with the right kernel, the polish needs about ten
 
 
 def _applies(y: np.ndarray, precision: float, options: Options) -> bool:
     """Whether to try this exit on `(B, C, *space)` data. `rho`, `max_iter` or `tol=0` skips it."""
     untuned = options.tol > 0 and options.max_iter is None and options.rho is None
-    short = y.ndim == 3 and y.shape[1] == 1 and y.shape[2] <= _LONGEST
+    short = y.ndim == 3 and y.shape[1] == 1 and y.shape[2] <= _LONGEST_TRACE
     if options.baseline or not (untuned and short and options.noise in (0, "auto")):
         return False
     heights = np.abs(y)  # noisy data has no zeros, and need not wait for this to compile
@@ -43,7 +43,7 @@ def solve(batch: Batch, options: Options, pool: WorkerPool, answers: Solutions) 
     settings = PolishSettings(
         bool(options.nonnegative), bool(options.nonnegative_kernel), True, precision
     )
-    settings = settings._replace(coloured_share=0.0, cooling=0.35)
+    settings = settings._replace(coloured_fraction=0.0, cooling=0.35)
 
     def solve_run(run: slice, pool: WorkerPool) -> None:
         rows = np.array(y[run, 0], np.float64, order="C")
@@ -87,7 +87,7 @@ def _solve_rows(
         if not _kernel_by_euclid(row, 8 * settings.least_noise * top, settings, kernels[i]):
             continue
         own, estimate = FlatData(y, *flat[1:]), Estimate(signals[i], kernels[i], np.zeros(0))
-        outcome = polish(own, basis, estimate, settings, np.inf, np.int64(_ROUNDS), stop)  # type: ignore[arg-type]
+        outcome = polish(own, basis, estimate, settings, np.inf, np.int64(_POLISH_ROUNDS), stop)  # type: ignore[arg-type]
         fills = min(abs(kernels[i, 0]), abs(kernels[i, -1])) > 1e-4  # so no shift fits as well
         if fills and outcome.noise <= settings.least_noise and 3 * outcome.atoms <= nonzero:
             residual_of(own, basis, estimate, fits[i])

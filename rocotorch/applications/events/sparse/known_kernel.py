@@ -13,15 +13,15 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.workers import WorkerPool
 
-_TILE = 2**16  # samples: the margins add little, and the polish stays in the cache
-_LEAST_SIDE = 6  # margins
+_POLISH_TILE_SAMPLES = 2**16  # samples: the margins add little, and the polish stays in the cache
+_LEAST_TILE_MARGINS = 6  # margins
 
 
 def solve(
     y: np.ndarray, precision: float, options: Options, pool: WorkerPool, kernel: np.ndarray
 ) -> Solution:
     """Find the signal of `(C, *space)` data under a known kernel, which comes back unchanged."""
-    if y.size <= 2 * _TILE:
+    if y.size <= 2 * _POLISH_TILE_SAMPLES:
         return _whole(y, precision, options, pool, kernel)
     if options.baseline != "constant":
         return _stitched(y, precision, options, pool, kernel)
@@ -63,7 +63,12 @@ def _cover(space: tuple[int, ...], options: Options) -> list[regions.Tile]:
         steps, margins = [1] * len(space), [spacing // 2 for spacing in spacings]
     sides = []
     for length, step, margin in zip(space, steps, margins, strict=True):
-        count = max(round(length / max(_TILE ** (1 / len(space)), _LEAST_SIDE * margin)), 1)
+        count = max(
+            round(
+                length / max(_POLISH_TILE_SAMPLES ** (1 / len(space)), _LEAST_TILE_MARGINS * margin)
+            ),
+            1,
+        )
         sides.append(step * math.ceil(length / count / step))
     return regions.tiles(space, sides, margins, options.geometry.circular)
 

@@ -17,7 +17,7 @@ from rocotorch.solver.solution import Solution
 
 _REGULARISATION = 1e-10  # of each diagonal entry: for unknowns that the data leaves undecided
 _EDGE_RIDGE = 1e-3  # of a kernel's energy: an atom barely in view must not grow to fit the noise
-_NEWTON_STEPS, _SETTLED = 3, 1e-2  # each squares the error, so one this short is the last
+_NEWTON_STEPS, _LAST_NEWTON_STEP = 3, 1e-2  # each squares the error, so one this short is the last
 
 
 class _Linearised:
@@ -101,7 +101,7 @@ def refitted(y: np.ndarray, solution: Solution, options: Options) -> Solution:
             signal=signal.clip(0) if options.nonnegative else signal,
             kernel=kernel.clip(0) if options.nonnegative_kernel else kernel,
         )
-        if np.abs(step[model.taps]).max() < _SETTLED * np.abs(kernel).max():
+        if np.abs(step[model.taps]).max() < _LAST_NEWTON_STEP * np.abs(kernel).max():
             break
     fit = _Linearised(y, solution, options).light + baseline
     spare = max(model.weight.sum() - len(model.support), 1)

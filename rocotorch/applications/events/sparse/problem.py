@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from rocotorch.applications.events.sparse import background
+from rocotorch.common.choices import PAPER_RHO
 from rocotorch.core import splines
 from rocotorch.core.common_factor import rounding_noise
 from rocotorch.cpu import fused
@@ -22,17 +23,16 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.workers import WorkerPool
 
-_RHO = 2.0  # the paper's
-_ITERATIONS = 100  # by then ROCO has chosen its basin, and the polish is quicker from there
+_ROCO_ITERATIONS = 100  # by then ROCO has chosen its basin, and the polish is quicker from there
 _GREEDY_ROUNDS = 12  # enough to overfit; more only fit the noise, and slow a long solve
 _HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
-# These four are shares of a typical atom's height.
+# These four are fractions of a typical atom's height.
 _INVERSE_DATA_WEIGHT = 0.15  # even on exact data, a soft constraint finds the right basin oftener
 FIRST_LEVEL = 0.15  # ROCO's atoms below this are left for the polish to find
-_TRUSTED_SHARE = 0.1  # of the usual threshold: with the right kernel, faint atoms are real
+_TRUSTED_THRESHOLD = 0.1  # of the typical threshold: with the right kernel, faint atoms are real
 _EVENT_VARIATION = 0.03  # real events differ by this much; fitting that away would bend the kernel
 _STAR_FIELD_TOL = 3e-2  # of the cost in a round; later rounds move no star
-_ENOUGH = 2**14  # samples, to see whether the data was rounded
+_ROUNDING_SAMPLES = 2**14  # samples, to see whether the data was rounded
 _RESOLUTION = 2e-7  # single precision's: the search counts a smaller misfit as none
 _FINAL_TOL = 1e-7  # of the cost in a round: near enough to stationary for the gradient to hold
 
@@ -68,7 +68,7 @@ class Problem:
         self.y, self.data = self.y / self.scale, events / self.scale
         self.weight = counts[0] if counts else None
         self.least_noise = counts[1] / self.scale if counts else 0.0
-        sample = y.ravel()[:_ENOUGH]
+        sample = y.ravel()[:_ROUNDING_SAMPLES]
         if (
             options.noise == "auto"
             and not counts
@@ -94,9 +94,9 @@ class Problem:
         """The same problem with weights, if the candidate's misfit grows with its light."""
         if not self.of_photons or self.weight is not None or self.is_exact(candidate):
             return self
-        parts = self.light(candidate.estimate), self.residual(candidate.estimate)
-        light, misfit = map(self.layout.data, parts)
-        weight = photons.from_residual(light, misfit + 0 * self.data)
+        parts = self.model(candidate.estimate), self.residual(candidate.estimate)
+        model, misfit = map(self.layout.data, parts)
+        weight = photons.from_residual(model, misfit + 0 * self.data)
         if weight is None:
             return self
         weighted = copy.copy(self)
@@ -113,14 +113,14 @@ class Problem:
         Returns the estimate, the level below which its atoms were dropped, and the iterations.
         """
         options, flat, blank = self.options, self.single_flat, self.blank(kernel)
-        height = self.height(blank.kernel) * (_TRUSTED_SHARE if trusted else 1)
+        height = self.height(blank.kernel) * (_TRUSTED_THRESHOLD if trusted else 1)
         settings = fused.Settings(
-            threshold=height / (options.rho or _RHO),
+            threshold=height / (options.rho or PAPER_RHO),
             inverse_data_weight=0.0 if trusted else height * _INVERSE_DATA_WEIGHT,
             nonnegative=bool(options.nonnegative),
             nonnegative_kernel=bool(options.nonnegative_kernel),
         )
-        most, tol = options.max_iter or _ITERATIONS, options.tol * math.sqrt(self.power)
+        most, tol = options.max_iter or _ROCO_ITERATIONS, options.tol * math.sqrt(self.power)
         state = fused.start(flat, blank.kernel)
         hold = most if trusted else _HELD_ITERATIONS
         iterations, _ = fused.iterate(state, flat, settings, most, hold, tol, self.pool.stop, None)
@@ -171,8 +171,10 @@ class Problem:
         if self._is_star_field(estimate):
             settings = settings._replace(tol=_STAR_FIELD_TOL, cooling=0.25)
         if greedy:
-            settings = settings._replace(significance=1.0, coloured_share=0.0)
-        rounds = min(options.max_iter or _ITERATIONS, _GREEDY_ROUNDS if greedy else _ITERATIONS)
+            settings = settings._replace(significance=1.0, coloured_fraction=0.0)
+        rounds = min(
+            options.max_iter or _ROCO_ITERATIONS, _GREEDY_ROUNDS if greedy else _ROCO_ITERATIONS
+        )
         outcome = polish(self.flat, self.basis, estimate, settings, level, rounds, self.pool.stop)
         self.pool.check()
         return Candidate(estimate, outcome, self._score(outcome), iterations)
@@ -217,8 +219,8 @@ class Problem:
         """The data less the estimate's fit, in flat cells."""
         return residual(self.flat, self.basis, estimate)
 
-    def light(self, estimate: Estimate) -> np.ndarray:
-        """x ∗ h in every cell, whether it was seen or not."""
+    def model(self, estimate: Estimate) -> np.ndarray:
+        """x ∗ h in every cell, whether it was observed or not."""
         return self._fit(estimate._replace(weights=0 * estimate.weights))
 
     def _fit(self, estimate: Estimate) -> np.ndarray:
@@ -233,7 +235,7 @@ class Problem:
         return Solution(
             signal=self.scale * layout.signal(signal),
             kernel=kernel.reshape(self.geometry.kernel_size),
-            reconstruction=baseline + self.scale * layout.data(self.light(candidate.estimate)),
+            reconstruction=baseline + self.scale * layout.data(self.model(candidate.estimate)),
             baseline=baseline,
             noise=self.scale * self.noise(candidate),
             iterations=candidate.iterations,

@@ -15,17 +15,20 @@ from rocotorch.noise import description
 from rocotorch.results.status import Status, by_saving
 from rocotorch.solver.kernels import profiles
 
-_SURE = 20  # a saving for each tap that wrong kernels with no pattern in their atoms do not reach
-_CHANCE = 3.7  # deviations: over a window's lags, chance reaches this once in a hundred times
-_FAINT, _CLEAR_SHARE = 0.03, 0.92  # 96% of Gaussian atoms are above this share of the typical one
-_FEWEST_ATOMS, _FEWEST_SAMPLES = 24, 300  # with fewer, a fixed pattern can pass for chance
+# A saving for each tap that wrong kernels with no pattern in their atoms do not reach.
+_SURE_SAVING = 20
+_LAG_SIGMAS = 3.7  # deviations: over a window's lags, chance reaches this once in a hundred times
+# 96% of Gaussian atoms are above this fraction of the typical one.
+_FAINT_ATOM, _CLEAR_ATOM_FRACTION = 0.03, 0.92
+# With fewer, a fixed pattern can pass for chance.
+_FEWEST_ATOMS_TO_STOP, _FEWEST_SAMPLES_TO_STOP = 24, 300
 _MOST_KURTOSIS = 4.2  # of the residual; Gaussian noise has 3, and seldom more than this
-_SAME_KERNEL = 0.98  # a cosine, at the best shift
-_MOST_CARPET = 0.25  # the median light over its deviation; a crowded field reaches 0.18
+_CONFIRMING_COSINE = 0.98  # a cosine, at the best shift
+_MOST_DIFFUSE_FLUX = 0.25  # the median light over its deviation; a crowded field reaches 0.18
 
 
-def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
-    """The verdict on the `best` of the candidates that were `tried`."""
+def assess(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
+    """The status of the `best` of the candidates that were `tried`."""
     if (status := by_saving(*_evidence(problem, best))) is not Status.OK:
         return status
     exact = problem.is_exact(best)
@@ -35,17 +38,17 @@ def judge(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
         return Status.OK
     if len(tried) == 1 or atoms_are_independent(problem, best):
         return Status.OK
-    confirmed = sum(_cosine(problem, best, other) > _SAME_KERNEL for other in tried) > 1
+    confirmed = sum(_cosine(problem, best, other) > _CONFIRMING_COSINE for other in tried) > 1
     return Status.OK if confirmed else Status.AMBIGUOUS
 
 
-def judge_stack(problem: Problem, refined: Candidate) -> Status:
-    """The verdict on a kernel that was stacked from stars.
+def status_of_stack(problem: Problem, refined: Candidate) -> Status:
+    """The status of a kernel that was stacked from stars.
 
     The stars agree already, so they need only be sparse and fit the window.
     """
-    light = problem.layout.data(problem.light(refined.estimate))
-    if np.median(light) > _MOST_CARPET * light.std():
+    model = problem.layout.data(problem.model(refined.estimate))
+    if np.median(model) > _MOST_DIFFUSE_FLUX * model.std():
         return Status.NOT_SPARSE
     kernel = refined.estimate.kernel.reshape(problem.geometry.kernel_size)
     return Status.TRUNCATED if ends_are_high(kernel, problem.geometry) else Status.OK
@@ -80,21 +83,26 @@ def _taps_above_rounding(problem: Problem, candidate: Candidate) -> np.ndarray:
 
 def is_sure(problem: Problem, candidate: Candidate) -> bool:
     """Whether the search can stop at this candidate, which shows no sign of a wrong kernel."""
-    enough = candidate.outcome.atoms >= _FEWEST_ATOMS and problem.samples >= _FEWEST_SAMPLES
+    enough = (
+        candidate.outcome.atoms >= _FEWEST_ATOMS_TO_STOP
+        and problem.samples >= _FEWEST_SAMPLES_TO_STOP
+    )
     if problem.is_exact(candidate) or not (enough and atoms_are_independent(problem, candidate)):
         return False
     signal, outcome = candidate.estimate.signal, candidate.outcome
     if (
-        np.count_nonzero(np.abs(signal) > _FAINT * typical_peak(signal))
-        < _CLEAR_SHARE * outcome.atoms
+        np.count_nonzero(np.abs(signal) > _FAINT_ATOM * typical_peak(signal))
+        < _CLEAR_ATOM_FRACTION * outcome.atoms
     ):
         return False  # a trail of faint atoms may be standing in for a faint tap
     residual = problem.residual(candidate.estimate)
     if typical_peak(residual) ** 2 * problem.samples > _MOST_KURTOSIS * (residual @ residual):
         return False  # a misfit in a few places is misplaced atoms, and not noise
     missed = lagged_products(signal, residual, problem.layout.wide_offsets)
-    chance = _CHANCE * outcome.noise * math.sqrt(signal @ signal)
-    return bool(np.abs(missed).max() < chance and _expected_saving(problem, candidate) > _SURE)
+    chance = _LAG_SIGMAS * outcome.noise * math.sqrt(signal @ signal)
+    return bool(
+        np.abs(missed).max() < chance and _expected_saving(problem, candidate) > _SURE_SAVING
+    )
 
 
 def _expected_saving(problem: Problem, candidate: Candidate) -> float:
@@ -122,7 +130,7 @@ def atoms_are_independent(problem: Problem, candidate: Candidate) -> bool:
     signs, layout = np.sign(candidate.estimate.signal), problem.layout
     lags, atoms = layout.wide_offsets[layout.wide_offsets > 0], candidate.outcome.atoms
     pairs = lagged_products(signs, signs, lags) - signs.sum() ** 2 / layout.positions
-    chance = _CHANCE * atoms / math.sqrt(layout.positions) + 2
+    chance = _LAG_SIGMAS * atoms / math.sqrt(layout.positions) + 2
     return bool(np.abs(pairs).max(initial=0) < chance)
 
 
@@ -135,10 +143,10 @@ def _evidence(problem: Problem, candidate: Candidate) -> tuple[float, float]:
     """The candidate's `description.savings`."""
     flat, estimate, geometry = problem.flat, candidate.estimate, problem.geometry
     residual, root = problem.residual(estimate), np.sqrt(flat.variance)
-    cells = root * (problem.light(estimate) * flat.seen + residual), root * residual, flat.seen
-    events, misfit, seen = (torch.from_numpy(problem.layout.data(part))[None] for part in cells)
+    cells = root * (problem.model(estimate) * flat.seen + residual), root * residual, flat.seen
+    events, misfit, observed = (torch.from_numpy(problem.layout.data(part))[None] for part in cells)
     for_each_tap, colour = description.savings(
-        *(events, misfit, seen.sign(), events.new_tensor([candidate.outcome.atoms])),
+        *(events, misfit, observed.sign(), events.new_tensor([candidate.outcome.atoms])),
         problem.layout.positions,
         torch.from_numpy(estimate.kernel).view(1, *geometry.kernel_size),
         ndim=geometry.ndim,

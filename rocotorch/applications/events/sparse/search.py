@@ -13,21 +13,23 @@ from rocotorch.applications.events.sparse.problem import FIRST_LEVEL, Candidate,
 from rocotorch.cpu.atoms import Estimate, typical_peak
 from rocotorch.results.status import Status
 
-_SMALL = 50_000  # lifted entries; up to here, a fresh ROCO run costs no more than a polish
+_SMALL_PROBLEM = 50_000  # lifted entries; up to here, a fresh ROCO run costs no more than a polish
 _FEWEST_STARTS, _MOST_STARTS = 4, 200  # windows: room for three to agree; and past this, none helps
-_WORK = 2_000_000  # lifted entries, summed over the starts: about a second
+_WORK_BUDGET = 2_000_000  # lifted entries, summed over the starts: about a second
 _AGREEING_STARTS = 3  # two agree on a wrong kernel too often
-_FEWEST_WINDOWS = 8  # to try before common factors alone are believed
-_LONE = 0.06  # atoms for each sample; a wrong kernel needs more
+_FEWEST_WINDOW_STARTS = 8  # to try before common factors alone are believed
+_ISOLATED_ATOM_RATE = 0.06  # atoms for each sample; a wrong kernel needs more
 
 
 def search(problem: Problem, initial: np.ndarray | None) -> tuple[Candidate, Status]:
-    """Try starts until they agree. Returns the best candidate, and the verdict on it.
+    """Try starts until they agree. Returns the best candidate, and the status of it.
 
-    Starts are judged in order, so the number of threads does not change the answer.
+    Starts are assessed in order, so the number of threads does not change the answer.
     """
     lifted = problem.layout.positions * problem.geometry.taps
-    budget = problem.options.starts or min(max(_WORK // lifted, _FEWEST_STARTS), _MOST_STARTS)
+    budget = problem.options.starts or min(
+        max(_WORK_BUDGET // lifted, _FEWEST_STARTS), _MOST_STARTS
+    )
     tried: list[Candidate] = []
     if initial is not None:
         tried.append(problem.attempt(starts.allowed(initial, problem), trusted=True))
@@ -47,7 +49,7 @@ def search(problem: Problem, initial: np.ndarray | None) -> tuple[Candidate, Sta
             if _have_agreed(problem, tried, windows):
                 break
     best = problem.overfit_and_prune(_best(tried))
-    return best, reliability.judge(problem, best, tried)
+    return best, reliability.assess(problem, best, tried)
 
 
 def _have_agreed(problem: Problem, tried: list[Candidate], windows: list[Candidate]) -> bool:
@@ -56,9 +58,9 @@ def _have_agreed(problem: Problem, tried: list[Candidate], windows: list[Candida
     if sum(reliability.agree(problem, best, other) for other in tried) < _AGREEING_STARTS:
         return False
     seconded = sum(reliability.agree(problem, best, other) for other in windows)
-    if seconded >= _AGREEING_STARTS or len(windows) >= _FEWEST_WINDOWS:
+    if seconded >= _AGREEING_STARTS or len(windows) >= _FEWEST_WINDOW_STARTS:
         return True
-    few_atoms = best.outcome.atoms < _LONE * problem.samples
+    few_atoms = best.outcome.atoms < _ISOLATED_ATOM_RATE * problem.samples
     return seconded > 0 and few_atoms and reliability.atoms_are_independent(problem, best)
 
 
@@ -114,4 +116,4 @@ def _polished_again(problem: Problem, estimate: Estimate, parent: Candidate) -> 
 
 
 def _is_small(problem: Problem) -> bool:
-    return problem.layout.positions * problem.geometry.taps <= _SMALL
+    return problem.layout.positions * problem.geometry.taps <= _SMALL_PROBLEM

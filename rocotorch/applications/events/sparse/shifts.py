@@ -7,7 +7,7 @@ from rocotorch.core.operators import Geometry
 from rocotorch.cpu.atoms import Estimate, lagged_products, typical_peak
 from rocotorch.solver.kernels import moved, shift_to_origin
 
-_FAINT = 0.25  # of the typical atom; patches for a lost tap are seldom higher
+_WEAK_ATOM = 0.25  # of the typical atom; patches for a lost tap are seldom higher
 
 
 def _middle(geometry: Geometry) -> tuple[slice, ...]:
@@ -17,7 +17,7 @@ def _middle(geometry: Geometry) -> tuple[slice, ...]:
 def strong_part(estimate: Estimate) -> Estimate:
     """The estimate without its faint atoms, which may stand in for taps outside the window."""
     signal = estimate.signal
-    strong = signal * (np.abs(signal) > _FAINT * typical_peak(signal))
+    strong = signal * (np.abs(signal) > _WEAK_ATOM * typical_peak(signal))
     return estimate.copy()._replace(signal=strong)
 
 

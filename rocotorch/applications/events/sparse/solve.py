@@ -69,7 +69,7 @@ def solve(task: Task) -> Solution:
         empty = solve_known(task._replace(known=impulse(options.geometry)))
         return empty._replace(status=Status.NO_SIGNAL)
 
-    # 2 to 5. From each start run ROCO, polish and shift. Judge the shortest description.
+    # 2 to 5. From each start run ROCO, polish and shift. Check the shortest description.
     tiled = y.size > _REFINED_SAMPLES
     problem = _at_most(
         _search_samples(options), task._replace(pool=pool.part(0.1 if tiled else 0.5))
@@ -99,7 +99,7 @@ def solve(task: Task) -> Solution:
 
 
 def _refined_stack(problem: Problem, stacked: np.ndarray) -> tuple[np.ndarray, int, Status]:
-    """The kernel after a free fit from the stack, the rounds that it took, and the verdict."""
+    """The kernel after a free fit from the stack, the rounds that it took, and the status."""
     # Sources between pixels widen the stack, and need a narrower kernel. Those on the grid do not.
     narrow = np.maximum(stacked - _WIDENING / 2 * ndimage.laplace(stacked), 0)
     between, on_grid = (known_kernel.first_fit(problem, kernel) for kernel in (narrow, stacked))
@@ -112,5 +112,5 @@ def _refined_stack(problem: Problem, stacked: np.ndarray) -> tuple[np.ndarray, i
     return (
         kernel.reshape(stacked.shape),
         rough.outcome.rounds,
-        reliability.judge_stack(problem, rough),
+        reliability.status_of_stack(problem, rough),
     )

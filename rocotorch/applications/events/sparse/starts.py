@@ -19,9 +19,11 @@ from rocotorch.solver.options import Options
 _MOST_STACKED = 2**19  # samples to look for sources in
 _NOISELESS = 1e-5  # of the largest step between samples; no detector is as quiet as this
 _FEWEST_SOURCES, _MOST_SOURCES = 5, 100  # for a mean that passes over their neighbours
-_BRIGHT = 3  # times the usual height above the local minimum, which noise sets
-_ALIKE = 0.75  # the usual cosine of a source with the stack; crowding and noise lower it to this
-_SYMMETRIC = 0.9  # a cosine; a shake is lopsided, and the stack would cut off one end of it
+_SOURCE_HEIGHT = 3  # times the typical height above the local minimum, which noise sets
+# The typical cosine of a source with the stack; crowding and noise lower it to this.
+_STACK_COSINE = 0.75
+# A cosine; a motion blur is lopsided, and the stack would cut off one end of it.
+_SYMMETRY_COSINE = 0.9
 _MOST_FACTORED_TAPS = 32  # under a longer kernel, the factor drowns in any noise
 _STRETCHES = (2.4, 3)  # kernels between gaps; in noise, the longer admits false gaps
 _FAINT_ENDS = 2  # taps that the noise may hide; a factor that is too long gains a false root
@@ -95,8 +97,12 @@ def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
     corners = peaks - [0, *[size // 2 for size in sizes]]
     inside = ((corners >= 0) & (corners + np.array([1, *sizes]) <= part.shape)).all(1)
     tops = heights[tuple(peaks[inside].T)]
-    # On a dark background the usual height is zero, and lone photons would count as sources.
-    least = _BRIGHT * np.median(heights) if np.median(part) else tops.max(initial=0) / _BRIGHT
+    # On a dark background the typical height is zero, and lone photons would count as sources.
+    least = (
+        _SOURCE_HEIGHT * np.median(heights)
+        if np.median(part)
+        else tops.max(initial=0) / _SOURCE_HEIGHT
+    )
     order = np.argsort(-tops)[: np.count_nonzero(tops > least)]
     order = order[len(order) // 4 :][:_MOST_SOURCES]  # the brightest are often saturated
     if len(order) < _FEWEST_SOURCES:
@@ -109,12 +115,12 @@ def stacked_sources(y: np.ndarray, options: Options) -> np.ndarray | None:
     kernel = np.sort(stamps, axis=0)[quarter : len(stamps) - quarter].mean(0)
     rim = np.pad(np.zeros(np.subtract(sizes, 2), bool), 1, constant_values=True).ravel()
     kernel = np.maximum(kernel - np.median(kernel[rim]), 0)
-    # Likeness is judged after smoothing, or a few photons would never look like their mean.
+    # Likeness is assessed after smoothing, or a few photons would never look like their mean.
     shapes = ndimage.uniform_filter(np.vstack([kernel, stamps]).reshape(-1, *sizes), box)
     shapes = shapes.reshape(len(shapes), -1)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-300
-    alike = np.median(shapes[1:] @ shapes[0]) > _ALIKE
-    symmetric = kernel @ kernel[::-1] > _SYMMETRIC * (kernel @ kernel) or not all(
+    alike = np.median(shapes[1:] @ shapes[0]) > _STACK_COSINE
+    symmetric = kernel @ kernel[::-1] > _SYMMETRY_COSINE * (kernel @ kernel) or not all(
         k % 2 for k in sizes
     )
     kernel = kernel.reshape(sizes)

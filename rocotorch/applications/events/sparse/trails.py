@@ -9,20 +9,21 @@ import numpy as np
 from rocotorch.applications.events.sparse.problem import Candidate, Problem
 from rocotorch.cpu.atoms import Estimate, matches
 
-_FAINT, _MOST_FAINT = 1e-3, 0.1  # under 1% of Gaussian atoms are below this share of the highest
+# Under 1% of Gaussian atoms are below this fraction of the highest.
+_TRAIL_ATOM, _MOST_TRAIL_ATOMS = 1e-3, 0.1
 _NEARLY_EXACT = 3e-5  # of the typical peak; a polish may leave this much of a trail unfitted
 _MOST_ENTRIES = 250_000  # of the dense system; in longer data, one trail hardly changes the score
 
 
 def _strong(estimate: Estimate) -> np.ndarray:
     heights = np.abs(estimate.signal)
-    return heights > _FAINT * heights.max()
+    return heights > _TRAIL_ATOM * heights.max()
 
 
 def are_present(candidate: Candidate) -> bool:
     """Whether far more of the candidate's atoms are faint than chance allows."""
     atoms = candidate.outcome.atoms
-    return bool(atoms - _strong(candidate.estimate).sum() > 1 + _MOST_FAINT * atoms)
+    return bool(atoms - _strong(candidate.estimate).sum() > 1 + _MOST_TRAIL_ATOMS * atoms)
 
 
 def replaced_by_edge_atoms(problem: Problem, candidate: Candidate) -> Estimate | None:

@@ -1,0 +1,79 @@
+"""Amplitudes, error bars and peaks of events; and clean data, which must be left alone."""
+
+import numpy as np
+import pytest
+import torch
+from examples import stars
+from scipy.stats import exponnorm
+
+import rocotorch as rt
+
+
+def chromatogram(seed, noise=0.2):
+    rng, time = np.random.default_rng(seed), np.arange(2400)
+    places = np.linspace(150, 2250, 12) + rng.uniform(-30, 30, 12)
+    places = np.sort(np.r_[places, places[[2, 6, 9]] + [14, 18, 25]])
+    areas = rng.uniform(200, 1000, len(places))
+    y = sum(a * exponnorm.pdf(time, 1.2, p, 5) for p, a in zip(places, areas, strict=True))
+    return y + 5 + 0.002 * time + noise * rng.standard_normal(len(time)), places, areas
+
+
+@pytest.mark.parametrize("seed", [3, 4])
+def test_a_clean_chromatogram_keeps_every_peak_with_its_area(seed):
+    y, places, areas = chromatogram(seed)
+    result = rt.deconvolve(y, preset="spikes")
+    events = result.events()
+    strong = events["amplitude"] > 0.05 * events["amplitude"].max()
+    assert not result.outliers.any() and result.noise < 0.4 and strong.sum() == len(places)
+    ratios = events["amplitude"][strong] / areas
+    assert np.ptp(ratios) < 0.05 * ratios.mean()
+    mode = np.linspace(0, 10, 1001)[exponnorm.pdf(np.linspace(0, 10, 1001), 1.2, 0, 5).argmax()]
+    assert np.abs(events["peak_position_0"][strong] - places - mode).max() < 0.5
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_bright_stars_keep_their_flux_within_the_error_bars(known):
+    rng = np.random.default_rng(0)
+    places = np.reshape(np.mgrid[12:120:20, 12:120:20].T, (-1, 2)) + rng.uniform(-4, 4, (36, 2))
+    peaks = np.geomspace(400, 2e5, 36)
+    y = rng.poisson(900 + stars(places, peaks, 128, 1.1))
+    psf = stars([(5, 5)], [1 / (2 * np.pi * 1.1**2)], 11, 1.1)
+    events = rt.deconvolve(y, (11, 11), preset="points", kernel=psf if known else None).events()
+    found = np.c_[events["position_0"], events["position_1"]]
+    rows = np.linalg.norm(found - places[:, None], axis=2).argmin(1)
+    fluxes = peaks * 2 * np.pi * 1.1**2
+    assert np.abs(events["amplitude"][rows] / fluxes - 1)[18:].max() < 0.03
+    if known:
+        assert (
+            0.6
+            < np.std((events["amplitude"][rows] - fluxes) / events["amplitude_error"][rows])
+            < 1.6
+        )
+        assert (
+            0.6 < np.std((found[rows, 0] - places[:, 0]) / events["position_error_0"][rows]) < 1.6
+        )
+
+
+def test_a_known_kernel_fits_a_plain_background_and_says_so():
+    rng, h = np.random.default_rng(0), np.hanning(9) / np.hanning(9).sum()
+    x = np.bincount([60, 200, 410], [50, 80, 120], 500)
+    y = rt.convolve(x, h) + 0.1 * rng.standard_normal(500)
+    with pytest.warns(UserWarning, match="background"):
+        result = rt.deconvolve(y + 7, kernel=h)
+    assert np.allclose(result.events()["amplitude"], [50, 80, 120], atol=1.5)
+    assert not rt.deconvolve(y, kernel=h).baseline.any()
+
+
+def test_a_warning_says_how_many_samples_were_set_aside_and_where():
+    y = chromatogram(3)[0]
+    y[1000] += 900
+    with pytest.warns(UserWarning, match=r"1 samples were set aside.*\[1000:1001\]"):
+        assert rt.deconvolve(y, 71, preset="spikes").reliable
+
+
+def test_a_layers_events_have_error_bars():
+    y = torch.tensor(rt.data.synthetic(400, 10, 0.03, snr=25, seed=0).y).float()[None, None]
+    events = rt.pretrained("spikes").solve(y).events()
+    assert (
+        0.5 < np.median(np.abs(events["amplitude"]) / events["amplitude_error"] / events["snr"]) < 2
+    )
