@@ -100,7 +100,6 @@ def deconvolve(
     if free_axes:  # until the size is found, one tap on each axis stands in for it
         kernel_size = None if guided else (1,) * free_axes
     options = table.solver_options(preset, options)
-    _warn_if_rows(y, kernel_size, preset, channel_axis is None and sensor_axis is None)
     settings = resolve(kernel_size, kernel, initial_kernel, options, sensor_axis is not None)
     if settings.has_bank and channel_axis is not None:
         raise ValueError(
@@ -110,6 +109,7 @@ def deconvolve(
     name = "sensor_axis" if settings.has_bank else "channel_axis"
     shared = sensor_axis if settings.has_bank else channel_axis
     batch = Batch(y, settings.geometry, shared, kernel is not None, name)
+    _warn_if_rows(y, kernel_size, preset, shared is None)
     if kernel_size is None:
         _check_unambiguous(settings.kernel_size, batch.y.shape[2:])
     if free_axes and not guided:

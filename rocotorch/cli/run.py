@@ -238,7 +238,7 @@ def _events(result: Result[Any], source: io.Recording, axes: Arrangement) -> dic
     if (times := _times(source, axes, events["position_0"])) is None:
         return _released_columns_first(events)
     peaks = _times(source, axes, events["peak_position_0"])
-    return _released_columns_first(events | {"time": times, "peak_time": peaks})  # type: ignore[dict-item]
+    return _released_columns_first(events | {"time": times, "peak_time": np.asarray(peaks)})
 
 
 def _released_columns_first(events: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

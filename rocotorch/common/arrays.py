@@ -48,3 +48,12 @@ def _native_array(values: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(values):
         return np.where(values.mask, np.nan, array)
     return array.copy() if min(array.strides, default=0) < 0 else array
+
+
+def has_storage(values: Tensor) -> bool:
+    """Whether a tensor's values can be read, which under `torch.func` they cannot."""
+    try:
+        values.data_ptr()
+    except RuntimeError:
+        return False
+    return True

@@ -5,9 +5,10 @@ from the lifted convolution of `operators`, the proximal steps of `proximal` and
 `lifted`. `preconditioned` weights the ADMM penalty, so that a few iterations suffice. `tangent` and
 `bank` solve for the two factors directly, for one kernel and for several.
 
-The other modules serve these. `convolution` is the forward model, and `fourier` filters by FFT.
-`window` positions a kernel in its window, and `taps` resizes and cleans a non-negative one.
-`common_factor` finds a kernel algebraically. `edges` is the sparse-gradient prior.
+The other modules serve these. `convolution` is the forward model, and `fourier` filters by FFT, or
+`small_fourier` by matrices. `window` positions a kernel in its window, and `taps` resizes and
+cleans a non-negative one. `common_factor` finds a kernel algebraically. `edges` is the
+sparse-gradient prior.
 """
 
 from rocotorch.core.convolution import blur

@@ -24,6 +24,7 @@ Spectra are `(B, C, *frequencies)`. The C channels share the kernel.
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from rocotorch.core import conjugate_gradients
@@ -34,9 +35,9 @@ Scalar = Tensor | float
 _MOST_DENSE_TAPS = 256  # up to here, multiplying by the matrix T is faster than an FFT
 
 
-def denominator(H: Tensor, damping: Scalar, a: Scalar = 1.0) -> Tensor:
+def denominator(H: Tensor, damping: Scalar, a: float = 1.0) -> Tensor:
     """D, where `damping` is ε M + ρ/μ."""
-    return (a * power(H) + damping).reciprocal()
+    return torch.add(damping, power(H), alpha=a).reciprocal()
 
 
 def kernel_update(

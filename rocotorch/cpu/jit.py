@@ -67,13 +67,13 @@ def cache_folder() -> Path | None:
     return None
 
 
-def is_compiled(folder: Path | None) -> bool:
-    """Whether an earlier process has left compiled kernels in this folder."""
-    return folder is not None and any(folder.rglob("*.nbi"))
+def is_compiled(folder: Path | None, module: str = "*") -> bool:
+    """Whether an earlier process has left compiled kernels of this `module` in the folder."""
+    return folder is not None and any(folder.rglob(f"{module}.*.nbi"))
 
 
 @cache
-def announce_compilation() -> None:
-    """Say once why the first solve will be slow, if it will be."""
-    if not (is_compiled(cache_folder()) or _CONFIG.DISABLE_JIT):
-        print("rocotorch is compiling its solver; this happens only once.", file=sys.stderr)
+def announce_compilation(what: str = "its solver", module: str = "fused") -> None:
+    """Say once why the first call will be slow, if this `module` has yet to be compiled."""
+    if not (is_compiled(cache_folder(), module) or _CONFIG.DISABLE_JIT):
+        print(f"rocotorch is compiling {what}; this happens only once.", file=sys.stderr)

@@ -207,7 +207,8 @@ def _time_columns(headings: list[str], columns: list[tuple[str, ...]], matrix: b
             continue
         values = np.array([float(_plain(cell)) for cell in cells if NUMBER.fullmatch(cell)])
         steps = np.diff(values[np.isfinite(values)])
-        if i == 0 and len(steps) and steps.max() <= 0:  # an axis may fall, as wavenumbers do
+        # An axis may fall, as wavenumbers do. A few rows may also fall by chance.
+        if i == 0 and len(steps) > 3 and steps.max() <= 0:
             steps = -steps
         if len(steps) == 0 or steps.min() < 0 or steps.max() == 0:
             continue

@@ -266,23 +266,27 @@ class Events:
         by_chance = 1 - (1 + _EXPECTED_NEIGHBOURS) * math.exp(-_EXPECTED_NEIGHBOURS)
         return float(np.sum(counts > 2) - 3) / len(places) - by_chance  # one crowd may be chance
 
-    def follow_at_one_lag(self, kernel_size: tuple[int, ...]) -> bool:
-        """Whether many events have another at the same lag: a fainter echo, or their own lobe."""
-        places, sizes = np.transpose(self.places)[self.listed], np.abs(self.amplitude[self.listed])
-        if len(sizes) < 2 * _FEWEST_ECHOES:
-            return False
-        reach = np.array([0.5, 0.5, *np.multiply(_ECHO_REACH, kernel_size)])
-        strong = np.argsort(-sizes)[: min(len(sizes) // 3, _MOST_COMPARED)]
-        lags = places - places[strong, None]
-        inside = (np.abs(lags[..., 2:]) < np.divide(kernel_size, 2)).all(2) & lags.any(2)
-        near = (np.abs(lags) <= reach).all(2) & (
-            inside | (sizes < _ECHO_HEIGHT * sizes[strong, None])
-        )
-        counts = np.zeros(2 * reach[2:].astype(int) + 1)
-        np.add.at(counts, tuple((lags[near][:, 2:] + reach[2:].astype(int)).T), 1)
-        counts = ndimage.uniform_filter(counts, 3, mode="constant") * 3**counts.ndim
-        chance = counts.mean() + 6 * counts.mean() ** 0.5
-        return bool(counts.max() > chance + max(_FEWEST_ECHOES, len(strong) / 2))
+
+def follow_at_one_lag(
+    places: np.ndarray, amplitude: np.ndarray, kernel_size: tuple[int, ...]
+) -> bool:
+    """Whether many events have another at the same lag: a fainter echo, or their own lobe.
+
+    `places` has a row for each event: its channel, its kernel and its whole position.
+    """
+    sizes = np.abs(amplitude)
+    if len(sizes) < 2 * _FEWEST_ECHOES:
+        return False
+    reach = np.array([0.5, 0.5, *np.multiply(_ECHO_REACH, kernel_size)])
+    strong = np.argsort(-sizes)[: min(len(sizes) // 3, _MOST_COMPARED)]
+    lags = places - places[strong, None]
+    inside = (np.abs(lags[..., 2:]) < np.divide(kernel_size, 2)).all(2) & lags.any(2)
+    near = (np.abs(lags) <= reach).all(2) & (inside | (sizes < _ECHO_HEIGHT * sizes[strong, None]))
+    counts = np.zeros(2 * reach[2:].astype(int) + 1)
+    np.add.at(counts, tuple((lags[near][:, 2:] + reach[2:].astype(int)).T), 1)
+    counts = ndimage.uniform_filter(counts, 3, mode="constant") * 3**counts.ndim
+    chance = counts.mean() + 6 * counts.mean() ** 0.5
+    return bool(counts.max() > chance + max(_FEWEST_ECHOES, len(strong) / 2))
 
 
 class _Grid:

@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.core.proximal import nonzero
+from rocotorch.core.proximal import nonzero, per_sample
 from rocotorch.noise.sampling import middle, subsample
 from rocotorch.noise.trends import block_means
 
@@ -26,6 +26,8 @@ _BLOCKS = (1, 2, 4)  # samples; longer ones take steady firing for noise
 def quantile(rows: Tensor, divisor: int) -> Tensor:
     """The 1/`divisor` quantile of each row, passing over NaN. A row of NaN gives zero."""
     observed = rows == rows
+    if divisor == 2 and rows.is_cpu and not torch.compiler.is_compiling():  # faster than sorting
+        return -(-rows).nanmedian(-1).values.where(observed.any(-1), 0)
     rank = observed.sum(-1, keepdim=True) // divisor
     order = rows.detach().where(observed, math.inf).sort(-1).indices  # autograd need not keep it
     return rows.gather(-1, order.gather(-1, rank)).squeeze(-1).where(observed.any(-1), 0)
@@ -93,8 +95,10 @@ def excess_of_grain(y: Tensor, white: Tensor) -> Tensor:
     coarse = middle(y[:, :3], 1024, 2)[..., ::2, ::2].detach()
     if min(coarse.shape[2:]) < 4 * _GRAIN_BLOCK:
         return torch.zeros_like(white)
-    blocks = F.avg_pool2d(_curvature(coarse).square().mean(1, keepdim=True), _GRAIN_BLOCK)
-    return _GRAIN_GAIN * (quantile(blocks.flatten(1), 5).sqrt() - _GRAIN_RATIO * white).relu()
+    top = peak(coarse.nan_to_num())  # so that squares cannot overflow
+    energy = _curvature(coarse / per_sample(top, coarse)).square().mean(1, keepdim=True)
+    flattest = top * quantile(F.avg_pool2d(energy, _GRAIN_BLOCK).flatten(1), 5).sqrt()
+    return _GRAIN_GAIN * (flattest - _GRAIN_RATIO * white).relu()
 
 
 def _curvature(y: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from rocotorch.core.proximal import per_sample
 from rocotorch.unrolled.iterate import Iterate
 
 _NEIGHBOURHOOD_SIGMA = 12.0  # pixels: a few letters, which are enough for a steady variance
+_LARGEST_BY_MATRIX = 64  # pixels a side; up to here a matrix product is faster than the FFT
 _NOISE_MARGIN = 1.2  # times the noise's variance, which the misfit of a right answer stays under
 _WHOLE_PICTURE = 0.2  # the weight of the mean change, which steadies the ratio in blank regions
 # Model error, as a fraction of the change's mean square: up to the first it is ignored, and at the
@@ -51,7 +52,18 @@ def weights_of(answer: Iterate, tolerance: Tolerance) -> Tensor:
 
 
 def _local_means(values: Tensor) -> Tensor:
-    """Gaussian sums over the axes after the first three, padded so that they do not wrap around."""
-    margin = Geometry((2 * int(_NEIGHBOURHOOD_SIGMA) + 1,) * (values.ndim - 3))
+    """Gaussian sums over the axes after the first three."""
+    space = values.shape[3:]
+    if not all(isinstance(n, int) and n <= _LARGEST_BY_MATRIX for n in space):
+        return _smoothed(values, len(space))
+    for n in space:  # the same filter, one axis at a time
+        identity = torch.eye(n, dtype=values.dtype, device=values.device)
+        values = values.movedim(3, -1) @ _smoothed(identity, 1)
+    return values
+
+
+def _smoothed(values: Tensor, ndim: int) -> Tensor:
+    """The Gaussian filter over the last `ndim` axes, padded so that it hardly wraps around."""
+    margin = Geometry((2 * int(_NEIGHBOURHOOD_SIGMA) + 1,) * ndim)
     padded = extend(values, margin)
     return crop(Fourier.around(padded, margin).smoothed(padded, _NEIGHBOURHOOD_SIGMA), margin)

@@ -80,9 +80,8 @@ def plot(
             kernels[0, 0], data[0], fit[0], baseline[0], signal[0, 0], marks, horizontal
         )
     else:
-        figure = image_figure.draw(
-            kernels[0, 0], *map(displayed, (data, fit, signal[:, 0])), marks=marks
-        )  # type: ignore[misc]
+        pictures = displayed(data), displayed(fit), displayed(signal[:, 0])
+        figure = image_figure.draw(kernels[0, 0], *pictures, marks)
     heading, trusted = [title] if title else [], True
     status = Status.UNCHECKED if result.status is None else np.ravel(result.status)[index]
     if status is not Status.UNCHECKED:

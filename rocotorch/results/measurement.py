@@ -116,7 +116,8 @@ class Measurement:
     ) -> None:
         """Set the results, at the scale and the origin of the solver's `kernels`.
 
-        Where the model does not fit and has moved an event far, the solver's values stand.
+        The solver's values stand where the model does not fit and has moved an event far, and if
+        all the events lie on the sample grid, as the solver assumed.
         """
         fitted, pairs = model.events, zip(model.kernels, kernels, strict=True)
         scale = np.array([_relative_scale(*pair) for pair in pairs])[fitted.kernel]
@@ -124,15 +125,14 @@ class Measurement:
             model.errors() * np.sqrt(np.maximum(model.local_misfit(_variance(model)), 1))[:, None]
         )
         errors[:, 0] *= scale
-        given, values = (
-            np.c_[found.amplitude, found.position],
-            np.c_[fitted.amplitude * scale, fitted.position],
-        )
+        given = np.column_stack([found.amplitude, found.position])
+        values = np.column_stack([fitted.amplitude * scale, fitted.position])
         changes = np.abs(values - given)
-        is_far = (changes[:, 0] > np.abs(found.amplitude) / 2) | (changes[:, 1:] > self._reach).any(
-            1
-        )
-        stands = (is_far & ~_fits_locally(model))[:, None]
+        is_far = changes[:, 0] > np.abs(found.amplitude) / 2
+        is_far |= (changes[:, 1:] > self._reach).any(1)
+        is_rough = not grouping.is_smooth(kernels[0])
+        on_grid = is_rough and _lie_on_grid(found.position, changes[:, 1:] / errors[:, 1:])
+        stands = (on_grid | (is_far & ~_fits_locally(model)))[:, None]
         values, self.errors = np.where(stands, given, values), np.hypot(errors, stands * changes)
         self.errors[:, 0] *= self._height
         self.peaks = np.array([_peak(h) for h in model.kernels]) - model.geometry.lag_zero + shift
@@ -242,6 +242,11 @@ def _dominated(events: Events, sizes: tuple[int, ...]) -> np.ndarray:
     strongest = np.zeros(len(heights))
     np.maximum.at(strongest, np.r_[first, second], heights[np.r_[second, first]])
     return heights < _DOMINATED * strongest
+
+
+def _lie_on_grid(positions: np.ndarray, moves: np.ndarray) -> bool:
+    """Whether all positions are whole, and their `moves`, in standard errors, are only noise."""
+    return bool(np.allclose(positions, positions.round()) and np.mean(moves**2) < _POOR_FIT)
 
 
 def _fits_locally(model: EventModel) -> np.ndarray:

@@ -37,6 +37,10 @@ class CLI(LightningCLI):
                 args=list(words),
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """`ddp_spawn` pickles this object. The folder's lock stays with the first process."""
+        return vars(self) | {"cleanup": None}
+
     def _parse_ckpt_path(self) -> None:
         """Our checkpoints hold no arguments, and Lightning would fail on a weights file here."""
 

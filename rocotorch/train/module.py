@@ -218,7 +218,7 @@ class DeblurModule(LightningModule):
             if not self.supervised:
                 lengths = self._run(blurred, known, "description_lengths")
                 scores[f"{split}/description_length"] = lengths[-1].mean()
-            scores |= self._rho_by_name()
+            scores |= self._rho_by_name()  # type: ignore[arg-type]
         if truth:
             scores[f"{split}/psnr"] = (
                 metrics.psnr(estimate, truth[0], ndim).clamp_max(_MOST_LOGGED_PSNR).mean()

@@ -55,7 +55,7 @@ class Scenes:
             mode = "RGB" if channels == 3 else "L"
             picture = _picture(self.pictures[rng.integers(len(self.pictures))], mode)
             size = min(*picture.size, int(side * rng.uniform(1, 3)))
-            left, top = (rng.integers(n - size + 1) for n in picture.size)
+            left, top = (int(rng.integers(n - size + 1)) for n in picture.size)
             crop = picture.resize((side, side), box=(left, top, left + size, top + size))
             return np.atleast_3d(np.asarray(crop) / 255).transpose(2, 0, 1).copy()
         texture = sum(_smooth_noise(side, int(rng.integers(3, side // 2)), rng) for _ in range(2))

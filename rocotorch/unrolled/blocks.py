@@ -4,6 +4,7 @@ import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -56,6 +57,13 @@ class Scalars(nn.Module):
         if self.logarithms is None:
             return self.initial
         return dict(zip(self.initial, gain(self.logarithms.to(like.dtype)).unbind(), strict=True))
+
+    def numbers(self) -> dict[str, float]:
+        """The present values as plain numbers, by name."""
+        if self.logarithms is None:
+            return dict(self.initial)
+        values = np.exp(self.logarithms.numpy(force=True).clip(-_LOG_LIMIT, _LOG_LIMIT))
+        return dict(zip(self.initial, values.tolist(), strict=True))
 
 
 class Seeded:

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rocotorch.common.arrays import as_tensor
+from rocotorch.common.arrays import as_tensor, has_storage
 from rocotorch.core.iteration import Formulation
 from rocotorch.core.operators import Geometry
 from rocotorch.noise import sparsity
@@ -115,7 +115,7 @@ def padded(kernels: Tensor, geometry: Geometry, name: str) -> Tensor:
 
 def warn_if_picture(y: Tensor) -> bool:
     """Warn if 2D input is not sparse. Returns whether it did; it looks only in eager CPU mode."""
-    if y.ndim != 4 or not largest(y) or not sparsity.looks_like_picture(y):
+    if y.ndim != 4 or not (largest(y) and has_storage(y)) or not sparsity.looks_like_picture(y):
         return False
     warnings.warn(
         "this layer assumes that x is sparse, but its input looks like a picture, which it will "

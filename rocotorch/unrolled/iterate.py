@@ -138,7 +138,7 @@ class Iterate(NamedTuple):
     def with_offset(self, offset: Tensor) -> "Iterate":
         """Move each channel's constant `offset` from `data.y` into `baseline`."""
         baseline = offset if self.baseline is None else self.baseline + offset
-        data = self.data._replace(y=self.data.y - self.data.seen * offset)
+        data = self.data._replace(y=self.data.y.addcmul(self.data.seen, offset, value=-1))
         return self._replace(data=data, baseline=baseline)
 
     def shrunk(self, values: Tensor, threshold: Tensor) -> Tensor:

@@ -75,9 +75,10 @@ class Layer(nn.Module):
     def _adapt_parts(self) -> None:
         shrinkage, shrink = self.shrinkage, self.shrink
         if shrinkage is not None and not maps_iterate(shrinkage):
-            shrinkage, shrink = None, as_shrinkage(shrinkage)
-        priors = (as_prior(each, self.denoise) for each in (self.prior, shrinkage))
-        self.stages = _Stages(as_step(self.step), *priors, shrink=shrink)  # type: ignore[misc]
+            shrink = as_shrinkage(shrinkage)
+            shrinkage = None
+        first, second = (as_prior(each, self.denoise) for each in (self.prior, shrinkage))
+        self.stages = _Stages(as_step(self.step), first, second, shrink)
 
     @property
     def rho(self) -> Tensor:
@@ -100,9 +101,11 @@ class Layer(nn.Module):
 
     def _advance(self, given: Iterate) -> Iterate:
         rho = self.first_rho if self.log_rho_gain is None else self.rho
+        if self.rho_growth != 1:
+            rho = rho * self.rho_growth**given.progress
         weight = given.data.inverse_data_weight
         state = given._replace(
-            threshold=given.scale / (rho * self.rho_growth**given.progress),
+            threshold=given.scale / rho,
             shrink=self.stages.shrink,
             previous=given.factors,
             certainty=None,

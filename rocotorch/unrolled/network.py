@@ -42,7 +42,7 @@ class Network(nn.Module):
         if returns != "signal":
             return getattr(self, returns)(y, kernel, initial_kernel=initial_kernel)
         if self._needs_tiles(y):
-            return self.solve(y, kernel, initial_kernel=initial_kernel).signal
+            return self.solve_unchecked(y, kernel, initial_kernel).signal
         return self.finish(self._run(y, kernel, initial_kernel, keep=1)[0])
 
     def solve(
@@ -56,10 +56,11 @@ class Network(nn.Module):
         fraction of its norm. `iterations` says where, and `converged` whether it did.
         """
         checks.number("tol", tol, allow_zero=True)
-        whole = functools.partial(self._solve_whole, tol=tol)
-        if self._needs_tiles(y):
-            return tiles.solve(whole, y, *self.plan.given_kernels(y, kernel, initial_kernel))
-        return whole(y, kernel, initial_kernel)
+        return self._solve(y, kernel, initial_kernel, tol=tol)
+
+    def solve_unchecked(self, y: Tensor, kernel: Any, initial_kernel: Any = None) -> Result[Tensor]:
+        """`solve` without the reliability check, which takes time and cannot be transformed."""
+        return self._solve(y, kernel, initial_kernel, checked=False)
 
     def history(
         self, y: Tensor, kernel: Any = None, *, initial_kernel: Any = None
@@ -128,6 +129,12 @@ class Network(nn.Module):
             tiles.check_gradient_fits(y, all(layer.checkpoint for layer in self.layers))
         return True
 
+    def _solve(self, y: Tensor, kernel: Any, initial: Any, **options: Any) -> Result[Tensor]:
+        whole = functools.partial(self._solve_whole, **options)
+        if self._needs_tiles(y):
+            return tiles.solve(whole, y, *self.plan.given_kernels(y, kernel, initial))
+        return whole(y, kernel, initial)
+
     def _solve_whole(
         self,
         y: Tensor,
@@ -146,7 +153,11 @@ class Network(nn.Module):
     def _run(self, y: Tensor, kernel: Any, initial: Any, keep: int = 0) -> list[Iterate]:
         """The iterate at the start and after each layer; or only the last `keep` of them."""
         path = [self.start(y, kernel, initial_kernel=initial)]
-        for layer in self.layers:
+        layers = list(self.layers)
+        count = min(keep or len(layers), len(layers))
+        if self.plan.fused and (last := self.plan.fused(layers, path[0], count)):
+            return [*path, *last][-keep:]
+        for layer in layers:
             state = layer(path[-1])
             path[-1] = path[-1]._replace(admm=None, memory=None)  # which may be large
             path = [*path, state][-keep:]

@@ -1,5 +1,6 @@
 """`Plan`: how a network begins from y, and how it ends in an answer."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,6 +37,9 @@ class Plan:
     selection: Selection
     n_kernels: int | None = None
     tiled: bool = False  # whether large input is solved in tiles
+    # A faster way through all the layers. It maps them, the first iterate and a count to that many
+    # last iterates, or to None if it cannot run them.
+    fused: Callable[[Sequence[Any], Iterate, int], list[Iterate] | None] | None = None
 
     def needs_tiles(self, y: Any) -> bool:
         """Whether this input is solved in tiles. `start` refuses what is not a batch of frames."""

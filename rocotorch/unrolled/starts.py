@@ -53,7 +53,7 @@ class FromWindows:
         form, (_, channels, *space) = blank.form, blank.data.y.shape
         checks.kernel_fits(form.geometry.kernel_size, space)
         if form.held_kernel and guess is not None:
-            state = blank._replace(kernel=guess)
+            state = blank._replace(kernel=guess).rescaled()
         else:
             wide = windows.widened(form.geometry, space)
             kernels = window.padded(self._kernels(blank, guess), wide.kernel_size)

@@ -1,12 +1,13 @@
 import numpy as np
 import torch
+from examples import picture
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import fft
 from strategies import geometries, seeds
 from torch.testing import assert_close
 
-from rocotorch.core import conjugate_gradients
+from rocotorch.core import conjugate_gradients, small_fourier
 from rocotorch.core.fourier import Fourier, fast_length
 from rocotorch.core.operators import Geometry, collapse, outer
 
@@ -41,3 +42,19 @@ def test_conjugate_gradients_solve_a_batch_of_three_unknowns(seed):
     matrix = root @ root.mT + torch.eye(3)
     found = conjugate_gradients.solve(matrix.matmul, lambda v: v, right, (1,))
     assert_close(found, torch.linalg.solve(matrix, right), atol=1e-4, rtol=0)
+
+
+@given(
+    st.lists(st.tuples(st.integers(1, 4), st.integers(4, 7)), min_size=1, max_size=3),
+    st.sampled_from(["open", "circular"]),
+    st.sampled_from(["center", "start"]),
+)
+def test_matrices_give_the_same_window_transforms_as_the_fft(axes, boundary, origin):
+    sizes, grid = zip(*axes, strict=True)
+    x, h = picture(2, *grid).double(), picture(2, *sizes).double()
+    fourier = Fourier.around(x, Geometry(sizes, boundary, origin))
+    small, X = small_fourier.fastest(fourier, x), fourier.forward(x)
+    assert isinstance(small, small_fourier.SmallFourier)
+    assert_close(small.response(h), fourier.response(h))
+    assert_close(small.taps(X), fourier.taps(X))
+    assert_close(small.lags(X.abs()), fourier.lags(X.abs()))

@@ -93,7 +93,9 @@ def test_unusable_tables_are_explained(tmp_path, text, message):
 
 
 def test_images_keep_their_depth_and_lose_their_alpha(tmp_path):
-    (tmp_path / "deep.png").write_bytes(imagecodecs.png_encode(PIXELS))
+    # The alpha is opaque, since a transparent picture is composited; test_pictures.py tests that.
+    opaque = np.dstack([PIXELS[..., :3], np.full_like(PIXELS[..., 0], 2**16 - 1)])
+    (tmp_path / "deep.png").write_bytes(imagecodecs.png_encode(opaque))
     Image.fromarray(PIXELS[..., 0]).save(tmp_path / "grey.png")
     tifffile.imwrite(
         tmp_path / "stack.tif", PIXELS / 7, photometric="minisblack", compression="lzw"

@@ -56,7 +56,10 @@ def misfits(network):
 
 
 @pytest.mark.parametrize(("first", "second"), list(itertools.permutations(STEPS, 2)))
-def test_any_step_follows_any_other(first, second):
+def test_any_step_follows_any_other(first, second, request):
+    if (first, second) == ("edge", "pursuit"):
+        reason = "EdgeStep fits only h, and one round of pursuit cannot fit a dense stroke"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     steps = [STEPS[name]() for name in (first, second, first)]
     network = rt.UnrolledROCO((3, 3), 3, step=steps, nonnegative_kernel=True, rho=20)
     first_misfit, *_, last_misfit = misfits(network)

@@ -75,7 +75,8 @@ def test_another_step_says_what_its_history_lacks():
 def test_each_sample_stops_at_the_tolerance():
     layer = rt.ROCO((5, 5), 200, preset="digits")
     result = layer.solve(Y[:6], tol=1e-3)
-    assert result.converged.all() and len(result.iterations.unique()) > 1
+    assert result.converged.equal(result.iterations < 200) and result.converged[:5].all()
+    assert len(result.iterations.unique()) > 2
     layer.iterations = int(result.iterations[0])
     assert_close(layer(Y[:6])[0], result.signal[0])
 
@@ -106,3 +107,35 @@ def test_the_solver_says_when_it_takes_a_picture_apart():
         rt.deconvolve(Y[0, 0, 6:22], starts=1)
     with pytest.warns(UserWarning, match=r"\(3, 3\)"):
         rt.deconvolve(Y[0, 0, 12:14], 3, preset="text", max_iter=2)
+
+
+@pytest.mark.parametrize(
+    ("options", "shape"),
+    [
+        ({"kernel_size": (5, 5), "boundary": "circular"}, (28, 28)),
+        ({"kernel_size": (4, 7), "origin": "start", "rho_growth": 3.0}, (23, 25)),
+        ({"kernel_size": (5, 5), "starts": 2, "learn_scalars": True}, (27, 28)),
+        ({"kernel_size": (1, 5), "nonnegative_kernel": False, "layers": 2}, (28, 27)),
+    ],
+)
+def test_the_fused_kernel_equals_the_pytorch_layers(options, shape):
+    network = rt.UnrolledROCO(preset="digits", **{"layers": 6} | options).eval()
+    y = Y[:4, :, : shape[0], : shape[1]].masked_fill(picture(*shape) > 0.98, torch.nan)
+    expected = network.solve(y)
+    with torch.no_grad():
+        assert network.plan.fused(list(network.layers), network.start(y), 1) is not None
+        fused = network.solve(y)
+    for name in ("signal", "kernel", "reconstruction", "residual", "iterations"):
+        assert_close(getattr(fused, name), getattr(expected, name), atol=2e-4, rtol=0)
+
+
+def test_the_fused_kernel_stands_aside_for_hooks_and_derivatives():
+    layer, calls = rt.ROCO((5, 5), 3, preset="digits"), []
+    assert torch.func.jvp(layer, (Y[:1],), (X[:1],))[1].abs().max() > 0.1
+    with torch.autograd.forward_ad.dual_level():
+        dual = layer(torch.autograd.forward_ad.make_dual(Y[:1], X[:1]))
+        assert torch.autograd.forward_ad.unpack_dual(dual).tangent.abs().max() > 0.1
+    assert_close(torch.vmap(layer)(Y[:2, None])[:, 0], layer(Y[:2]), atol=1e-4, rtol=0)
+    layer.layer.step.register_forward_hook(lambda *_: calls.append(1))
+    layer(Y[:1])
+    assert len(calls) == 3

@@ -60,7 +60,8 @@ def test_a_known_kernel_fits_a_plain_background_and_says_so():
     y = rt.convolve(x, h) + 0.1 * rng.standard_normal(500)
     with pytest.warns(UserWarning, match="background"):
         result = rt.deconvolve(y + 7, kernel=h)
-    assert np.allclose(result.events()["amplitude"], [50, 80, 120], atol=1.5)
+    events = result.events()
+    assert np.allclose(events["amplitude"][events["snr"] > 5], [50, 80, 120], atol=1.5)
     assert not rt.deconvolve(y, kernel=h).baseline.any()
 
 

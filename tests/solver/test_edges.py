@@ -41,7 +41,7 @@ def test_a_known_kernel_in_tiles_matches_one_piece(monkeypatch, size, boundary):
     y = rt.convolve(x, h, boundary="circular")
     y[50, 60:64] = np.nan
     whole = rt.deconvolve(y, kernel=h, preset="photo", boundary=boundary).signal
-    monkeypatch.setattr(restore, "_TILE", 100)
+    monkeypatch.setattr(restore, "_TILE_SAMPLES", 100)
     tiled = rt.deconvolve(y, kernel=h, preset="photo", boundary=boundary).signal
     assert psnr(whole[8:-8, 8:-8], x[8:-8, 8:-8], aligned=False) > 38
     assert psnr(tiled, whole, aligned=False) > 50

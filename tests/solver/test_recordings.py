@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rocotorch as rt
 from rocotorch.applications.events.sparse import known_kernel, solve
-from rocotorch.common.choices import PRESETS
+from rocotorch.applications.table import SOLVER_PRESETS
 from rocotorch.data import add_noise, sparse_signal, synthetic
 from rocotorch.metrics import kernel_cosine, kernel_error
 
@@ -73,7 +73,7 @@ def test_the_calcium_preset_finds_spikes_and_equals_its_options():
     )
     result = rt.deconvolve(y, 60, preset="calcium")
     assert rt.metrics.spike_score(result.signal, time, time[spikes > 0]) > 0.85
-    assert_array_equal(rt.deconvolve(y, 60, **PRESETS["calcium"]).signal, result.signal)
+    assert_array_equal(rt.deconvolve(y, 60, **SOLVER_PRESETS["calcium"]).signal, result.signal)
     assert not rt.deconvolve(
         y[:500] + 0.3, kernel=h, preset="calcium", baseline=None
     ).baseline.any()
@@ -89,7 +89,7 @@ def test_the_points_preset():
 @pytest.mark.parametrize("baseline", [None, "constant", "smooth"])
 def test_tiles_leave_no_seams(monkeypatch, boundary, baseline):
     monkeypatch.setattr(solve, "_REFINED_SAMPLES", 9000)
-    monkeypatch.setattr(known_kernel, "_TILE", 1000)
+    monkeypatch.setattr(known_kernel, "_POLISH_TILE_SAMPLES", 1000)
     y, x, h = synthetic(12_000, 8, 0.03, snr=50, boundary=boundary, seed=0)
     level = 3 * (baseline is not None)
     result = rt.deconvolve(y + level, 8, boundary=boundary, baseline=baseline)
@@ -103,7 +103,7 @@ def test_a_star_field_in_tiles_matches_one_piece(monkeypatch):
     sky = np.linspace(1, 1.05, 200)
     y = rt.convolve(x, h) + sky + 1e-3 * np.random.default_rng(0).standard_normal(x.shape)
     whole = rt.deconvolve(y, kernel=h, preset="points")
-    monkeypatch.setattr(known_kernel, "_TILE", 4000)
+    monkeypatch.setattr(known_kernel, "_POLISH_TILE_SAMPLES", 4000)
     tiled = rt.deconvolve(y, kernel=h, preset="points")
     assert np.abs(tiled.baseline - sky).max() < 1e-3
     assert np.abs(tiled.reconstruction - whole.reconstruction).max() < 5e-3

@@ -36,7 +36,8 @@ def test_input_with_nothing_to_find_is_called_so(y, size, status):
     with pytest.warns(rt.FitWarning) as caught:
         result = rt.deconvolve(y, size, starts=4)
     assert result.status is status and not result.reliable
-    assert [str(warning.message) for warning in caught] == [status.message]
+    # A further line says where any samples were set aside.
+    assert [str(warning.message).splitlines()[0] for warning in caught] == [status.message]
 
 
 def test_a_batch_warns_once_and_has_a_verdict_for_each():

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 from rocotorch.applications.events import check
 from rocotorch.applications.events.sparse import background, least_squares
@@ -36,6 +37,7 @@ _MOST_SET_ASIDE = 0.25  # of the data: with more set aside, the list misses too 
 _TOLERATED_FALSE_FRACTION = 0.2  # of a list: with fewer false events, it needs no warning
 _CROWDED_FRACTION = 0.12  # of a list; random fields and an open cluster stay below this
 _MOST_BETWEEN_GROUPS = 0.12  # of the high events: fewer than this lie between the two groups
+_EVENT_SKEWNESS = 1  # of what a list leaves: noise is symmetric, and small calcium events are not
 _UNEVEN_RESIDUAL_RATIO = 2  # times the typical standard deviation of the residual
 
 
@@ -77,7 +79,7 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
 def _are_dense(test: clutter.Test, task: Task) -> bool:
     """Whether the events that were not kept describe the data better than noise does."""
     if task.options.kernel_prior == "decay":  # its atoms hedge, so they have no short description
-        return False
+        return bool(stats.skew(test.last.rest[test.seen > 0]) > _EVENT_SKEWNESS)
     if (
         test.one_sided
         and _marginal(test) < _MOST_MARGINAL_EVENTS
@@ -184,13 +186,16 @@ def _tested(task: Task, fit: Solution, brief: bool = False) -> clutter.Test:
     return clutter.Test(_as_fit(task, fit), task.options.geometry, one_sided, brief)
 
 
+def _measured(task: Task, fit: Solution) -> Measurement:
+    options, is_known = task.options, task.known is not None
+    return Measurement(_as_fit(task, fit), options.geometry, is_known, bool(options.baseline))
+
+
 def _is_explained(task: Task, fit: Solution, test: clutter.Test) -> bool:
     """Whether events with a longer kernel, in white noise, give the shorter description."""
-    options = task.options
-    measured = Measurement(
-        _as_fit(task, fit), options.geometry, task.known is not None, bool(options.baseline)
-    )
-
+    if task.options.kernel_prior == "decay":  # its window holds the tail already
+        return False
+    measured = _measured(task, fit)
     colour = _COLOUR_PENALTY * abs(measured.residual_correlation()) * task.y.size
     return measured.description_length() + colour < test.length()
 
@@ -222,7 +227,7 @@ def _marginal(test: clutter.Test) -> float:
 def _checked_for_patterns(fit: Solution, test: clutter.Test, task: Task) -> Solution:
     """The fit, flagged if its events lie in a pattern that separate sources would not."""
     sizes = task.options.kernel_size
-    if fit.status.reliable and test.events.follow_at_one_lag(sizes):
+    if fit.status.reliable and _has_echoes(fit, test.events, task):
         return fit._replace(status=Status.ECHO)
     # In a trace, real events come in bursts.
     if (
@@ -232,6 +237,16 @@ def _checked_for_patterns(fit: Solution, test: clutter.Test, task: Task) -> Solu
     ):
         return _as_cluttered(fit, test, task)
     return fit
+
+
+def _has_echoes(fit: Solution, events: clutter.Events, task: Task) -> bool:
+    """Whether events follow others at one lag, even after the kernel's tails have been fitted."""
+    sizes, places = task.options.kernel_size, np.transpose(events.places)[events.listed]
+    if not clutter.follow_at_one_lag(places, events.amplitude[events.listed], sizes):
+        return False
+    channel, kernel, position, amplitude = _measured(task, fit).events
+    places = np.c_[channel, kernel, position.round().astype(int)]
+    return clutter.follow_at_one_lag(places, amplitude, sizes)
 
 
 def _as_cluttered(fit: Solution, test: clutter.Test, task: Task) -> Solution:

@@ -100,11 +100,12 @@ def restored(
     finest detail would break the strokes up into specks.
     """
     if zoom == 1:
-        return network(method, options, pool, page).eval().solve(page, kernel)
+        return network(method, options, pool, page).eval().solve_unchecked(page, kernel)
     zoom = zoom / ZOOM_STEP if method == INK else zoom
     sizes = scaled(options.kernel_size, zoom)
     copy, options = smaller(page, zoom, replace(options, kernel_size=sizes))
-    found = network(method, options, pool, copy).solve(copy, taps.resampled(kernel, sizes, zoom))
+    small_kernel = taps.resampled(kernel, sizes, zoom)
+    found = network(method, options, pool, copy).solve_unchecked(copy, small_kernel)
     observed = (~copy.isnan()).to(copy.dtype)
     change, residual = (
         observed * part.nan_to_num() for part in (found.signal - copy, copy - found.reconstruction)

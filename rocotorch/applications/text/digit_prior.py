@@ -22,7 +22,7 @@ PRIOR_SCALARS = {
     "level_by_grey": 0.2,  # the weight of dark grey, beside full ink, in the ink's new level
     "level_growth": 0.1,  # how far that level is raised, per unit of threshold
 }
-_MOST_GREY = 1.2  # times the ink's level, which may still be too low
+MOST_GREY = 1.2  # times the ink's level, which may still be too low
 
 
 class DigitPrior(Prior):
@@ -65,7 +65,7 @@ class DigitPrior(Prior):
         ink = c["ink_by_neighbours"] * (nearby - 1) + c["ink_odds"]
         ink = ink.addcmul(x - 1, c["ink_by_value"] / t).sigmoid()
         grey = x.lerp(c["grey_gain"] * nearby, (c["grey_smoothing"] * t).tanh())
-        grey = grey.clamp(0.0, _MOST_GREY)
+        grey = grey.clamp(0.0, MOST_GREY)
         mean = stroke * grey.addcmul(ink, 1 - grey)
 
         axes = tuple(range(1, x.ndim))

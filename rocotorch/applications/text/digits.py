@@ -7,7 +7,7 @@ import functools
 
 from torch import nn
 
-from rocotorch.applications.text import digit_constants, ink_layers, scaling
+from rocotorch.applications.text import digit_constants, fused_digits, ink_layers, scaling
 from rocotorch.applications.text.digit_prior import DigitPrior
 from rocotorch.applications.text.ink_step import InkStep
 from rocotorch.applications.text.reliability import Ink
@@ -34,7 +34,15 @@ def plan(settings: Settings) -> Plan:
     scaled = Scaling.of(settings, units, noise, scaling.ink_height)
     runs = settings.starts or (DEFAULT_STARTS if signed else 1)
     first = FromStrokes(runs) if signed else FromGaussian(runs)
-    return Plan(settings.form, scaled, domain, first, Ink(settings), tiled=not signed)
+    return Plan(
+        settings.form,
+        scaled,
+        domain,
+        first,
+        Ink(settings),
+        tiled=not signed,
+        fused=fused_digits.run,
+    )
 
 
 def defaults(settings: Settings, prior: nn.Module | None = None) -> LayerDefaults:

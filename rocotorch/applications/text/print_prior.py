@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from rocotorch.common import checks
-from rocotorch.core.operators import extend, last_axes
+from rocotorch.core.operators import extend
 from rocotorch.core.proximal import per_sample
 from rocotorch.unrolled.blocks import (
     Seeded,
@@ -82,10 +82,10 @@ class PrintPrior(Prior):
         features = in_own_type(self.encode, one_channel_each(x, 2 * change, data, 2 * error))
         features = features if passed is None else features + passed
         fine = self.fine(features).relu_()
-        coarse = self.coarse(fine)[last_axes(map(slice, fine.shape[2:]))]
+        coarse = _cropped(self.coarse(fine), fine)
         features = features + self.merge((fine + coarse).relu_())
         maps = F.pixel_shuffle(self.decode(features).contiguous(), 2)
-        maps = maps[last_axes(map(slice, x.shape[2:]))].to(x.dtype)
+        maps = _cropped(maps, x).to(x.dtype)
         residual, pull, bias = maps.unflatten(0, x.shape[:2]).unbind(2)
 
         level = _TWO_LEVELS * (2 * (x + bias)).tanh()
@@ -93,6 +93,16 @@ class PrintPrior(Prior):
         return state._replace(
             signal=mean.addcmul(contrast, x), memory=memory._replace(features=features)
         )
+
+
+def _cropped(values: Tensor, like: Tensor) -> Tensor:
+    """The top left part of this size. An exported slice would be valid for only some sizes."""
+    for axis, size in enumerate(like.shape[2:], 2):
+        if isinstance(size, torch.SymInt):
+            values = values.index_select(axis, torch.arange(size, device=values.device))
+        else:
+            values = values.narrow(axis, 0, size)
+    return values
 
 
 def _local_contrast(state: Iterate) -> _Memory:

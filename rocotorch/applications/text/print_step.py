@@ -11,7 +11,7 @@ from rocotorch.core import preconditioned, taps
 from rocotorch.core.proximal import per_sample
 from rocotorch.unrolled.blocks import Seeded, in_own_type
 from rocotorch.unrolled.iterate import Iterate
-from rocotorch.unrolled.steps.preconditioned import PreconditionedStep
+from rocotorch.unrolled.steps.preconditioned import PreconditionedStep, StepState
 
 _INITIAL_SCALARS = {
     "initial_variance": 0.003,
@@ -72,14 +72,14 @@ class PrintStep(PreconditionedStep):
         X: Tensor,
         E: Tensor,
         D: Tensor,
-        velocity: Tensor,
+        last: StepState,
         variance: Tensor,
         c: dict[str, Any],
     ) -> Tensor:
         """δh with momentum, as the CNN corrects it."""
-        h, fourier, steps = state.kernel, state.fourier, self.gradient_steps
-        D = D * (fourier.roughness(h) + _FLAT_WEIGHT)
-        delta = preconditioned.kernel_update(X, E, D, c["ridge"], fourier, steps)
+        h, velocity, (fourier, roughness, _) = state.kernel, last.velocity, last.constants
+        D = D * (roughness + _FLAT_WEIGHT)
+        delta = preconditioned.kernel_update(X, E, D, c["ridge"], fourier, self.gradient_steps)
         moved = h + c["kernel_relaxation"] * delta + c["momentum"] * velocity
 
         top = per_sample(moved.flatten(1).amax(1).maximum(h.flatten(1).amax(1) / 2), h)

@@ -96,10 +96,8 @@ def restored(
     for i, (method, zoom) in enumerate(
         zip(blurs.method.tolist(), blurs.zoom.tolist(), strict=True)
     ):
-        page, blur = (
-            y[i : i + 1],
-            Blurs(*(None if part is None else part[i : i + 1] for part in blurs)),
-        )  # type: ignore[arg-type]
+        parts: list[Any] = [None if part is None else part[i : i + 1] for part in blurs]
+        page, blur = y[i : i + 1], Blurs(*parts)
         if method == EDGES:
             whole = finish.restored(
                 page, blur, replace(options, prior="edges", max_iter=None), pool, *lights

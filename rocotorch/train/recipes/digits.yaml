@@ -1,8 +1,8 @@
-# Motion-blurred MNIST: ρ and the 24 other scalars of the preconditioned ADMM, in each of 14 layers.
+# Motion-blurred MNIST: ρ and the 24 other scalars of the preconditioned ADMM, in each of 12 layers.
 trainer:
   default_root_dir: runs/digits
-  max_steps: 1200
-  val_check_interval: 600
+  max_steps: 1600
+  val_check_interval: 800
   check_val_every_n_epoch: null
   limit_val_batches: 8
   log_every_n_steps: 10
@@ -16,7 +16,7 @@ model:
     init_args:
       preset: digits
       kernel_size: [5, 5]
-      layers: 14
+      layers: 12
       learn_scalars: true
 data:
   class_path: rocotorch.train.MNISTDataModule

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from rocotorch.common import checks
-from rocotorch.core import preconditioned
-from rocotorch.core.fourier import power
+from rocotorch.core import preconditioned, small_fourier
+from rocotorch.core.fourier import Fourier, power
 from rocotorch.core.proximal import lifted_distance, norms, per_sample
 from rocotorch.unrolled.blocks import Scalars, check_one_kernel, full_precision
 from rocotorch.unrolled.iterate import Iterate
@@ -33,9 +33,20 @@ STEP_SCALARS = {
 }
 
 
-class _State(NamedTuple):
+class _Constants(NamedTuple):
+    """What is the same in every layer. The first layer computes it."""
+
+    fourier: Fourier
+    roughness: Tensor
+    averaging: Tensor  # one over the number of observed samples in each channel
+
+
+class StepState(NamedTuple):
+    """What the step passes to the next layer's."""
+
     unprojected: Tensor  # x + δx, before the priors; the dual is this minus the signal
     velocity: Tensor  # the kernel's last change
+    constants: _Constants
 
 
 class PreconditionedStep(Step):
@@ -80,43 +91,45 @@ class PreconditionedStep(Step):
             return self._z_step(state, self.scalars(state.signal))
 
     def _z_step(self, state: Iterate, c: dict[str, Any]) -> Iterate:
-        last = state.kept(_State)
+        last = state.kept(StepState)
         state = state.rescaled() if last is None or state.form.held_kernel else state
-        (x, h), fourier, (y, mask, noise) = state.factors, state.fourier, state.data
+        (x, h), (y, mask, noise) = state.factors, state.data
+        fourier, roughness, averaging = constants = last.constants if last else _constants(state)
         scale, axes = per_sample(state.scale, x), fourier.geometry.axes
         rho = scale / per_sample(state.threshold, x)
 
         X, H = fourier.forward(x), fourier.response(h)
-        residual = mask * (y - fourier.to_data(X * H))
+        Fit = X * H
+        residual = mask * (y - fourier.to_data(Fit))
         variance = c["noise_weight"] * (per_sample(noise, x) / scale).square()
         if last is None:
             dual, velocity = torch.zeros_like(x), torch.zeros_like(h)
             variance = variance + c["initial_variance"]
         else:
             dual, velocity = c["dual_weight"] * (last.unprojected - x), last.velocity
-            count = mask.sum(axes, keepdim=True).clamp_min(1)
-            offset = c["offset_rate"] * residual.sum(axes, keepdim=True) / count
-            state, residual = state.with_offset(offset), residual - mask * offset
-            energy = (residual.square().sum(axes, keepdim=True) / count).mean(1, keepdim=True)
-            variance = variance + (energy / scale.square()).clamp_max(1)
+            offset = c["offset_rate"] * averaging * residual.sum(axes, keepdim=True)
+            state, residual = state.with_offset(offset), residual.addcmul(mask, offset, value=-1)
+            energy = averaging * residual.square().sum(axes, keepdim=True)
+            variance = variance + (energy.mean(1, keepdim=True) / scale.square()).clamp_max(1)
 
         damping = c["damping"] + c["damping_by_variance"] * rho * variance
-        damping = damping * (1 + c["smoothing"] * fourier.roughness(x))
+        damping = damping * (1 + c["smoothing"] * roughness)
         D, E = preconditioned.denominator(H, damping), fourier.of_data(residual)
         Dual = fourier.forward(dual)
 
         if last is not None and not state.form.held_kernel:
-            velocity = self.kernel_change(state, X, E + H * Dual, D, velocity, variance, c)
-            size = _magnitude(h + velocity, state)
-            h, velocity = (h + velocity) / size, (h + velocity) / size - h
+            moved = h + self.kernel_change(state, X, E + H * Dual, D, last, variance, c)
+            size = _magnitude(moved, state)
+            h = moved / size
+            velocity = h - state.kernel
             # x takes the scale that h gives up. E and D are then recomputed for the new kernel.
             size = size.unsqueeze(1).clamp(0.5, 2.0)
-            x, scale, Dual = size * x, size * scale, size * Dual
-            fit, H = X * H, fourier.response(h)
-            D, E = preconditioned.denominator(H, damping), E + fit - X * H * size
+            x, scale, H = size * x, size * scale, fourier.response(h)
+            D, E = preconditioned.denominator(H, damping), E + Fit + H * size * (Dual - X)
+        else:
+            E = E + H * Dual
 
-        update = preconditioned.signal_update(H, E + H * Dual, D * c["relaxation"])
-        x = x + fourier.inverse(update)
+        x = x + fourier.inverse(preconditioned.signal_update(H, E, D, c["relaxation"]))
         filtered = variance * (power(H) * D.square()).mean(axes, keepdim=True)
         squared = c["threshold"] ** 2 + c["threshold_by_variance"] ** 2 * filtered
         threshold = scale * (squared / rho).sqrt()
@@ -125,7 +138,7 @@ class PreconditionedStep(Step):
             kernel=h,
             scale=scale.flatten(),
             threshold=threshold.flatten(),
-            admm=_State(x, velocity),
+            admm=StepState(x, velocity, constants),
         )
 
     def kernel_change(
@@ -134,14 +147,14 @@ class PreconditionedStep(Step):
         X: Tensor,
         E: Tensor,
         D: Tensor,
-        velocity: Tensor,
+        last: StepState,
         variance: Tensor,
         c: dict[str, Any],
     ) -> Tensor:
         """δh with momentum, limited so that a non-negative kernel stays so."""
         h, steps = state.kernel, self.gradient_steps
-        delta = preconditioned.kernel_update(X, E, D, c["ridge"], state.fourier, steps)
-        change = c["kernel_relaxation"] * delta + c["momentum"] * velocity
+        delta = preconditioned.kernel_update(X, E, D, c["ridge"], last.constants.fourier, steps)
+        change = c["kernel_relaxation"] * delta + c["momentum"] * last.velocity
         if not state.form.nonnegative_kernel:
             return change
         moved, sigma = h + change, variance.squeeze(1).clamp_min(1e-12).sqrt()
@@ -150,12 +163,18 @@ class PreconditionedStep(Step):
 
     def residuals(self, before: Iterate, after: Iterate) -> tuple[Tensor, Tensor] | None:
         """‖Z − Q‖, which is the change in the dual; and ‖Q − the last Q‖."""
-        if (last := after.kept(_State)) is None:
+        if (last := after.kept(StepState)) is None:
             return None
-        earlier = before.kept(_State)
+        earlier = before.kept(StepState)
         dual = 0 if earlier is None else earlier.unprojected - before.signal
         primal = norms(last.unprojected - after.signal - dual) * norms(after.kernel)
         return primal, lifted_distance(after.factors, before.factors)
+
+
+def _constants(state: Iterate) -> _Constants:
+    fourier = small_fourier.fastest(state.fourier, state.signal)
+    count = state.data.seen.sum(fourier.geometry.axes, keepdim=True).clamp_min(1)
+    return _Constants(fourier, fourier.roughness(state.signal), 1 / count)
 
 
 def _magnitude(h: Tensor, state: Iterate) -> Tensor:
