@@ -8,14 +8,14 @@ import torch
 import rocotorch as rt
 from benchmarks.shared.common import parser, side_by_side, table, timed
 
-NETWORKS = "text", "spikes", "mnist", "photo-fast"
+NETWORKS = "digits", "print", "text", "spikes", "mnist", "photo-fast"
 
 
 def blurred(name: str, batch: int, side: int) -> torch.Tensor:
     if name == "spikes":
         rows = [rt.data.synthetic(10 * side, 10, snr=25, seed=seed).y for seed in range(batch)]
         return torch.stack([torch.tensor(row).float()[None] for row in rows])
-    if name == "photo-fast":
+    if name in ("photo-fast", "print"):
         corners = range(150, 150 + 40 * batch, 40)
         sharp = [rt.data.photograph()[:, i : i + 2 * side, i : i + 2 * side + 5] for i in corners]
         x = torch.stack([torch.tensor(each) for each in sharp])

@@ -20,12 +20,15 @@ _WHOLE_PICTURE = 0.2  # the weight of the mean change, which steadies the ratio 
 # Model error, as a fraction of the change's mean square: up to the first it is ignored, and at the
 # second the answer has a weight of about one half.
 Tolerance = tuple[float, float]
-PHOTO_TOLERANCE: Tolerance = 0.01, 0.15  # the best on Berkeley training crops
-INK_TOLERANCE: Tolerance = 0.01, 0.03  # where the ink model holds, its residual is white
+_PHOTO_TOLERANCE: Tolerance = 0.01, 0.15  # the best on Berkeley training crops
 
 
 def weights(
-    change: Tensor, residual: Tensor, observed: Tensor, noise: Tensor, tolerance: Tolerance
+    change: Tensor,
+    residual: Tensor,
+    observed: Tensor,
+    noise: Tensor,
+    tolerance: Tolerance = _PHOTO_TOLERANCE,
 ) -> Tensor:
     """`(B, 1, *space)`: the weight of the answer against the input, from 0 to 1.
 
@@ -44,11 +47,11 @@ def weights(
     return 1 / (1 + (error / half).square())
 
 
-def weights_of(answer: Iterate, tolerance: Tolerance) -> Tensor:
+def weights_of(answer: Iterate) -> Tensor:
     """`weights` for a network's answer."""
     y, observed, _ = answer.data
     change = observed * (crop(answer.rescaled().signal, answer.form.geometry) - y)
-    return weights(change, answer.residual(), observed, answer.noise, tolerance)
+    return weights(change, answer.residual(), observed, answer.noise)
 
 
 def _local_means(values: Tensor) -> Tensor:

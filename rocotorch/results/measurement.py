@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, optimize, sparse, spatial
+from scipy import fft, ndimage, optimize, sparse, spatial
 
 from rocotorch.core import splines
 from rocotorch.core.operators import Geometry, last_axes
@@ -23,6 +23,9 @@ _DOMINATED = 0.1  # of a neighbour's amplitude: so faint an event may be only th
 _SIGNIFICANT = 3.5  # standard errors, below which an event is dropped
 _COLLAPSED = 0.7  # of the solver's amplitude: an event that falls below this was mostly misfit
 _POOR_FIT = 3  # the mean of χ² under an event, which noise alone seldom reaches
+_NOISE_ALONE = 1.2  # that mean over all events, where one kernel fits them
+_KERNEL_ERROR_NEARBY = 0.1  # of the highest value nearby: the misfit that a rough kernel leaves
+_SPAN_OF_PEAK = 24  # times the largest step of a position, which is half the kernel's σ
 _MOST_GAIN = 0.1  # standard deviations of the noise for one photon, as on a background of 100
 _GAUSS_NEWTON_STEPS = 1, 3  # of Gauss-Newton, under the first weights and the second
 _ROUNDING_NOISE = 1e-6  # of the largest event: less noise than this is rounding
@@ -141,11 +144,21 @@ class Measurement:
         )
 
     def residual_correlation(self) -> float:
-        """The correlation between neighbours of the weighted residual. White noise has none."""
-        if self.model is None:
+        """The correlation between neighbours of the weighted residual. White noise has none.
+
+        Samples near a strong event count less, since any error in the kernel shows there.
+        """
+        if (model := self.model) is None:
             return 0.0
-        whitened = self.model.residual * np.sqrt(self.model.weight)
+        sides = np.maximum(np.ceil(_SPAN_OF_PEAK * self._reach).astype(int), 3)
+        nearby = ndimage.maximum_filter(np.abs(model.fit).reshape(model.shape), (1, 1, *sides))
+        weight = model.weight / (1 + model.weight * (_KERNEL_ERROR_NEARBY * nearby.ravel()) ** 2)
+        whitened = model.residual * np.sqrt(weight)
         return float(whitened[1:] @ whitened[:-1] / (whitened @ whitened + 1e-300))
+
+    def leaves_only_noise(self) -> bool:
+        """Whether the residual under the events is, on average, what noise and photons give."""
+        return self.model is not None and bool(_local_chi_square(self.model).mean() < _NOISE_ALONE)
 
     def description_length(self) -> float:
         """The length of the data's description by these events in white noise, in twice nats."""
@@ -249,11 +262,13 @@ def _lie_on_grid(positions: np.ndarray, moves: np.ndarray) -> bool:
     return bool(np.allclose(positions, positions.round()) and np.mean(moves**2) < _POOR_FIT)
 
 
+def _local_chi_square(model: EventModel) -> np.ndarray:
+    """The mean of χ² under each event, against the most that noise and photons could give."""
+    return model.local_misfit(model.noise * (model.noise + _MOST_GAIN * np.abs(model.fit)))
+
+
 def _fits_locally(model: EventModel) -> np.ndarray:
-    """Whether the residual under each event is no more than the noise and photons could give."""
-    return (
-        model.local_misfit(model.noise * (model.noise + _MOST_GAIN * np.abs(model.fit))) < _POOR_FIT
-    )
+    return _local_chi_square(model) < _POOR_FIT
 
 
 def _needed(

@@ -63,13 +63,7 @@ def test_the_ink_networks_blend_back_on_a_photograph(name):
 def test_blending_is_local():
     white = torch.randn(1, 1, 60, 240, generator=torch.Generator().manual_seed(0))
     residual = 0.01 * white + 0.1 * (torch.arange(240) >= 160)
-    weights = blending.weights(
-        0.1 * white,
-        residual,
-        torch.ones_like(white),
-        torch.tensor([0.01]),
-        blending.PHOTO_TOLERANCE,
-    )
+    weights = blending.weights(0.1 * white, residual, torch.ones_like(white), torch.tensor([0.01]))
     assert weights[..., 20:100].min() > 0.99 and weights[..., 180:].max() < 0.1
 
 

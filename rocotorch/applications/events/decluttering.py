@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
 
 from rocotorch.applications.events import check
 from rocotorch.applications.events.sparse import background, least_squares
@@ -27,7 +26,7 @@ _COLOURED_CORRELATION = 0.3
 _CLUTTER_ALLOWANCE = 1.0
 # Events in white noise leave neighbouring residuals uncorrelated. For each sample, their
 # description is charged this many times any correlation, which comes from clutter that they fit.
-_COLOUR_PENALTY = 8
+_COLOUR_PENALTY = 3
 _REFITS, _CONVERGED_COSINE = 4, 0.995  # the second is the cosine of two kernels in a row
 _THRESHOLD_MARGIN = 1.4  # a factor on the threshold
 # For each kept event, how many may lie within that factor of the threshold. Stars have every
@@ -79,7 +78,8 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
 def _are_dense(test: clutter.Test, task: Task) -> bool:
     """Whether the events that were not kept describe the data better than noise does."""
     if task.options.kernel_prior == "decay":  # its atoms hedge, so they have no short description
-        return bool(stats.skew(test.last.rest[test.seen > 0]) > _EVENT_SKEWNESS)
+        rest = test.last.rest[test.seen]
+        return bool(np.mean((rest - rest.mean()) ** 3) > _EVENT_SKEWNESS * rest.std() ** 3)
     if (
         test.one_sided
         and _marginal(test) < _MOST_MARGINAL_EVENTS
@@ -186,7 +186,8 @@ def _tested(task: Task, fit: Solution, brief: bool = False) -> clutter.Test:
     return clutter.Test(_as_fit(task, fit), task.options.geometry, one_sided, brief)
 
 
-def _measured(task: Task, fit: Solution) -> Measurement:
+def measured_events(task: Task, fit: Solution) -> Measurement:
+    """The final measurement of a fit's events, which gives the kernel longer tails."""
     options, is_known = task.options, task.known is not None
     return Measurement(_as_fit(task, fit), options.geometry, is_known, bool(options.baseline))
 
@@ -195,7 +196,7 @@ def _is_explained(task: Task, fit: Solution, test: clutter.Test) -> bool:
     """Whether events with a longer kernel, in white noise, give the shorter description."""
     if task.options.kernel_prior == "decay":  # its window holds the tail already
         return False
-    measured = _measured(task, fit)
+    measured = measured_events(task, fit)
     colour = _COLOUR_PENALTY * abs(measured.residual_correlation()) * task.y.size
     return measured.description_length() + colour < test.length()
 
@@ -244,7 +245,7 @@ def _has_echoes(fit: Solution, events: clutter.Events, task: Task) -> bool:
     sizes, places = task.options.kernel_size, np.transpose(events.places)[events.listed]
     if not clutter.follow_at_one_lag(places, events.amplitude[events.listed], sizes):
         return False
-    channel, kernel, position, amplitude = _measured(task, fit).events
+    channel, kernel, position, amplitude = measured_events(task, fit).events
     places = np.c_[channel, kernel, position.round().astype(int)]
     return clutter.follow_at_one_lag(places, amplitude, sizes)
 

@@ -10,6 +10,7 @@ from rocotorch.applications.events.sparse import background
 from rocotorch.noise import artefacts
 from rocotorch.noise.artefacts import Artefacts
 from rocotorch.results.events import is_blob
+from rocotorch.results.status import Status
 from rocotorch.solver.solution import Solution, Task
 
 # A real event's peak is predicted from its flanks to within these; a narrow star's only roughly.
@@ -56,7 +57,14 @@ def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
         best = _put_back(better, kept)
         cleaned = cleaned._replace(y=cleaned.y - better.baseline)
     best = best._replace(status=better.status, outliers=outliers)
-    best = best._replace(status=check.final_status(y, best, cleaned, solver if compares else None))
+    status = check.final_status(y, best, cleaned, solver if compares else None)
+    # Two kernels also stand in for one that is cut short, or that lies between samples.
+    if (
+        status is Status.SECOND_SHAPE
+        and decluttering.measured_events(task, best).leaves_only_noise()
+    ):
+        status = best.status
+    best = best._replace(status=status)
     best = best._replace(outliers=best.outliers | _gross_errors(y, best))
     return decluttering.with_smooth_baseline(best, task)
 

@@ -33,7 +33,7 @@ class Frame(Selection):
         return reliability.of_answers(answer, self.trust(answer), first_met(tests))
 
     def trust(self, answer: Iterate) -> Tensor:
-        return blending.weights_of(answer, blending.PHOTO_TOLERANCE)
+        return blending.weights_of(answer)
 
 
 def _steepness(picture: Tensor, observed: Tensor) -> Tensor:

@@ -110,7 +110,7 @@ def restored(
     change, residual = (
         observed * part.nan_to_num() for part in (found.signal - copy, copy - found.reconstruction)
     )
-    weights = blending.weights(change, residual, observed, found.noise, blending.PHOTO_TOLERANCE)
+    weights = blending.weights(change, residual, observed, found.noise)
     enlarge = functools.partial(
         F.interpolate, size=page.shape[2:], mode=_INTERPOLATIONS[len(sizes)]
     )

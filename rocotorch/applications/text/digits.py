@@ -24,6 +24,10 @@ from rocotorch.unrolled.steps.lifted import LiftedStep
 from rocotorch.unrolled.steps.preconditioned import PreconditionedStep
 from rocotorch.unrolled.steps.tangent import TangentStep
 
+# The expected error up to which an answer is reliable. It is lower than for `preset="text"`, since
+# a wrong kernel leaves less misfit here. Of the training digits above 32 dB, 98% stay below it.
+_DIGIT_ERROR = 0.038
+
 
 def plan(settings: Settings) -> Plan:
     """Take the median as the background, and start as `preset="text"` does."""
@@ -34,12 +38,13 @@ def plan(settings: Settings) -> Plan:
     scaled = Scaling.of(settings, units, noise, scaling.ink_height)
     runs = settings.starts or (DEFAULT_STARTS if signed else 1)
     first = FromStrokes(runs) if signed else FromGaussian(runs)
+    ink = Ink(settings, _DIGIT_ERROR)
     return Plan(
         settings.form,
         scaled,
         domain,
         first,
-        Ink(settings),
+        ink,
         tiled=not signed,
         fused=fused_digits.run,
     )

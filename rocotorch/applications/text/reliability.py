@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.core.convolution import local_mean
-from rocotorch.core.operators import Geometry, crop
+from rocotorch.core.operators import Geometry, crop, extend
 from rocotorch.core.proximal import per_sample, totals
 from rocotorch.noise import description
 from rocotorch.pictures import blending, frames, reliability
@@ -26,16 +26,18 @@ _MOST_SHADED = 0.04  # of the ink. Strokes have thin grey edges, and a photograp
 _LEVEL_WINDOW = 11  # pixels, which hold both ink and paper
 _SHARP_TAP = 0.6, 0.85  # of the kernel in one tap: from a blur, to no blur at all
 _CONVERGED_DEPTH = 6  # layers; with fewer, the misfit shows an unfinished solve and not a wrong one
+_INK_TOLERANCE = 0.05, 0.07  # see `blending.Tolerance`; JPEG at quality 80 leaves about the first
+_FITTING_AREA = 0.65, 0.9  # the mean weight of the answer: from no trust in the model to full trust
 _GREY_RANGE, _GREY_NEIGHBOURS = (0.1, 0.8), 0.9  # of the ink's height; and of a sample's neighbours
 
 
 @torch.no_grad()
-def of_ink(answer: Iterate) -> np.ndarray:
+def of_ink(answer: Iterate, legible_error: float = _LEGIBLE_ERROR) -> np.ndarray:
     """The `Status` of each page: has it ink, on a plain background, and is its error small?"""
     tests = {
         Status.NO_SIGNAL: _is_blank(answer),
         Status.NOT_INK: _unlikeness_to_ink(answer) > 1,
-        Status.AMBIGUOUS: ~(ink_error(answer) <= _LEGIBLE_ERROR),
+        Status.AMBIGUOUS: ~(ink_error(answer) <= legible_error),
     }
     return first_met(tests)
 
@@ -83,7 +85,8 @@ def _greyness(values: Tensor) -> Tensor:
 class Ink(Selection):
     """The best run, with a check of whether it is ink on a plain background."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, legible_error: float = _LEGIBLE_ERROR) -> None:
+        self.legible_error = legible_error
         self.moves_kernel = not settings.nonnegative_kernel
         # Under signed taps the input is no estimate of x. The paper's step is far from converged.
         self.blends = settings.nonnegative_kernel and settings.method not in ("roco", "paper")
@@ -100,16 +103,23 @@ class Ink(Selection):
 
     def status(self, answer: Iterate) -> np.ndarray:
         weights = self.trust(answer)
-        own = of_ink(answer)
+        own = of_ink(answer, self.legible_error)
         return own if weights is None else reliability.of_answers(answer, weights, own)
 
     def trust(self, answer: Iterate) -> Tensor | None:
         if answer.depth < _CONVERGED_DEPTH or not self.blends:
             return None
-        is_ink = (3 - 2 * _unlikeness_to_ink(answer)).clamp(0, 1)  # from one at 1 to zero at 1.5
-        return per_sample(is_ink, answer.signal) * blending.weights_of(
-            answer, blending.INK_TOLERANCE
-        )
+        is_ink = 1 - _ramp(_unlikeness_to_ink(answer), 1, 1.5)
+        # The ink prior can draw any grey as dots, which the blur hides. So only the part of the
+        # change that shows in the data counts.
+        state, geometry = answer.rescaled(), answer.form.geometry
+        y, observed, _ = state.data
+        change = extend(observed * (crop(state.signal, geometry) - y), geometry)
+        visible = observed * state._replace(signal=change).fit()
+        weights = blending.weights(visible, state.residual(), observed, state.noise, _INK_TOLERANCE)
+        # One background and one ink level hold for the whole picture, or else nowhere.
+        fitting = totals(weights * observed) / totals(observed).clamp_min(1)
+        return per_sample(is_ink * _ramp(fitting, *_FITTING_AREA), weights) * weights
 
 
 class Print(Selection):
@@ -128,12 +138,13 @@ class Print(Selection):
 
     def trust(self, answer: Iterate) -> Tensor:
         # A sharp picture comes back as it was.
-        is_blurred = (
-            (_SHARP_TAP[1] - answer.kernel.flatten(1).amax(1)) / (_SHARP_TAP[1] - _SHARP_TAP[0])
-        ).clamp(0, 1)
-        return per_sample(is_blurred, answer.signal) * blending.weights_of(
-            answer, blending.PHOTO_TOLERANCE
-        )
+        is_blurred = 1 - _ramp(answer.kernel.flatten(1).amax(1), *_SHARP_TAP)
+        return per_sample(is_blurred, answer.signal) * blending.weights_of(answer)
+
+
+def _ramp(values: Tensor, low: float, high: float) -> Tensor:
+    """Zero up to `low`, and one from `high` on."""
+    return ((values - low) / (high - low)).clamp(0, 1)
 
 
 def edge_greyness(signal: Tensor) -> Tensor:

@@ -118,9 +118,7 @@ def restore(
             residual = data.y - data.fourier.filter(x, data.fourier.response(taps))
             parts = observed * (x - start), observed * residual, observed
             relative_noise = noise / contrast.flatten()
-            certainty = certainty * blending.weights(
-                *parts, relative_noise, blending.PHOTO_TOLERANCE
-            )
+            certainty = certainty * blending.weights(*parts, relative_noise)
         x = x.lerp(start, data.seen * (1 - certainty))
         fit = data.fourier.filter(x, data.fourier.response(taps))
         x, fit = (level + contrast * values[inside] for values in (x, fit))
