@@ -37,6 +37,10 @@ def success(count: int, seed: int) -> None:
     tools = {
         "ROCO(10, 100)": lambda taps: rt.ROCO(taps, 100, **CIRCULAR),
         "with starts=4": lambda taps: rt.ROCO(taps, 100, starts=4, noise="auto", **CIRCULAR),
+        "preconditioned": lambda taps: rt.ROCO(taps, 20, method="preconditioned", **CIRCULAR),
+        "preconditioned, starts=4": lambda taps: rt.ROCO(
+            taps, 20, method="preconditioned", starts=4, noise="auto", **CIRCULAR
+        ),
         "spikes-rho, one start": partial(_shipped, "spikes-rho", starts=1),
         "spikes-rho": partial(_shipped, "spikes-rho"),
         "spikes": partial(_shipped, "spikes"),

@@ -38,7 +38,7 @@ def score(estimate: Tensor, sharp: Tensor, aligned: bool = True) -> float:
 def text_networks(**options: Any) -> dict[str, nn.Module]:
     """The fixed layer and the two trained ones, for one problem."""
     trained = {name: rt.pretrained(name, **options) for name in ("text-rho", "text")}
-    return {"ROCO": rt.ROCO(preset="text", **options), **trained}
+    return {"fixed text": rt.ROCO(preset="text", **options), **trained}
 
 
 def classifier(data: Path, seed: int) -> nn.Module:

@@ -1,4 +1,4 @@
-"""Fit the untrained text preset's scalars, and print the tables of rocotorch/unrolled/schedules.py.
+"""Fit the scalars of `preset="text"`, and print the tables of applications/text/schedules.py.
 
 It goes on from the present tables. Each step sums one batch's unit gradient from every task, so
 that no task rules the others. Only MNIST's training split and generated pictures are used.

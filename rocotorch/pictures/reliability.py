@@ -6,10 +6,13 @@ its parts. The constants were chosen on Berkeley training crops and on rendered 
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.core import regions, window
+from rocotorch.core.convolution import local_mean
 from rocotorch.core.operators import Geometry, crop, last_axes
+from rocotorch.core.proximal import totals
 from rocotorch.metrics import kernel_cosine
 from rocotorch.noise.level import of_pictures
 from rocotorch.pictures.edges import pyramid
@@ -33,14 +36,16 @@ _POOR_AREA = 0.4  # of the picture, in which the answer has less weight than the
 # Of `statistics.sharpness`: sharp regions pass the first, and clearly blurred ones are below the
 # second. Answers that are below the third at two scales still hold a blur longer than the window.
 _SHARP_REGION, _BLURRED_REGION, _STILL_BLURRED_ANSWER = 0.5, 0.28, 0.42
+_LEVEL_WINDOW = 11  # pixels, which hold both sides of an edge
 _LEAST_DETAIL = 0.05  # of the busiest region's; a region with less has no edges to assess
 
 
 @torch.no_grad()
-def of_answers(answer: Iterate, weights: Tensor, own: np.ndarray) -> np.ndarray:
+def of_answers(answer: Iterate, weights: Tensor, own: np.ndarray, softest: float) -> np.ndarray:
     """The `Status` of a network's answers: their `own`, unless the kernel does not explain y.
 
-    `weights` are those of `blending`.
+    `weights` are those of `blending`. An answer whose `edge_softness` is above `softest` still
+    holds a blur, as it does when that is longer than the window.
     """
     y, observed, _ = answer.data
     is_known, geometry = answer.source.kernel is not None, answer.form.geometry
@@ -57,9 +62,27 @@ def of_answers(answer: Iterate, weights: Tensor, own: np.ndarray) -> np.ndarray:
             status = of_known_kernel(picture, kernel, geometry.origin)
             fault = fault if status is Status.OK else status
         elif answer.form.nonnegative_kernel:
-            fault = fault or of_sharpness(signal, bool(is_impulse(kernel)))
+            is_sharp = bool(is_impulse(kernel))
+            fault = fault or of_sharpness(signal, is_sharp)
+            if geometry.ndim == 2 and not (fault or is_sharp) and edge_softness(signal) > softest:
+                fault = Status.BLUR_REMAINS
         statuses[i] = fault or own[i]
     return statuses
+
+
+def edge_softness(signal: Tensor) -> Tensor:
+    """`(B,)`: how much of a 2D answer lies between its two local levels, from 0 to 1.
+
+    A sharp edge goes straight from one level to the other. A remaining blur shows as grey ghosts.
+    """
+    grey = signal.mean(1, keepdim=True)
+    smooth = local_mean(grey)
+    high, low = (
+        sign * F.max_pool2d(sign * smooth, _LEVEL_WINDOW, 1, _LEVEL_WINDOW // 2) for sign in (1, -1)
+    )
+    between = 4 * (grey - low).relu() * (high - grey).relu()
+    contrast = (high - low).square()  # both are NaN around a missing pixel
+    return totals(between.nan_to_num()) / totals(contrast.nan_to_num()).clamp_min(1e-12)
 
 
 def is_impulse(kernel: Tensor) -> Tensor:

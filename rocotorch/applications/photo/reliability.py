@@ -14,6 +14,7 @@ from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.selection import Selection
 
 _STEEPER = 1.55  # times the input's steepness: 19 in 20 answers that gain 3 dB reach this
+_SOFTEST_PHOTO = 0.67  # `edge_softness`; nine in ten answers under a short blur stay below this
 
 
 class Frame(Selection):
@@ -30,7 +31,7 @@ class Frame(Selection):
             Status.SHARP: reliability.is_impulse(answer.kernel),
             Status.WEAK_BLUR: ~(after > _STEEPER * before),  # a right kernel steepens the edges
         }
-        return reliability.of_answers(answer, self.trust(answer), first_met(tests))
+        return reliability.of_answers(answer, self.trust(answer), first_met(tests), _SOFTEST_PHOTO)
 
     def trust(self, answer: Iterate) -> Tensor:
         return blending.weights_of(answer)

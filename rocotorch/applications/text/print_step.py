@@ -20,6 +20,7 @@ _INITIAL_SCALARS = {
     "smoothing": 0.3,
     "dual_weight": 0.3,
     "threshold": 0.02,
+    "threshold_by_variance": 2.5,
     "ridge": 0.1,
     "kernel_relaxation": 1.5,
     "offset_rate": 0.01,

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from rocotorch.core.convolution import local_mean
@@ -23,7 +22,7 @@ _LEGIBLE_ERROR = 0.05  # of the ink's height: digits with a larger error seldom 
 _BLANK_PAGE_SIGMAS = 4
 _MOST_GREYNESS = 1.7  # grey samples for each one of ink; the smallest legible print has 1.5
 _MOST_SHADED = 0.04  # of the ink. Strokes have thin grey edges, and a photograph wide grey areas
-_LEVEL_WINDOW = 11  # pixels, which hold both ink and paper
+_SOFTEST_INK, _SOFTEST_PRINT = 0.28, 0.4  # `edge_softness`; nine in ten right answers stay below
 _SHARP_TAP = 0.6, 0.85  # of the kernel in one tap: from a blur, to no blur at all
 _CONVERGED_DEPTH = 6  # layers; with fewer, the misfit shows an unfinished solve and not a wrong one
 _INK_TOLERANCE = 0.05, 0.07  # see `blending.Tolerance`; JPEG at quality 80 leaves about the first
@@ -104,7 +103,9 @@ class Ink(Selection):
     def status(self, answer: Iterate) -> np.ndarray:
         weights = self.trust(answer)
         own = of_ink(answer, self.legible_error)
-        return own if weights is None else reliability.of_answers(answer, weights, own)
+        return (
+            own if weights is None else reliability.of_answers(answer, weights, own, _SOFTEST_INK)
+        )
 
     def trust(self, answer: Iterate) -> Tensor | None:
         if answer.depth < _CONVERGED_DEPTH or not self.blends:
@@ -134,7 +135,7 @@ class Print(Selection):
             Status.NO_SIGNAL: _is_blank(answer),
             Status.SHARP: reliability.is_impulse(answer.kernel),
         }
-        return reliability.of_answers(answer, self.trust(answer), first_met(tests))
+        return reliability.of_answers(answer, self.trust(answer), first_met(tests), _SOFTEST_PRINT)
 
     def trust(self, answer: Iterate) -> Tensor:
         # A sharp picture comes back as it was.
@@ -145,17 +146,3 @@ class Print(Selection):
 def _ramp(values: Tensor, low: float, high: float) -> Tensor:
     """Zero up to `low`, and one from `high` on."""
     return ((values - low) / (high - low)).clamp(0, 1)
-
-
-def edge_greyness(signal: Tensor) -> Tensor:
-    """`(B,)`: how much of a `(B, C, height, width)` answer lies between its two local levels.
-
-    Sharp print has only ink and paper. What is left of a long blur shows as grey ghosts.
-    """
-    grey = signal.mean(1, keepdim=True).float()
-    smooth = local_mean(grey)
-    high, low = (
-        sign * F.max_pool2d(sign * smooth, _LEVEL_WINDOW, 1, _LEVEL_WINDOW // 2) for sign in (1, -1)
-    )
-    between = 4 * (grey - low).relu() * (high - grey).relu()
-    return totals(between) / totals((high - low).square()).clamp_min(1e-12)

@@ -24,7 +24,7 @@ STEP_SCALARS = {
     "relaxation": 1.0,  # the factor on δx
     "dual_weight": 0.7,  # below one, the dual forgets the errors of earlier kernels
     "threshold": 0.1,  # its floor at ρ = 1
-    "threshold_by_variance": 2.5,  # in standard deviations of the filtered residual
+    "threshold_by_variance": 3.5,  # in standard deviations of the filtered residual
     "ridge": 0.05,  # 1/b, as a multiple of the diagonal of T
     "kernel_relaxation": 1.5,  # the factor on δh
     "momentum": 0.2,  # of the kernel
