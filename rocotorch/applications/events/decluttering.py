@@ -27,6 +27,7 @@ _CLUTTER_ALLOWANCE = 1.0
 # Events in white noise leave neighbouring residuals uncorrelated. For each sample, their
 # description is charged this many times any correlation, which comes from clutter that they fit.
 _COLOUR_PENALTY = 3
+_LEAST_SAVING = 0.5  # for each sample: extra events save less on clutter, and clean tails over 1
 _REFITS, _CONVERGED_COSINE = 4, 0.995  # the second is the cosine of two kernels in a row
 _THRESHOLD_MARGIN = 1.4  # a factor on the threshold
 # For each kept event, how many may lie within that factor of the threshold. Stars have every
@@ -55,7 +56,7 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
     if _is_explained(task, first, test):
         return first
     if test.one_sided:  # atoms of one sign cannot mimic much, so the kernel is right already
-        best, again, clean = _pruned(first, test, task), test, True
+        best, again, clean = _pruned(first, test, task), test, not _leaves_small_events(test, task)
     else:
         best, again = _without_clutter(solver, task, first, test)
         listed = (
@@ -78,8 +79,7 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
 def _are_dense(test: clutter.Test, task: Task) -> bool:
     """Whether the events that were not kept describe the data better than noise does."""
     if task.options.kernel_prior == "decay":  # its atoms hedge, so they have no short description
-        rest = test.last.rest[test.seen]
-        return bool(np.mean((rest - rest.mean()) ** 3) > _EVENT_SKEWNESS * rest.std() ** 3)
+        return False
     if (
         test.one_sided
         and _marginal(test) < _MOST_MARGINAL_EVENTS
@@ -90,6 +90,13 @@ def _are_dense(test: clutter.Test, task: Task) -> bool:
         _CLUTTER_ALLOWANCE * task.y.size * bool(task.options.baseline and not test.one_sided)
     )
     return test.length() >= test.length(every_event=True) + allowance
+
+
+def _leaves_small_events(test: clutter.Test, task: Task) -> bool:
+    """Whether a calcium trace is skewed upward even without its kept events."""
+    rest = test.last.rest[test.seen]
+    is_skewed = np.mean((rest - rest.mean()) ** 3) > _EVENT_SKEWNESS * rest.std() ** 3
+    return bool(is_skewed and task.options.kernel_prior == "decay")
 
 
 def _pruned(fit: Solution, test: clutter.Test, task: Task) -> Solution:
@@ -197,8 +204,8 @@ def _is_explained(task: Task, fit: Solution, test: clutter.Test) -> bool:
     if task.options.kernel_prior == "decay":  # its window holds the tail already
         return False
     measured = measured_events(task, fit)
-    colour = _COLOUR_PENALTY * abs(measured.residual_correlation()) * task.y.size
-    return measured.description_length() + colour < test.length()
+    margin = max(_COLOUR_PENALTY * abs(measured.residual_correlation()), _LEAST_SAVING)
+    return measured.description_length() + margin * task.y.size < test.length()
 
 
 def _from_whitened(solver: Solver, task: Task) -> Solution | None:
