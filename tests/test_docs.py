@@ -1,5 +1,6 @@
 """Run the examples in the README and the manual."""
 
+import importlib
 import re
 import shlex
 from pathlib import Path
@@ -20,6 +21,7 @@ PAGES = [
     ROOT / "CONTRIBUTING.md",
     *sorted((ROOT / "docs").glob("*.md")),
     *sorted((ROOT / "docs").glob("benchmarks/*.md")),
+    *sorted((ROOT / "docs").glob("method/*.md")),
 ]
 
 
@@ -35,6 +37,8 @@ def write_the_files_that_the_examples_name():
     points = np.abs(rt.data.sparse_signal((2, 32, 32), 0.01, 0))
     tifffile.imwrite("frames.tif", rt.convolve(points, rt.data.gaussian_kernel((5, 5), 0)))
     Image.fromarray(np.uint8(255 * rectangles(96))).save("shaken.jpg")
+    Path("my-pictures").mkdir()
+    Image.fromarray(np.uint8(255 * rectangles(48))).save("my-pictures/one.webp")
     Image.fromarray(np.uint8(255 * blocks(5)[0][0, 0, :50, :50])).save("page.png")
 
 
@@ -61,3 +65,11 @@ def test_ci_runs_the_readmes_two_commands_in_order():
         "rocotorch demo",
         "pytest",
     ]
+
+
+@pytest.mark.parametrize(
+    "module", ["rocotorch", "rocotorch.nn", "rocotorch.train", "rocotorch.core"]
+)
+def test_the_reference_lists_every_public_name(module):
+    listed = set(re.findall(r"\w+", (ROOT / "docs" / "reference.rst").read_text(encoding="utf-8")))
+    assert set(importlib.import_module(module).__all__) <= listed
