@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -110,6 +110,8 @@ class Fourier:
     geometry: Geometry
     grid: tuple[int, ...]
     lengths: tuple[int, ...]
+    # Tensors that depend on a symbolic size. Sharing them keeps an exported graph small.
+    _traced: dict[Any, Tensor] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     @classmethod
     def around(cls, signal: Tensor, geometry: Geometry) -> "Fourier":
@@ -196,9 +198,12 @@ class Fourier:
         if not isinstance(length, torch.SymInt):
             return torch.fft.irfftn(spectrum, s=self.lengths, dim=axes)
         # ONNX Runtime infers a wrong shape for a real inverse of free length, so this is complex.
-        turns = torch.arange(spectrum.shape[-1], device=spectrum.device)
-        twice = torch.where(wrapped(2 * turns, length) == 0, 1.0, 2.0)
-        parts = torch.view_as_real(spectrum.resolve_conj()) * twice[:, None]
+        if "weights" not in self._traced:
+            turns = torch.arange(spectrum.shape[-1], device=spectrum.device)
+            self._traced["weights"] = torch.where(wrapped(2 * turns, length) == 0, 1.0, 2.0)[
+                :, None
+            ]
+        parts = torch.view_as_real(spectrum.resolve_conj()) * self._traced["weights"]
         whole = torch.view_as_complex(F.pad(parts, [0, 0, 0, length - spectrum.shape[-1]]))
         return torch.view_as_real(torch.fft.ifftn(whole, dim=axes))[..., 0]
 
@@ -213,8 +218,12 @@ class Fourier:
 
     def _at(self, values: Tensor, first: Sequence[int], counts: Sequence[int]) -> Tensor:
         for axis, lag, count in zip(self.geometry.axes, first, counts, strict=True):
-            length = values.shape[axis]
-            lags = torch.arange(lag, lag + count, device=values.device)
-            lags = lags % length if isinstance(length, int) else wrapped(lags, length)
+            length, key = values.shape[axis], (axis, lag, count)
+            if (lags := self._traced.get(key)) is None:
+                lags = torch.arange(lag, lag + count, device=values.device)
+                if isinstance(length, int):
+                    lags = lags % length
+                else:
+                    lags = self._traced[key] = wrapped(lags, length)
             values = values.index_select(axis, lags)
         return values

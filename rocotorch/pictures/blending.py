@@ -39,8 +39,8 @@ def weights(
     # White noise adds nothing to the product of neighbours, however wrong its estimate is.
     covariance = residual * sum(residual.roll(1, axis) for axis in axes) / len(axes)
     excess = residual.square() - _NOISE_MARGIN * per_sample(noise, residual).square() * observed
-    parts = torch.stack([covariance, excess, change.square()]).mean(2, keepdim=True)
-    covariance, excess, changed = _local_means(parts).relu()
+    parts = [part.mean(1, keepdim=True) for part in (covariance, excess, change.square())]
+    covariance, excess, changed = _local_means(torch.cat(parts, 1)).relu().split(1, 1)
     changed = changed + _WHOLE_PICTURE * parts[2].mean(tuple(axes), keepdim=True)
     ignored, half = tolerance
     error = (covariance.maximum(excess) / changed.clamp_min(1e-8) - ignored).relu()
@@ -55,13 +55,13 @@ def weights_of(answer: Iterate) -> Tensor:
 
 
 def _local_means(values: Tensor) -> Tensor:
-    """Gaussian sums over the axes after the first three."""
-    space = values.shape[3:]
+    """Gaussian sums over the space of `(B, C, *space)` values."""
+    space = values.shape[2:]
     if not all(isinstance(n, int) and n <= _LARGEST_BY_MATRIX for n in space):
         return _smoothed(values, len(space))
     for n in space:  # the same filter, one axis at a time
         identity = torch.eye(n, dtype=values.dtype, device=values.device)
-        values = values.movedim(3, -1) @ _smoothed(identity, 1)
+        values = values.movedim(2, -1) @ _smoothed(identity, 1)
     return values
 
 

@@ -77,12 +77,16 @@ def edge_softness(signal: Tensor) -> Tensor:
     """
     grey = signal.mean(1, keepdim=True)
     smooth = local_mean(grey)
-    high, low = (
-        sign * F.max_pool2d(sign * smooth, _LEVEL_WINDOW, 1, _LEVEL_WINDOW // 2) for sign in (1, -1)
-    )
+    high, low = _local_maximum(smooth), -_local_maximum(-smooth)
     between = 4 * (grey - low).relu() * (high - grey).relu()
     contrast = (high - low).square()  # both are NaN around a missing pixel
     return totals(between.nan_to_num()) / totals(contrast.nan_to_num()).clamp_min(1e-12)
+
+
+def _local_maximum(values: Tensor) -> Tensor:
+    for window_size in ((_LEVEL_WINDOW, 1), (1, _LEVEL_WINDOW)):
+        values = F.max_pool2d(values, window_size, 1, [size // 2 for size in window_size])
+    return values
 
 
 def is_impulse(kernel: Tensor) -> Tensor:

@@ -23,18 +23,20 @@ class Row(NamedTuple):
 
 
 def sheet(rows: Sequence[Row]) -> Any:
-    """A figure with the first samples of each row, each beside its kernel and under its PSNR."""
+    """A figure with the first samples of each row, each between its PSNR and its kernel."""
     ndim = rows[0].signal.ndim - 2
     count = min(_SHOWN[ndim], len(rows[0].signal))
     figure = blank_figure(1 + count * (3.6 if ndim == 1 else 2.1), 1.7 * len(rows))
     axes = figure.subplots(len(rows), 2 * count, squeeze=False, width_ratios=[5, 2] * count)
     for row, panels in zip(rows, axes, strict=True):
         label = row.label if len(row.label) <= _LONGEST_LABEL else "…" + row.label[-_LONGEST_LABEL:]
-        panels[0].set_ylabel(label, parse_math=False, fontsize="medium" if len(label) < 16 else 8)
         for i, (left, right) in enumerate(panels.reshape(-1, 2)):
             _draw_signal(left, row.signal[i].float().numpy(), rows[0].signal[i].float().numpy())
+            lines = [label] * (i == 0)
             if row.psnr is not None and np.isfinite(row.psnr[i]):
-                left.set_title(f"{row.psnr[i]:.1f} dB", fontsize="medium")
+                lines.append(f"{row.psnr[i]:.1f} dB")
+            size = "medium" if len(label) < 16 or i else 8
+            left.set_ylabel("\n".join(lines), parse_math=False, fontsize=size)
             if row.kernel is None:
                 right.set_axis_off()
             else:

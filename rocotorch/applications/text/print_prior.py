@@ -109,7 +109,7 @@ def _local_contrast(state: Iterate) -> _Memory:
     """The local mean and standard deviation of the observed pixels, on the signal's grid."""
     y, mask = (extend(part, state.form.geometry) for part in state.data[:2])
     with full_precision(y):
-        sums = state.fourier.smoothed(torch.stack([mask, y, y.square()]), _NEIGHBOURHOOD)
+        sums = [state.fourier.smoothed(part, _NEIGHBOURHOOD) for part in (mask, y, y.square())]
     weight = sums[0].relu() + 1e-3
     mean = sums[1] / weight
     floor = per_sample((_LEAST_CONTRAST * state.scale).square() + state.noise.square(), y)

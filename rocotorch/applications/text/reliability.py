@@ -23,6 +23,7 @@ _BLANK_PAGE_SIGMAS = 4
 _MOST_GREYNESS = 1.7  # grey samples for each one of ink; the smallest legible print has 1.5
 _MOST_SHADED = 0.04  # of the ink. Strokes have thin grey edges, and a photograph wide grey areas
 _SOFTEST_INK, _SOFTEST_PRINT = 0.28, 0.4  # `edge_softness`; nine in ten right answers stay below
+_GHOSTED_PRINT = 0.5  # and 97 in 100 below this
 _SHARP_TAP = 0.6, 0.85  # of the kernel in one tap: from a blur, to no blur at all
 _CONVERGED_DEPTH = 6  # layers; with fewer, the misfit shows an unfinished solve and not a wrong one
 _INK_TOLERANCE = 0.05, 0.07  # see `blending.Tolerance`; JPEG at quality 80 leaves about the first
@@ -140,7 +141,10 @@ class Print(Selection):
     def trust(self, answer: Iterate) -> Tensor:
         # A sharp picture comes back as it was.
         is_blurred = 1 - _ramp(answer.kernel.flatten(1).amax(1), *_SHARP_TAP)
-        return per_sample(is_blurred, answer.signal) * blending.weights_of(answer)
+        # An answer that keeps grey ghosts often has a wrong kernel. Half of it seldom does harm.
+        softness = reliability.edge_softness(crop(answer.signal, answer.form.geometry))
+        weight = is_blurred * (1 - _ramp(softness, _SOFTEST_PRINT, _GHOSTED_PRINT) / 2)
+        return per_sample(weight, answer.signal) * blending.weights_of(answer)
 
 
 def _ramp(values: Tensor, low: float, high: float) -> Tensor:
