@@ -1,4 +1,4 @@
-"""The verdict on spoilt recordings, and what it costs to leave out `kernel_size`."""
+"""The check on spoilt recordings, and what it costs to leave out `kernel_size`."""
 
 from pathlib import Path
 

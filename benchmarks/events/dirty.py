@@ -1,4 +1,4 @@
-"""Noise, rounding and outliers; and how often the verdict is right."""
+"""Noise, rounding and outliers; and how often the check is right."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def digits(count: int, seed: int) -> None:
     table(f"{count} digits under the paper's blur", ("", "above 35 dB", "median dB"), rows)
 
 
-def verdict(count: int, seed: int) -> None:
+def reliability(count: int, seed: int) -> None:
     rng, outcomes = np.random.default_rng(seed), []
     while len(outcomes) < count:
         taps, length = rng.integers(8, 33), rng.integers(150, 1001)
@@ -66,5 +66,5 @@ def outliers(count: int, seed: int) -> None:
 if __name__ == "__main__":
     seed = parser(__doc__).parse_args().seed
     digits(100, seed)
-    verdict(400, seed)
+    reliability(400, seed)
     outliers(20, seed)

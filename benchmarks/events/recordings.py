@@ -57,7 +57,7 @@ def ecg(data: Path, seed: int) -> None:
     lag = np.median(gaps[np.arange(len(peaks)), np.abs(gaps).argmin(1)])
     found = (np.abs(gaps - lag) <= 0.05 * ECG_RATE).any(0).sum()
     row = len(beats), len(peaks), lag, 2 * found / (len(peaks) + len(beats)), result.status
-    table("ECG", ("beats", "events", "lag in samples", "F1", "verdict"), [row])
+    table("ECG", ("beats", "events", "lag in samples", "F1", "status"), [row])
 
 
 def points(data: Path, seed: int) -> None:
@@ -70,7 +70,7 @@ def points(data: Path, seed: int) -> None:
             (kernel.shape, rt.metrics.kernel_cosine(result.kernel, kernel), seconds, result.status)
         )
     median = ("median", *np.median([row[1:3] for row in rows], axis=0), "")
-    table("Point sources", ("kernel", "cosine", "seconds", "verdict"), [*rows, median])
+    table("Point sources", ("kernel", "cosine", "seconds", "status"), [*rows, median])
 
 
 if __name__ == "__main__":

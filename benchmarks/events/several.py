@@ -46,7 +46,7 @@ def ecg_blocks(data: Path, rank: int = 0) -> None:
         )
     rows.append(("mean", *np.mean([row[1:4] for row in rows], 0), ""))
     table(
-        f"ECG blocks of rank {rank}", ("record", "ventricular", "other", "seconds", "verdict"), rows
+        f"ECG blocks of rank {rank}", ("record", "ventricular", "other", "seconds", "status"), rows
     )
 
 

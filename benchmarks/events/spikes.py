@@ -1,4 +1,4 @@
-"""The layers on the paper's problem: success, speed, the verdict, what ρ buys, and real traces."""
+"""The layers on the paper's problem: success, speed, the check, what ρ buys, and real traces."""
 
 import logging
 from functools import partial
@@ -73,7 +73,7 @@ def speed(seed: int) -> None:
     table("200 trials at 20 dB as a batch", ("", "seconds", "times faster"), rows)
 
 
-def verdict(count: int, seed: int) -> None:
+def reliability(count: int, seed: int) -> None:
     sets = [trials(count, seed, snr, densest=0.7) for snr in (6, 12, 20, 30)]
     y, h = torch.cat([y for y, _ in sets]), np.concatenate([h for _, h in sets])
     with torch.no_grad():
@@ -81,7 +81,7 @@ def verdict(count: int, seed: int) -> None:
     error, flagged = kernel_error(result.kernel.numpy(), h, 1), ~result.reliable.numpy()
     groups = {"right": error < 0.1, "wrong": error > 0.3}
     rows = [(name, part.sum(), f"{flagged[part].mean():.1%}") for name, part in groups.items()]
-    table("The verdict of spikes, 6 to 30 dB, θ up to 0.7", ("kernel", "trials", "flagged"), rows)
+    table("The check of spikes, 6 to 30 dB, θ up to 0.7", ("kernel", "trials", "flagged"), rows)
 
 
 def without_truth(count: int, seed: int) -> None:
@@ -159,7 +159,7 @@ def recordings(data: Path) -> None:
             score = f1(strong, beats, 18, taps) if name == "ECG" else ""
             status = np.ravel(result.status)[0].name
             rows.append((name, tool, len(strong), score, cosine, status, seconds))
-    table("Real traces", ("", "", "strong events", "F1", "kernels' cosine", "verdict", "s"), rows)
+    table("Real traces", ("", "", "strong events", "F1", "kernels' cosine", "status", "s"), rows)
 
 
 if __name__ == "__main__":
@@ -170,7 +170,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     success(arguments.trials, arguments.seed)
     speed(arguments.seed)
-    verdict(arguments.trials, arguments.seed)
+    reliability(arguments.trials, arguments.seed)
     by_depth(arguments.trials, arguments.seed, arguments.output / "learned-rho.png")
     recordings(arguments.data)
     without_truth(arguments.trials, arguments.seed)

@@ -43,7 +43,7 @@ def lai(data: Path) -> None:
         rows.append(
             (name, "", rt.deconvolve(y, (55, 55), preset="photo", channel_axis=-1).status.name)
         )
-    table("The photographs of Lai et al.", ("", "gain, dB", "verdict"), rows)
+    table("The photographs of Lai et al.", ("", "gain, dB", "status"), rows)
 
 
 def lamplit(data: Path, seed: int) -> None:

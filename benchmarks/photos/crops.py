@@ -1,4 +1,4 @@
-"""The photo layers on crops: shake, defocus, JPEG, a known kernel, and the verdict."""
+"""The photo layers on crops: shake, defocus, JPEG, a known kernel, and the check."""
 
 from pathlib import Path
 
@@ -22,18 +22,18 @@ CROPS = {
 
 
 def blurred(data: Path, tool: str, count: int, seed: int) -> None:
-    rows, judged = [], []
+    rows, checked = [], []
     for name, (side, extent, options) in CROPS.items():
         crops = real.crops(data, side, extent, count, seed, **options)
         found = rt.evaluate({tool: PHOTO_LAYERS[tool]((extent, extent))}, crops)
         gain, flagged = found.gain(tool), 1 - found.scores[tool].reliable
         rows.append((name, gain.mean(), f"{np.mean(gain < -1):.1%}"))
-        judged += [np.stack([gain, flagged])] * (side >= 128)
+        checked += [np.stack([gain, flagged])] * (side >= 128)
     table(f"{tool} on blurred crops", ("crop", "gain, dB", "harmed"), rows)
-    gain, flagged = np.concatenate(judged, 1)
+    gain, flagged = np.concatenate(checked, 1)
     groups = {"under 1 dB": gain < 1, "over 3 dB": gain > 3}
     rows = [(name, part.sum(), f"{flagged[part].mean():.1%}") for name, part in groups.items()]
-    table("Its verdict on those of 128 and 224", ("gain", "crops", "flagged"), rows)
+    table("Its check on those of 128 and 224", ("gain", "crops", "flagged"), rows)
 
 
 def sharp(data: Path, tool: str, count: int, seed: int) -> None:

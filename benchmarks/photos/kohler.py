@@ -38,7 +38,7 @@ if __name__ == "__main__":
         scores = score(y, sharp), float(row["pmp_db"]), score(result.signal, sharp), seconds
         rows.append((row["scene"], row["shake"], *scores, result.status.name))
     headings = "input", "PMP", "ours", "seconds"
-    table("Each picture, dB", ("scene", "shake", *headings, "verdict"), rows)
+    table("Each picture, dB", ("scene", "shake", *headings, "status"), rows)
     large = np.array([row[1] in LARGE for row in rows])
     scores = np.array([row[2:6] for row in rows])
     groups = {"all": scores, "small shakes": scores[~large], "large shakes": scores[large]}

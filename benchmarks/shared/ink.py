@@ -66,7 +66,7 @@ def accuracy(model: nn.Module, pictures: Tensor, labels: Tensor) -> float:
 
 
 def on_paper(ink: np.ndarray, extent: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """Ink of 0.15 on paper of 0.85: shaken and with noise 0.02; sharp; and the kernel."""
+    """Ink of 0.15 on paper of 0.85: blurred and with noise 0.02; sharp; and the kernel."""
     sharp, kernel = 0.85 - 0.7 * ink, rt.data.motion_kernel((extent, extent), rng)
     blurred = fftconvolve(np.pad(sharp, extent // 2, mode="edge"), kernel, "valid")
     return [(blurred + 0.02 * rng.standard_normal(sharp.shape))[None], sharp[None], kernel]
@@ -77,7 +77,7 @@ def stacked(samples: list[list[np.ndarray]]) -> list[Tensor]:
 
 
 def codes(extent: int, count: int, seed: int) -> tuple[list[Tensor], list[str]]:
-    """Shaken QR codes with modules of 3 pixels, and the 24 characters that each holds."""
+    """Blurred QR codes with modules of 3 pixels, and the 24 characters that each holds."""
     import zxingcpp
 
     rng, letters = np.random.default_rng([seed, extent]), list(string.ascii_letters + string.digits)

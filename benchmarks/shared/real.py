@@ -33,7 +33,7 @@ def levin_kernels(data: Path) -> list[np.ndarray]:
 
 
 def captures(data: Path) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The 16 shaken photographs, each with its sharp one and its measured kernel."""
+    """The 16 blurred photographs, each with its sharp one and its measured kernel."""
 
     def grey(name: str) -> np.ndarray:
         picture = io.read(data / "levin" / f"{name}.png")
@@ -74,9 +74,9 @@ def crops(
 
 
 def lamplit(data: Path, count: int, seed: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Dimmed test photographs with small lamps: shaken, sharp, and the kernel.
+    """Dimmed test photographs with small lamps: blurred, sharp, and the kernel.
 
-    They are shaken in linear light and then clipped. Every other one has a camera's tone curve.
+    They are blurred in linear light and then clipped. Every other one has a camera's tone curve.
     """
     paths = sorted((data / "photos" / "bsd" / "test").glob("*.png"))
     rng, drawn = np.random.default_rng(seed), []
@@ -113,7 +113,7 @@ def lai(data: Path) -> list[tuple[str, np.ndarray, np.ndarray, int]]:
 
 
 def night(data: Path) -> dict[str, np.ndarray]:
-    """The 4 shaken night scenes, which have no truth."""
+    """The 4 blurred night scenes, which have no truth."""
     paths = sorted((data / "photos" / "lai" / "night").iterdir())
     return {path.stem: io.read(path).values.astype(np.float32) / 255 for path in paths}
 
@@ -142,7 +142,7 @@ def ecg_blocks(data: Path, rank: int = 0) -> list[tuple[str, np.ndarray, np.ndar
 
 
 def kohler(data: Path) -> list[tuple[dict[str, str], np.ndarray, np.ndarray]]:
-    """The 24 shaken colour photographs: the row of published scores, blurred, and sharp."""
+    """The 24 blurred colour photographs: the row of published scores, blurred, and sharp."""
     folder = data / "photos" / "kohler"
 
     def read(name: str) -> np.ndarray:

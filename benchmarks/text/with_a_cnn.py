@@ -1,4 +1,4 @@
-"""Train the recipe `text-cnn`, and score it beside the shipped networks for shaken digits."""
+"""Train the recipe `text-cnn`, and score it beside the shipped networks for blurred digits."""
 
 import torch
 

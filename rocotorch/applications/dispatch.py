@@ -25,7 +25,7 @@ def solve_batch(
     initial_kernel: Any = None,
     progress: bool = False,
 ) -> Solutions:
-    """Solve every problem of the batch, and settle each answer's scale and sign."""
+    """Solve every problem of the batch, and apply the conventions for scale and sign."""
     problems = tasks(batch, options, kernel, initial_kernel)
     route = routes.choose(problems[0])
     size = route.run_bytes(batch.host.shape[1:], options) if kernel is None else 0

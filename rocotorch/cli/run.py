@@ -199,7 +199,7 @@ def _default_preset(
 
 
 def _as_written(source: io.Recording) -> io.Recording:
-    """The file as it is answered when the signal has other axes than the data has."""
+    """The description of the output file, when the signal's axes differ from the data's."""
     kind = source.kind if source.kind in ("table", "wav", "npz", "hdf5") else "npy"
     return dataclasses.replace(source, kind=kind, axes="", metadata={})
 

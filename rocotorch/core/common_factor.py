@@ -9,13 +9,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-ZERO = 2e-6  # of the peak: single precision's rounding, with room for an FFT
-_NULL = 1e-11  # of the largest eigenvalue: the square of that rounding, with room
-_QUIET_SIGMAS = 3  # a lower bar loses true gaps, and a higher one cuts off faint ends
+ZERO = 2e-6  # fraction of the peak: single precision's rounding, with room for an FFT
+_NULL = 1e-11  # fraction of the largest eigenvalue: the square of that rounding, with room
+_QUIET_SIGMAS = 3  # a lower threshold loses true gaps, and a higher one cuts off faint ends
 _GAP_SAMPLES = 3  # quiet samples in a row; in noise, one or two occur inside stretches by chance
-# The quietest twentieth of runs this long lies this far down, if half are quiet.
+# The length of a run; and the 5% quantile of such runs' level, in noise deviations, if half are
+# quiet.
 _QUIET_RUN, _QUIETEST = 8, 0.65
-_COARSEST_STEP = 0.03  # of the peak: whole numbers that are coarser than this are exact data
+# Fraction of the peak: whole numbers that are coarser than this are exact data.
+_COARSEST_STEP = 0.03
 
 
 def quiet_level(rows: Tensor) -> Tensor:

@@ -62,7 +62,8 @@ def with_axis(values: Tensor, axis: int) -> Tensor:
 
 def _transform(values: Tensor, axes: tuple[int, ...]) -> Tensor:
     if isinstance(values.shape[-1], torch.SymInt) and len(axes) > 1:
-        # Apart, the exporter notes the shape between the two, which ONNX Runtime infers wrongly.
+        # Two transforms make the exporter record the intermediate shape, which ONNX Runtime would
+        # infer wrongly.
         return torch.fft.fftn(torch.fft.rfft(values), dim=axes[:-1])
     if (
         torch.compiler.is_compiling()

@@ -42,7 +42,7 @@ class Dense(NamedTuple):
         return collapse(_plus_outer(self.U1 * _row(shrink_factor), Q), geometry, space)
 
     def advance(self, shrink_factor: Tensor, Q: Factors, g: Tensor, geometry: Geometry) -> "Dense":
-        """U₁ ← Q + D + Aᵀpush and U₂ ← P − D + Aᵀpush, where D = (U₁ − U₂)/2."""
+        """U₁ ← Q + D + Aᵀg and U₂ ← P − D + Aᵀg, where D = (U₁ − U₂)/2."""
         spread_g = spread(g, geometry)
         U1 = _plus_outer(spread_g.add(self.U1 - self.U2, alpha=0.5), Q)
         U2 = spread_g.add(self.U2, alpha=0.5).addcmul(self.U1, _row(shrink_factor) - 0.5)
@@ -148,7 +148,7 @@ class MatrixFree(NamedTuple):
     def _combined(
         self, Q: Factors | None, g: Tensor, geometry: Geometry, *weights: Sequence[Weight]
     ) -> "MatrixFree":
-        """Two sums of U₁, U₂, Q (if given) and Aᵀpush, each with its `weights` on the columns."""
+        """Two sums of U₁, U₂, Q (if given) and Aᵀg, each with its `weights` on the columns."""
         g = extend(g, geometry)
         fourier, spectrum = Fourier.around(g, geometry), Fourier.around(g, geometry).forward(g)
         box = fourier.response(g.new_ones(1, *geometry.kernel_size)).conj()

@@ -21,7 +21,7 @@ def wiener_filter(response: Tensor, damping: Tensor | float) -> Tensor:
 
 
 def misfit_spectrum(fit: Tensor, data: Observation, fourier: Fourier) -> Tensor:
-    """The spectrum of y less the fit, from the fit's spectrum. Unseen samples count as zero."""
+    """The spectrum of y less the fit, from the fit's spectrum. Unobserved samples count as zero."""
     return fourier.of_data(data.seen * (data.y - fourier.to_data(fit)))
 
 

@@ -1,7 +1,7 @@
 """Where a kernel lies in its window.
 
-A kernel moved one way and its signal moved the other give the same data, so the shift is ours to
-choose. Every solver and layer chooses it from `placements`.
+A kernel moved one way and its signal moved the other give the same data, so the shift is a
+convention. Every solver and layer chooses it from `placements`.
 """
 
 from collections.abc import Sequence
@@ -48,7 +48,7 @@ def places(count: int, like: Tensor) -> Tensor:
 def placements(
     mass: Tensor, geometry: Geometry, axis: int, weight: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """What comes of cutting the window of `geometry` from wider kernels, at each place on an axis.
+    """The effect of cutting the window of `geometry` from wider kernels, at each place on an axis.
 
     Returns two `(B, places)` tensors: the fraction of the `mass` that is lost, and the distance
     from lag zero to the centroid. The centroid is that of `weight`, if one is given.
@@ -64,8 +64,8 @@ def corners(
 ) -> list[Tensor]:
     """For each axis, `(B,)`: the best of the `placements`.
 
-    Each tap of distance costs `price`, and missing lag zero at all costs `penalty`. Both are shares
-    of the mass.
+    Each tap of distance costs `price`, and missing lag zero at all costs `penalty`. Both are
+    fractions of the mass.
     """
     price = price + 1e-6  # to break ties between windows that all hold the whole kernel
     each = [placements(mass, geometry, axis) for axis in geometry.axes]

@@ -27,7 +27,7 @@ class Stage(NamedTuple):
 def descend(
     flat: FlatData, basis: Basis, estimate: Estimate, stage: Stage, stop: np.ndarray
 ) -> tuple[int, bool]:
-    """Improve `estimate` in place. Returns the steps taken, and whether it came to rest."""
+    """Improve `estimate` in place. Returns the steps taken, and whether it converged."""
     x, h, none = estimate
     old_x, old_h, length = x.copy(), h.copy(), 1.0
     for step in range(stage.steps):

@@ -1,8 +1,8 @@
 """The ROCO iteration of `rocotorch.core.iteration`, fused for the CPU.
 
-It keeps two lifted matrices, U₁ = Z + Λ₁ and U₂ = Z + Λ₂. P is U₁ with each column scaled by
-`keep`, and Q is `kernel` times `signal`; neither is stored. An iteration reads each matrix twice
-and writes it once.
+It keeps two lifted matrices, U₁ = Z + Λ₁ and U₂ = Z + Λ₂. P is U₁ with each column scaled by its
+shrinkage factor, and Q is `kernel` times `signal`; neither is stored. An iteration reads each
+matrix twice and writes it once.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from rocotorch.cpu.layout import FlatData, wrap
 _COLUMN_BLOCK = 1024
 _CACHE_LINE = 64  # bytes
 CHECK_EVERY = 10  # iterations; the check costs about as much as one
-_MOST_SQUARINGS = 50  # enough to part eigenvalues that differ only by rounding
+_MOST_SQUARINGS = 50  # enough to separate eigenvalues that differ only by rounding
 
 
 class Settings(NamedTuple):
@@ -71,7 +71,7 @@ def iterate(
 
     It ends early once Z moves less than `tol` in an iteration, or another thread sets `stop[0]`.
     The projection is `exact`, or with None a power step; Numba then compiles none of the other.
-    Returns the iterations run and whether Z came to rest.
+    Returns the iterations run and whether Z converged.
     """
     first, _, dual, signal, kernel, scratch = state
     real, taps, positions = signal.dtype.type, len(kernel), len(signal)

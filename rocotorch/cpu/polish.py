@@ -30,7 +30,8 @@ _DENSEST = 0.6  # unknowns per sample; past this, any kernel fits
 class Outcome(NamedTuple):
     """How well a polish fitted the data, and how it ended."""
 
-    innovation: float  # the residual's sum of squares, less what each sample says of the next
+    # The residual's sum of squares, less the part that each sample predicts of the next.
+    innovation: float
     atoms: int
     noise: float  # the residual's standard deviation, allowing for what was fitted
     height_error: float  # the deviation of an atom's height
@@ -73,7 +74,7 @@ def polish(
             energy[i] = in_view[i] + ridge
             match[i] = signal[i] * min(2 * in_view[i], 1)  # or one such atom would set the scale
         error_before, atoms_before = error, atoms
-        # A chance match as high as the atoms themselves is signal that is still to be found.
+        # If chance correlations are as high as the atoms, the residual still holds signal.
         height = typical_peak(match)
         chance_match = max(
             min(chance_match, settings.coloured_fraction * height), settings.model_error * height
@@ -147,7 +148,7 @@ def _match(
 def _raise(
     flat: FlatData, estimate: Estimate, residual: np.ndarray, at: int, amount: float
 ) -> None:
-    """Add to one sample of the signal. Across a circular seam, the residual lags behind."""
+    """Add to one sample of the signal. Across a circular edge, the residual is updated later."""
     kernel, observed = estimate.kernel, flat.seen
     estimate.signal[at] += amount
     for tap in range(0, len(kernel), flat.width):
@@ -165,7 +166,7 @@ def _revise(
     residual: np.ndarray,
     level: float,
 ) -> None:
-    """Take out each atom, weakest first, and put back the best one nearby, if any pays its way."""
+    """Take out each atom, weakest first, and put back the best nearby, if that lowers the cost."""
     signal, kernel, _ = estimate
     support = above(signal, 0.0)
     sort_by_magnitude(support, signal)
@@ -194,7 +195,7 @@ def _add(
     level: float,
     room: int,
 ) -> None:
-    """Add at most `room` atoms, strongest first, each only if it still pays after the others."""
+    """Add at most `room` atoms, strongest first, each only if it still lowers the cost."""
     places = above(gains, level**2)
     sort_by_magnitude(places, gains)
     for rank in range(len(places)):

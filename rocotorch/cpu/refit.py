@@ -23,7 +23,7 @@ from rocotorch.cpu.layout import FlatData
 
 _MOST_CG_STEPS = 60  # the next round goes on from here, on a better support
 _ENOUGH_REDUCTION = 1e-6  # beyond this, the linearisation's own error dominates
-_MOST_HALVINGS = 6  # a step that is still uphill by then is not taken
+_MOST_HALVINGS = 6  # a step that still raises the cost by then is not taken
 
 
 class PolishSettings(NamedTuple):

@@ -51,7 +51,7 @@ def sniff(lines: list[str], wanted: Wanted) -> Layout:
         first = above = 1
     leads = [row[0] for row in rows[first : first + 3]]
     labelled = not meant_as_number(leads[0]) or leads in (["0", "1", "2"], ["1", "2", "3"])
-    # A blank line parts a title from the headings below it.
+    # A blank line separates a title from the headings below it.
     top = above - 1 if above > 1 and numbers[above - 1] > numbers[above - 2] + 1 else 0
     headings = _headings(rows[top:above], filled[top:above], width, mark, labelled)
     # Between the headings and the first numbers, rows of missing samples keep their place. Dashes
@@ -88,7 +88,7 @@ def _is_gap(row: list[str]) -> bool:
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
-    """Judged from the middle of the sample, clear of titles."""
+    """The delimiter, from the middle of the sample, where there are no titles."""
     first = max(len(lines) // 2 - _JUDGED_LINES // 2, len(lines) // 4)
     sample = [re.sub(r'"[^"]*"', "0", line) for line in lines[first : first + _JUDGED_LINES]]
 
@@ -207,7 +207,7 @@ def _is_numbered_heading(rows: list[list[str]], given: bool | None) -> bool:
     digits = max((len(re.sub(r"^[-+0.,]*|[eE].*|\D", "", cell)) for cell in below), default=0)
     if indexed or (len(top) > 2 and len(rows) > 4) or (digits >= _PYTHON_DIGITS and not any(whole)):
         return True
-    if any(whole) or len(rows) < 10:  # whatever wrote it does write whole numbers bare
+    if any(whole) or len(rows) < 10:  # the file's writer prints whole numbers without a point
         return False
     raise Unusable(
         f"its first row, {','.join(top)}, may be data or the heading that pandas writes; say which "

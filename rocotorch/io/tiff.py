@@ -17,7 +17,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC
 from rocotorch.io import pixels
 from rocotorch.io.recording import Recording, Unusable, Wanted, check_size, choose
 
-_THUMBNAIL = 1 / 4  # of the largest page's pixels, at most
+_THUMBNAIL = 1 / 4  # fraction of the largest page's pixels, at most
 _PROFILE_TAG = 34675  # the ICC colour profile
 _ONE_READER = threading.Lock()
 _IMAGEJ_KEYS = ("unit", "spacing", "finterval", "fps", "tunit", "yunit", "zunit")
@@ -91,7 +91,8 @@ def write_tiff(path: Path, signal: np.ndarray, source: Recording) -> None:
 def _damage_raises() -> Iterator[None]:
     """tifffile would log the damage that it finds, and carry on with part of the file.
 
-    A handler would hear nothing if the host program has quietened logging, so this takes the call.
+    A handler would get nothing if the host program has disabled logging, so this replaces the
+    method.
     """
     logger: Any = logging.getLogger("tifffile")
     reader = threading.get_ident()

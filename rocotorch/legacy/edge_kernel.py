@@ -14,7 +14,7 @@ from rocotorch.pictures.edges import pyramid, reliability
 from rocotorch.solver.workers import WorkerPool
 from rocotorch.unrolled.blocks import full_precision
 
-# Of the side: in a small crop, a wider window finds more noise than motion blur.
+# A fraction of the side: in a small crop, a wider window finds more noise than motion blur.
 _WIDEST_IN_CROP = 0.15
 _FULL_TRUST = 0.75  # lower harms more small crops, and higher loses gain on all
 

@@ -228,7 +228,7 @@ class Deconvolve(nn.Module):
         options, data = self.options, y.to(inputs.working_type(y))
         detached = [None if part is None else part.detach() for part in (y, known, initial)]
         if options.prior == "edges" and options.geometry.ndim == 1:
-            # Steps may be found exactly. The restoration then lends that answer its gradient.
+            # Steps may be found exactly. That answer then takes the restoration's gradient.
             solved = self._by_solver(*detached)  # type: ignore[arg-type]
             kernel, ones = solved.kernel if known is None else known, torch.ones_like(solved.noise)
             roles = torch.zeros_like(y, dtype=torch.uint8)

@@ -20,7 +20,7 @@ OPTIONS: dict[str, tuple[str, ...]] = {
 }
 PRETRAINED = tuple(OPTIONS)
 _DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {  # where the default differs from the recipe
-    # These train with one start. Three mend nearly every trial that one fails.
+    # These train with one start. Three recover nearly every trial that one fails.
     "spikes": {"starts": 3},
     "spikes-rho": {"starts": 3},
 }

@@ -1,6 +1,6 @@
 """Screening sparse `(C, *space)` data for what is neither an event nor noise.
 
-Some of it is plain to see. The rest is only suspected, since events can look the same, and the
+Some artefacts are certain. The rest is only suspected, since events can look the same, and the
 solver settles that by fitting the data both ways.
 """
 
@@ -16,7 +16,7 @@ from rocotorch.noise.sampling import subsample
 # By the number of axes. Real events seldom reach these, and lower or blunter glitches do little.
 _HEIGHT = {1: 2.5, 2: 1.5, 3: 1.5}  # times the typical peak
 _SHARPNESS = {1: 2.5, 2: 4, 3: 4}  # the peak of a narrow star reaches 3
-_LEAST_INTERIOR = 8  # kernels; around less, a constant border is the signal's own emptiness
+_LEAST_INTERIOR = 8  # kernels; around a smaller interior, a constant border is just empty signal
 LEAST_TRACE = 500  # samples; in fewer, hum, steps and clutter cannot be told from chance
 
 

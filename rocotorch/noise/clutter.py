@@ -24,13 +24,14 @@ from rocotorch.results.measurement import Fit
 _TEST_ROUNDS, _CHANGED_FRACTION = 6, 0.02
 # Kernels: the lags that the spectrum resolves, and the window of the local noise.
 _SPECTRUM_REACH = 2
-_MODEL_ERROR = 0.03  # of an event: whitening must not boost the bands where only this is left
-_BROADBAND_ERROR = 0.3  # of that error's mean power
-_MOST_FALSE_FRACTION = 0.06  # of a list
+# Fraction of an event: whitening must not boost the bands where only this is left.
+_MODEL_ERROR = 0.03
+_BROADBAND_ERROR = 0.3  # fraction of that error's mean power
+_MOST_FALSE_FRACTION = 0.06  # fraction of a list
 # Times the threshold; and the ratio of the scores on a gap's two sides.
 _MARGINAL_SCORE, _SCORE_GAP = 2.5, 3
-FEWEST_EVENTS = 8  # to say that events came apart from clutter
-_UNUSUAL_HEIGHT = 0.3  # of an event's height
+FEWEST_EVENTS = 8  # kept events, to conclude that they are separate from the clutter
+_UNUSUAL_HEIGHT = 0.3  # fraction of an event's height
 _CHANCE_NOISE_RATIO = 1.3  # times the typical deviation, which a window's own reaches by chance
 _OUTLIER_NOISE_RATIO = 3.0  # times the typical deviation: such a stretch is reported as outliers
 _ECHO_HEIGHT, _ECHO_REACH = 0.6, 4  # of its event's height, at most; and kernels away from it
@@ -73,18 +74,20 @@ class Test:
         self.model_error = strength * (np.mean(np.abs(self.responses) ** 2, 0) + _BROADBAND_ERROR)
         least = math.sqrt(2 * math.log(fit.signal[0, 0].size))  # as noise would reach
 
-        self.share = np.zeros(len(heights))  # of each event, that is taken off the data
+        self.subtracted = np.zeros(len(heights))  # the fraction of each event
         for number in range(_TEST_ROUNDS):
-            self.last = self._without(self.share)
-            better = self.share + self.last.matches[places] / heights
+            self.last = self._without(self.subtracted)
+            better = self.subtracted + self.last.matches[places] / heights
             self.scores = better * np.abs(heights) / (least * self.last.local[places])
-            settled = np.sum(self.kept != (self.share > 0)) <= _CHANGED_FRACTION * self.kept.sum()
+            settled = (
+                np.sum(self.kept != (self.subtracted > 0)) <= _CHANGED_FRACTION * self.kept.sum()
+            )
             if settled or number == _TEST_ROUNDS - 1 or (brief and not self.finds_false()):
                 break
-            self.share = self.kept * (np.clip(better, 0.5, 1.5) if number else 1.0)
+            self.subtracted = self.kept * (np.clip(better, 0.5, 1.5) if number else 1.0)
         if one_sided:
             self._cut_at_gap()
-        elif self.finds_false():  # where light is noisy, so is a bright event
+        elif self.finds_false():  # not for photon counts, where a bright event is itself noisy
             self._drop_odd(heights)
 
     @property
@@ -117,19 +120,19 @@ class Test:
         return self.seen & (self._excess(self.last) > _OUTLIER_NOISE_RATIO)
 
     def background(self) -> np.ndarray:
-        """What to take off the data, to leave the kept events in even, white `noise`."""
+        """What to subtract from the data, to leave the kept events in even, white `noise`."""
         last = self.last
         even = self.grid.inverse(last.spectrum * np.sqrt(np.minimum(last.level / last.power, 1)))
         return self.unit * (last.rest - even / self._excess(last))
 
     def dropped(self) -> tuple[np.ndarray, np.ndarray]:
-        """A mask of the atoms of the events that were not kept, and their light."""
+        """A mask of the atoms of the events that were not kept, and their convolution."""
         signal = self.events.signal(1.0 * ~self.kept / self.unit)
         return signal != 0, self.unit * self._light(signal)
 
     def length(self, every_event: bool = False) -> float:
         """The length of the data's description by the kept events, and by clutter as noise."""
-        fraction = np.ones_like(self.share) if every_event else self.share
+        fraction = np.ones_like(self.subtracted) if every_event else self.subtracted
         tested = self._without(fraction) if every_event else self.last
         logarithm = (
             self.grid.mean(np.log(tested.power)).mean() + 2 * np.log(self._excess(tested)).mean()
@@ -171,17 +174,17 @@ class Test:
             self.scores = self.scores / max(_SCORE_GAP**0.5 * scores[barely - 1], 1)
 
     def _drop_odd(self, heights: np.ndarray) -> None:
-        """Where the model does not fit, believe only what is as high as the events elsewhere."""
+        """Where the model does not fit, keep only events as high as those elsewhere."""
         in_loud = self._at_events(self._excess(self.last)) > _OUTLIER_NOISE_RATIO
         if (in_loud & self.kept).any() and (others := heights[~in_loud & self.kept]).size:
             nearest = np.clip(heights, *np.quantile(others, [0.05, 0.95]))
             believed = ~in_loud | (np.abs(heights - nearest) < _UNUSUAL_HEIGHT * np.abs(heights))
-            self.scores, self.share = self.scores * believed, self.share * believed
-            self.last = self._without(self.share)
+            self.scores, self.subtracted = self.scores * believed, self.subtracted * believed
+            self.last = self._without(self.subtracted)
 
 
 def whitened(y: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """`(C, *space)` data with its loudest bands and stretches turned down, events and all."""
+    """`(C, *space)` data with its strongest bands and stretches attenuated, events included."""
     grid, observed = _Grid(y.shape[1:], geometry), (y == y)[:, None]
     unit = float(np.nanmax(np.abs(y)))
     values = np.nan_to_num(y / unit).astype(np.float32)[:, None]

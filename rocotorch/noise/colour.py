@@ -6,7 +6,7 @@ from torch import Tensor
 from rocotorch.core.fourier import Fourier, power
 
 _MOST_LAGS = {1: 32, 2: 4, 3: 3}  # along each axis; more would need more data than a crop has
-# Of the mean power. Quiet bands are not boosted, as a kernel's error would fill them.
+# A fraction of the mean power. Quiet bands are not boosted, as a kernel's error would fill them.
 _WHITENING_FLOOR = 1.0
 _PREDICTION_WINDOWS = 2**13  # windows to fit the prediction on
 

@@ -13,15 +13,17 @@ from scipy import ndimage
 from rocotorch.noise.level import from_steps
 from rocotorch.noise.sampling import subsample
 
-_LEAST_BORDER = 0.12  # of the border's samples: padding on one short side is more than this
-_LEAST_FILL = 0.75  # of its bounding box: a turned frame fills this much, and an object does not
-# Of the samples inside: a value as common as this is data, such as real zeros.
+# Fraction of the border's samples: padding on one short side is more than this.
+_LEAST_BORDER = 0.12
+# Fraction of its bounding box: a turned frame fills this much, and an object does not.
+_LEAST_FILL = 0.75
+# A fraction of the samples inside: a value as common as this is data, such as real zeros.
 _RARE_VALUE_FRACTION = 0.02
 _PILE_UP = 4  # times the count of the next levels; a smooth histogram stays under two
 _LEVELS_COMPARED = 8  # enough to see past a few rare ones
-_NEAR_WHITE = 0.3  # of the way down to the median: a blurred edge falls less in one sample
+_NEAR_WHITE = 0.3  # fraction of the way down to the median: a blurred edge falls less in one sample
 _OUTLIER_SIGMAS = 6  # under one false alarm in 10⁸ Gaussian samples
-_MOST_OUTLIERS = 0.01  # of the samples: anything commoner is signal
+_MOST_OUTLIERS = 0.01  # fraction of the samples: anything commoner is signal
 _LEAST_BLANK = 8  # samples of one value, which noise that is not coarsely rounded never gives
 _ABRUPT = 3  # times the steps nearby, for the edge of a flash
 _ALONG_LINE = 0.3  # the quantile along a line that must stand out; stars cover less of it
@@ -161,7 +163,7 @@ def glitches(y: np.ndarray, least: float, sharpness: float) -> np.ndarray:
     neighbours. Allowing for those lets in two-sample spikes and the tracks of cosmic rays.
     """
     found, offsets = np.zeros(y.shape, bool), _neighbours(y.shape)
-    # A cheap first sieve: a glitch makes a large step on one side at least.
+    # A cheap first test: a glitch makes a large step on one side at least.
     steps = np.abs(y[..., 1:] - y[..., :-1])
     least = max(least, _OUTLIER_SIGMAS * from_steps(steps))
     found[..., 1:] = (steep := steps > 0.75 * least)

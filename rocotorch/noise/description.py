@@ -13,7 +13,7 @@ from torch import Tensor
 
 from rocotorch.noise.colour import innovation
 
-_LEAST_TAP = 0.03  # of the highest; the empty part of a roomy window costs nothing to find
+_LEAST_TAP = 0.03  # fraction of the highest; the empty part of a roomy window costs nothing to find
 
 
 def length(samples: Any, variance: Any, atoms: Any, positions: Any, heights: Any) -> Any:
@@ -47,7 +47,7 @@ def unpredictable(
 ) -> Tensor:
     """`(B,)`: the variance, above a `floor`, that is left after each value is predicted.
 
-    Each is predicted from up to `reach` others, so colour in a residual earns no atoms.
+    Each is predicted from up to `reach` others, so atoms gain nothing by fitting coloured noise.
     """
     return (variance(values, observed) + floor) * innovation(values, observed, reach)
 

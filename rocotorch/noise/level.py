@@ -20,7 +20,7 @@ from rocotorch.noise.trends import block_means
 _QUARTILE_OF_STEP = 0.3186 * math.sqrt(2)  # of |a − b|, for two standard normal samples
 _GRAIN_BLOCK, _GRAIN_RATIO = 8, 2.5  # samples a side; and a ratio that white noise does not reach
 _GRAIN_GAIN = 5  # grain's power lies where the blur passes it, so it needs more smoothing
-_BLOCKS = (1, 2, 4)  # samples; longer ones take steady firing for noise
+_BLOCKS = (1, 2, 4)  # samples; longer blocks would mistake steady firing for noise
 
 
 def quantile(rows: Tensor, divisor: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Weighting the samples of photon counts, whose variance grows with the light.
+"""Weighting the samples of photon counts, whose variance grows with the intensity.
 
 A weight is the background's variance over the sample's.
 """
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 _LEAST_VARIANCE = 0.3  # counts; at less, one stray photon would be a significant event
-# Of the non-zero samples: this many lone ones come from chance, not from blur.
+# A fraction of the non-zero samples: this many lone ones come from chance, not from blur.
 _LONE_FRACTION = 0.03
 _LEAST_GROWTH = 2.5  # of the variance from background to peak; a smaller one changes no answer
 # Under a bright event, the first fit's residual is mostly that fit's own error. With a lower
@@ -39,7 +39,7 @@ def from_residual(model: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
     levels, squares = model[known], np.square(residual[known])
     if levels.size < 10 * _LEAST_BIN or not (background := np.median(squares)) or levels.max() <= 0:
         return None
-    # Bins double in light from the noise's own level, and the last takes all that are brighter.
+    # Bins double in intensity from the noise's own level, and the last takes all that are brighter.
     top = np.partition(levels, -_LEAST_BIN)[-_LEAST_BIN]
     bins = np.log2(np.minimum(levels, top).clip(np.sqrt(background)) / np.sqrt(background)).astype(
         int

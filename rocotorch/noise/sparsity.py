@@ -12,14 +12,16 @@ from rocotorch.noise.sampling import middle
 
 _INSPECTED_SIDE, _MOST_IMAGES = 256, 4  # enough to decide on
 _LEAST_IMAGE_SIDE = 12  # pixels; a smaller image shows too little
-_FOREGROUND = 0.3  # of the peak, above the median
-_EXTENDED = 0.4  # of the side: a stroke or an object spans this much, and a blurred point does not
-_LEAST_CORRELATION = 0.3  # of neighbours along both axes; noise and stacked traces have less
+_FOREGROUND = 0.3  # fraction of the peak, above the median
+# Fraction of the side: a stroke or an object spans this much, and a blurred point does not.
+_EXTENDED = 0.4
+# Fraction of neighbours along both axes; noise and stacked traces have less.
+_LEAST_CORRELATION = 0.3
 
 
 _LEAST_LAG = 8  # pixels, at least, at which to compare
 _SHADING_CORRELATION = 0.3  # the correlation beyond a kernel's reach; independent events have none
-# Of the samples near the median: such a background leaves room for sparse events.
+# A fraction of the samples near the median: such a background leaves room for sparse events.
 _EMPTY_FRACTION = 0.6
 
 

@@ -12,7 +12,7 @@ _HUM_POWER = 30  # times that of nearby frequencies, which noise reaches once in
 _MOST_LINES = 3  # more lines of one strength than this are the harmonics of regular firing
 _BAND_BINS = 64  # bins, over which a spectrum is level but for hum
 _HUM_WINDOWS = 20  # kernel windows, over which hum keeps its strength and phase
-_QUIET_FRACTION = 0.75  # of a trace: the fraction that is taken to lie between its events
+_QUIET_FRACTION = 0.75  # fraction of a trace: the fraction that is taken to lie between its events
 # Kernel windows that a step outlasts; and times the typical change.
 _STEP_WINDOWS, _HIGH_STEP = 8, 5
 _FEWEST_BACKGROUND_WINDOWS = 8  # kernel windows in the data, to tell a background from the events
@@ -60,7 +60,7 @@ def steps(y: np.ndarray, taps: int) -> np.ndarray:
             height = np.median(change[part])
             first = size * part.start
             near = row[first : size * (part.stop + span)]
-            # Events rise abruptly too, but only at the step does the level change for good.
+            # Events rise abruptly too, but only at the step does the level change permanently.
             above = np.cumsum(near - np.percentile(near[: size * span // 4], 50) > height / 2)
             index = np.arange(1, len(near) + 1)
             at = (

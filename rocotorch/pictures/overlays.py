@@ -12,16 +12,16 @@ from rocotorch.core.proximal import per_sample
 from rocotorch.noise.level import quantile
 
 _NOISELESS_RUN = 24  # equal pixels in a line; noise gives no such run, and JPEG's blocks seldom do
-# Of the frame's deviation: a bar's rows stay this near to its first row's mean.
+# A fraction of the frame's deviation: a bar's rows stay this near to its first row's mean.
 _BAR_FLATNESS = 0.15
 # A bar's step passes 3 of the picture's next steps by this fraction of the deviation.
 _BAR_EDGE = 3, 0.3
 _TILE_PIXELS = 8  # pixels
-# Of the local range: a bend this large, on both axes, has passed through no blur.
+# A fraction of the local range: a bend this large, on both axes, has passed through no blur.
 _SHARP_CURVATURE = 0.75
 # Times the bend of a typical tile, which noise and texture do not reach.
 _CURVATURE_OVER_TYPICAL = 6
-_MOST_SHARP_TILES = 0.25  # of the tiles: with more sharp ones, the picture itself is sharp
+_MOST_SHARP_TILES = 0.25  # fraction of the tiles: with more sharp ones, the picture itself is sharp
 # White noise gives 1.5, and chance adds this over the root of the pixels.
 _COMB_RATIO, _COMB_BY_CHANCE = 3, 50
 

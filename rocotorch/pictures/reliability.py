@@ -25,19 +25,20 @@ from rocotorch.unrolled.iterate import Iterate
 
 _SMALLEST_REGION = 48  # pixels a side; a smaller one has too few edges to say anything
 _COMPARED_SIDE = 192  # pixels, or six windows, of the part on which kernels are compared
-_OFF_CENTRE = 0.2  # of the window; the centroids of measured camera shakes lie nearer than this
+# Fraction of the window; the centroids of measured camera shakes lie nearer than this.
+_OFF_CENTRE = 0.2
 _MIRROR_COSINE = 0.9  # with its mirror image, above which a kernel cannot be told from that
 # Fractions of a known kernel's misfit. A right one always beats its mirror image, but not always an
 # impulse.
 _MIRROR_WINS, _NO_BLUR_WINS = 0.99, 0.7
 _REFINED_WINS = 0.06  # nats for each sample; from a right kernel, refining gains under 0.05
-_IMPULSE_TAP = 0.7  # of the kernel's sum: with this much in one tap, it is no blur
-_POOR_AREA = 0.4  # of the picture, in which the answer has less weight than the input
+_IMPULSE_TAP = 0.7  # fraction of the kernel's sum: with this much in one tap, it is no blur
+_POOR_AREA = 0.4  # fraction of the picture, in which the answer has less weight than the input
 # Of `statistics.sharpness`: sharp regions pass the first, and clearly blurred ones are below the
 # second. Answers that are below the third at two scales still hold a blur longer than the window.
 _SHARP_REGION, _BLURRED_REGION, _STILL_BLURRED_ANSWER = 0.5, 0.28, 0.42
 _LEVEL_WINDOW = 11  # pixels, which hold both sides of an edge
-_LEAST_DETAIL = 0.05  # of the busiest region's; a region with less has no edges to assess
+_LEAST_DETAIL = 0.05  # fraction of the busiest region's; a region with less has no edges to assess
 
 
 @torch.no_grad()

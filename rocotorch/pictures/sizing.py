@@ -10,9 +10,9 @@ from rocotorch.solver.route import Sized
 from rocotorch.solver.solution import Task
 
 _PROBE_WINDOW = 41  # taps
-_LONGEST_BLUR = 0.19  # of the picture's shorter side
+_LONGEST_BLUR = 0.19  # fraction of the picture's shorter side
 _MEASURABLE_SPAN = 12  # taps that a blur must span on a copy, to be measured there
-_LOST_MASS = 0.015  # of the kernel's sum, which may be left out at each end
+_LOST_MASS = 0.015  # fraction of the kernel's sum, which may be left out at each end
 
 
 def reach(kernel: np.ndarray) -> int:

@@ -49,7 +49,7 @@ def is_jpeg(grey: Tensor) -> Tensor:
     ratios = []
     for rows in (grey, grey.mT):
         rows = torch.nn.functional.pad(rows, [0, 3], value=torch.nan)
-        rough = rows.diff(3, 2).abs().sqrt()  # the root keeps a few edges from ruling the mean
+        rough = rows.diff(3, 2).abs().sqrt()  # the root keeps a few edges from dominating the mean
         phases = torch.arange(rough.shape[2], device=grey.device) % _JPEG_BLOCK
         members = (phases[:, None] == torch.arange(_JPEG_BLOCK, device=grey.device)).to(grey.dtype)
         count = (~rough.isnan()).to(grey.dtype).sum(1) @ members

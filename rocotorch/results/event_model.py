@@ -22,10 +22,12 @@ from rocotorch.results import events as grouping
 
 _NODES = {1: 8, 2: 8, 3: 6}  # per axis; eight interpolate a Gaussian of σ = 1 to 0.3% of its peak
 _KERNEL_CG_STEPS = 8  # for the kernel; the next Gauss-Newton step goes on from there
-_CONVERGED = 0.02  # of χ²; a smaller fall ends the steps, as does one below 1 for each event
+# Fraction of χ²; a smaller fall ends the steps, as does one below 1 for each event.
+_CONVERGED = 0.02
 _NEIGHBOURS = 5  # events whose covariance with an event enters its error bars
 _TAIL_CURVATURE = 2  # times that of a Gaussian's peak, both relative to the height
-_DIAGONAL_DAMPING = 1e-6  # of each diagonal entry, for unknowns that the data leaves undetermined
+# Fraction of each diagonal entry, for unknowns that the data leaves undetermined.
+_DIAGONAL_DAMPING = 1e-6
 
 
 class Events(NamedTuple):

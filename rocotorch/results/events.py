@@ -12,14 +12,18 @@ import numpy as np
 from scipy import fft, ndimage
 
 _SMOOTH_KERNEL = 0.55  # the cosine between neighbouring atoms above which they blend
-_MERGING = 0.55  # of the kernel's width; more joins close pairs, and less splits single sources
+# Fraction of the kernel's width; more joins close pairs, and less splits single sources.
+_MERGING = 0.55
 _LEAST_MERGING = 0.6  # samples: enough to join diagonal neighbours
-_PAIRED = 0.1  # of the atoms; events at random times between samples give over 0.2
-_WING_ERROR = 0.15  # of a source's light: its wings depart from the kernel by about this much
-_HALO_RADIUS, _HALO = 3.5, 1.5  # kernel widths; and how far a source must outshine the light there
-_LEAST_OVER_CONFUSION = 2  # times the light's interquartile range; plate grain reaches this
-_MOST_BLENDED = 3  # sources under one peak of the light; more are one extended source
-_SATURATED = 0.6  # of the highest value; sources that touch above it have a shared, flat top
+_PAIRED = 0.1  # fraction of the atoms; events at random times between samples give over 0.2
+# Fraction of a source's flux: its wings depart from the kernel by about this much.
+_WING_ERROR = 0.15
+# Kernel widths; and the factor by which a source must exceed the intensity there.
+_HALO_RADIUS, _HALO = 3.5, 1.5
+_LEAST_OVER_CONFUSION = 2  # times the fit's interquartile range; plate grain reaches this
+_MOST_BLENDED = 3  # sources under one peak of the fit; more are one extended source
+# Fraction of the highest value; sources that touch above it have a shared, flat top.
+_SATURATED = 0.6
 
 
 class Groups(NamedTuple):
@@ -119,7 +123,7 @@ def _overlapped(x: np.ndarray, kernel: np.ndarray) -> np.ndarray:
 
 
 def _surrounding_light(model: np.ndarray, position: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """The light that each position would have without a source, from a ring around it.
+    """The intensity that each position would have without a source, from a ring around it.
 
     A halo lights most of the ring, and a trail two opposite places on it. A neighbour does neither.
     """

@@ -16,19 +16,22 @@ from rocotorch.core.operators import Geometry, last_axes
 from rocotorch.results import events as grouping
 from rocotorch.results.event_model import EventModel, Events
 
-# Of a smooth kernel's window: the room for its tails at each end, by the number of axes.
+# A fraction of a smooth kernel's window: the room for its tails at each end, by the number of axes.
 _TAIL_ROOM = {1: 1.5, 2: 0.2, 3: 0.1}
 _FEWEST_FOR_KERNEL = 5  # events; the kernel of fewer would only fit their noise
-_DOMINATED = 0.1  # of a neighbour's amplitude: so faint an event may be only that one's tail
+# Fraction of a neighbour's amplitude: so faint an event may be only that one's tail.
+_DOMINATED = 0.1
 _SIGNIFICANT = 3.5  # standard errors, below which an event is dropped
-_COLLAPSED = 0.7  # of the solver's amplitude: an event that falls below this was mostly misfit
+# Fraction of the solver's amplitude: an event that falls below this was mostly misfit.
+_COLLAPSED = 0.7
 _POOR_FIT = 3  # the mean of χ² under an event, which noise alone seldom reaches
 _NOISE_ALONE = 1.2  # that mean over all events, where one kernel fits them
-_KERNEL_ERROR_NEARBY = 0.1  # of the highest value nearby: the misfit that a rough kernel leaves
+# Fraction of the highest value nearby: the misfit that a rough kernel leaves.
+_KERNEL_ERROR_NEARBY = 0.1
 _SPAN_OF_PEAK = 24  # times the largest step of a position, which is half the kernel's σ
 _MOST_GAIN = 0.1  # standard deviations of the noise for one photon, as on a background of 100
 _GAUSS_NEWTON_STEPS = 1, 3  # of Gauss-Newton, under the first weights and the second
-_ROUNDING_NOISE = 1e-6  # of the largest event: less noise than this is rounding
+_ROUNDING_NOISE = 1e-6  # fraction of the largest event: less noise than this is rounding
 
 
 class Fit(NamedTuple):

@@ -35,8 +35,8 @@ def shift_to_origin(
 ) -> list[int]:
     """The shift that brings the kernel nearest to its `origin` without cutting it off.
 
-    A share `spare` of its energy may be lost, and `for_each_tap` more for every tap that leaves the
-    window. A `positive` kernel is centred by its light, and any other by its energy.
+    A fraction `spare` of its energy may be lost, and `for_each_tap` more for every tap that leaves
+    the window. A `positive` kernel is centred by its mass, and any other by its energy.
     """
     energy = np.square(kernel)
     faintest_end = min(min(each[0], each[-1]) for each in profiles(energy))
@@ -53,6 +53,6 @@ def shift_to_origin(
 
 
 def spans(mass: np.ndarray, lost: float) -> tuple[slice, ...]:
-    """The box that leaves out a share `lost` of the mass at each end of each axis."""
+    """The box that leaves out a fraction `lost` of the mass at each end of each axis."""
     fractions = [np.cumsum(profile) / profile.sum() for profile in profiles(mass)]
     return tuple(slice(np.argmax(s > lost), np.argmax(s >= 1 - lost) + 1) for s in fractions)

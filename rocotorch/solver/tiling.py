@@ -44,7 +44,7 @@ def excerpt(y: np.ndarray, block: Sequence[int], samples: int) -> np.ndarray:
 def joined_blocks(y: np.ndarray, kernel_size: Sequence[int], samples: int) -> np.ndarray:
     """Blocks of `(S, *space)` data, about `samples` of each sensor, end to end with gaps between.
 
-    Lively blocks are preferred, but quieter ones come too, as they may hold other shapes.
+    Busy blocks are preferred, but quieter ones come too, as they may hold other shapes.
     """
     block = block_shape(y.shape[1:], kernel_size)
     blocks = [y[:, *window] for window in windows(y.shape[1:], block)]

@@ -33,7 +33,7 @@ class WorkerPool:
     """The threads that a piece of work may use, its progress report, and its stop flag."""
 
     threads: int = 1
-    advance: Callable[[float], object] = lambda share: None  # reports a fraction of this work done
+    advance: Callable[[float], object] = lambda _: None  # reports a fraction of this work done
     stop: np.ndarray = field(default_factory=lambda: np.zeros(1, np.uint8))  # the kernels poll it
     uses_torch: bool = False  # which would start threads of its own, even for a small matrix
 

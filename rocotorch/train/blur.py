@@ -26,8 +26,9 @@ _FULL_FRACTION = 0.25  # the largest motion blurs are the hardest, so they get m
 _ROUGH_FRACTION, _SOFT_FRACTION = 0.4, 0.2
 # Long motion blurs vary the most and take the longest to learn, so they keep most of the training.
 _ANY = {"defocus": 0.11, "gaussian": 0.11, "line": 0.04, "motion": 0.12, "mixed": 0.62}
-_LENS_REACH = 0.3  # of the window: a wider disc leaves too little detail to recover
-_MOSTLY_POSITIVE = 0.5  # of its absolute sum: a kernel that sums to more is an optical blur
+_LENS_REACH = 0.3  # fraction of the window: a wider disc leaves too little detail to recover
+# Fraction of its absolute sum: a kernel that sums to more is an optical blur.
+_MOSTLY_POSITIVE = 0.5
 
 
 def mixed_motion(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndarray:

@@ -274,7 +274,7 @@ class PairDataModule(SplitDataModule):
         seed: Fixes the held-out files and their crops.
 
     Example:
-        >>> module = PairDataModule("shaken", "steady", crop=96, color=True)
+        >>> module = PairDataModule("blurred", "sharp", crop=96, color=True)
     """
 
     def __init__(

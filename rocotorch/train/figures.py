@@ -9,7 +9,7 @@ from torch import Tensor
 from rocotorch.results.drawing import blank_figure, value_range
 
 _SHOWN = {1: 3, 2: 6, 3: 6}  # samples across a sheet, by their number of axes
-_SMOOTHED_FRACTION = 0.03  # of the steps, in the running mean of the loss
+_SMOOTHED_FRACTION = 0.03  # fraction of the steps, in the running mean of the loss
 _LONGEST_LABEL = 24  # characters
 
 

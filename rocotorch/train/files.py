@@ -17,7 +17,7 @@ from rocotorch.io import folders
 _DECODED_CACHE_BYTES = 2**29  # a few hundred small pictures, or a dozen from a phone
 _CACHE_ENTRIES = 1024  # which bounds the time to add up their sizes
 _SURVEYED = 256  # files that are read to find a folder's range
-# Of white: deep files that all stay below this hold fewer bits than their type.
+# A fraction of white: deep files that all stay below this hold fewer bits than their type.
 _LEAST_FULL_DEPTH_PEAK = 1 / 2
 
 

@@ -24,7 +24,8 @@ from rocotorch.unrolled.network import Network
 
 Batch = Tensor | tuple[Tensor, ...] | list[Tensor]
 _LEARNING_RATE = 2e-3
-_FINE_TUNING = 0.1  # of a recipe's rate: at the full one, a network soon forgets its other blurs
+# Fraction of a recipe's rate: at the full one, a network soon forgets its other blurs.
+_FINE_TUNING = 0.1
 FINE_TUNING_RATE = _FINE_TUNING * _LEARNING_RATE
 _KERNEL_WEIGHT = 0.3
 _WARM_UP_STEPS = 50  # about the memory of Adam's mean square
@@ -84,7 +85,9 @@ class DeblurModule(LightningModule):
         checks.number("kernel_weight", kernel_weight, allow_zero=True)
         checks.number("harm_weight", harm_weight, allow_zero=True)
         if not 0 <= known_kernel <= 1:
-            raise ValueError(f"known_kernel must be True, False or a share, got {known_kernel!r}")
+            raise ValueError(
+                f"known_kernel must be True, False or a fraction, got {known_kernel!r}"
+            )
         checks.flag("supervised", supervised)
         self.network, self.supervised = network, supervised
         if not supervised and (self.unrolled is None or loss is not None):

@@ -24,7 +24,7 @@ _SCENES = {"train": 100_000, "val": 256, "test": 512}  # in an epoch
 # Long motion blurs vary the most and take the longest to learn.
 _BLURS = {"none": 0.07, "defocus": 0.33, "motion": 0.6}
 _NOISE = 0.002, 0.03  # standard deviations, with white at one
-_PADDED = 0.06  # of the scenes
+_PADDED = 0.06  # fraction of the scenes
 
 
 def camera_blur(kernel_size: Sequence[int], rng: np.random.Generator) -> np.ndarray:

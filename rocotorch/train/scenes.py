@@ -16,8 +16,9 @@ _MORE_FONTS = (
     *("STIXGeneralBol", "STIXGeneralItalic"),
 )
 _CONTENTS = {"blocks": 0.47, "words": 0.3, "bars": 0.23}  # codes are the harder to restore
-_SCANNED = 0.2  # of the scenes: one upright label under even light, with whole-pixel modules
-_LIGHT_INK = 0.12  # of the labels
+# Fraction of the scenes: one upright label under even light, with whole-pixel modules.
+_SCANNED = 0.2
+_LIGHT_INK = 0.12  # fraction of the labels
 
 
 class Scenes:

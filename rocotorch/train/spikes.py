@@ -19,7 +19,7 @@ from rocotorch.train.datasets import Sample, Seeded
 # By the number of axes: the side, and the paper's range of densities or one that overlaps as much.
 _DEFAULT_PROBLEMS = {1: (400, (0.025, 0.2)), 2: (32, (0.01, 0.06)), 3: (16, (0.004, 0.02))}
 _EPOCH_SAMPLES = {"train": 4096, "val": 256, "test": 256}  # in an epoch
-_WIDEST_SMOOTHING = 0.1  # of the window; a real pulse has a few lobes in it
+_WIDEST_SMOOTHING = 0.1  # fraction of the window; a real pulse has a few lobes in it
 
 
 class SpikesDataModule(SplitDataModule):

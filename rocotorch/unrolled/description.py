@@ -10,7 +10,7 @@ from rocotorch.unrolled.iterate import Iterate
 
 SIGNIFICANCE = 3  # standard deviations of the noise, at which a sample counts as half an atom
 _SPACING = math.exp(2.5)  # a soft count of atoms is priced as if one sample in twelve held one
-_FINEST = 1e-3  # of the scale; below this, runs differ only in how far they have converged
+_FINEST = 1e-3  # fraction of the scale; below this, runs differ only in how far they have converged
 
 
 def length(state: Iterate, *, smooth: bool = True) -> Tensor:

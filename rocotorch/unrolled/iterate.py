@@ -46,7 +46,7 @@ class Iterate(NamedTuple):
         kernel: h, `(B, *kernel_size)`. With `n_kernels` it is `(B, K, S, *kernel_size)`.
         data: The input, as the iteration sees it.
         noise: `(B,)`: the noise's standard deviation, in the same units.
-        scale: `(B,)`: the height of the data's features, of which thresholds are shares.
+        scale: `(B,)`: the height of the data's features, of which thresholds are fractions.
         admm: What the last step kept, such as its duals. A step reads it through `kept`.
         memory: What the last prior kept. None at the start.
         same_rho: Whether every layer has the same ρ.
@@ -175,11 +175,11 @@ class Iterate(NamedTuple):
         fraction = fraction.view(-1, 1, fraction.shape[1], *[1] * self.form.geometry.ndim)
         return self.with_bank(signal * fraction, given)
 
-    def damped(self, share: float) -> "Iterate":
-        """The same values, through which only this `share` of the gradient goes back."""
+    def damped(self, fraction: float) -> "Iterate":
+        """The same values, through which only this `fraction` of the gradient goes back."""
         names = "signal", "kernel", "scale", "admm"
-        fields: Any = {name: _damped(getattr(self, name), share) for name in names}
-        return self._replace(**fields, data=self.data._replace(y=_damped(self.data.y, share)))
+        fields: Any = {name: _damped(getattr(self, name), fraction) for name in names}
+        return self._replace(**fields, data=self.data._replace(y=_damped(self.data.y, fraction)))
 
     def selected(self, rows: Tensor) -> "Iterate":
         """One run of each sample: these `rows` of the batch. What the parts kept is dropped."""

@@ -17,7 +17,8 @@ from rocotorch.unrolled.parts import Denoise, as_prior, as_shrinkage, as_step, m
 from rocotorch.unrolled.priors import denoisers
 
 Stage = Callable[[Iterate], Iterate]
-_KERNEL_ERROR = 0.1  # of the data's scale: about what a first, rough kernel leaves unexplained
+# Fraction of the data's scale: about what a first, rough kernel leaves unexplained.
+_KERNEL_ERROR = 0.1
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from rocotorch.core.operators import Geometry, wrapped
 from rocotorch.core.proximal import per_sample, unit
 
 _PEAKS, _CANDIDATES = 1024, 32  # windows to look at, and of those, to compare for each kernel
-# Of a window's energy: noise and timing make copies of one event differ this much.
+# A fraction of a window's energy: noise and timing make copies of one event differ this much.
 _COPY_DIFFERENCE = 0.01
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and stand in for random numbers
 

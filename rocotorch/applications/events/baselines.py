@@ -61,7 +61,7 @@ def _data_window(problem: Problem, sizes: tuple[int, ...]) -> np.ndarray:
 
 
 def _descend(problem: Problem, estimate: Estimate) -> tuple[int, bool]:
-    """Run the method in place. Returns its last stage's steps, and whether that came to rest."""
+    """Run the method in place. Returns its last stage's steps, and whether that converged."""
     options, flat, stop = problem.options, problem.flat, problem.pool.stop
     momentum = _MOMENTUM * options.method.endswith("iadm")
     signs = bool(options.nonnegative), bool(options.nonnegative_kernel)

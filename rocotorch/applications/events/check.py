@@ -24,17 +24,18 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 
 RIVAL_STARTS = 6  # an artefact keeps the starts from ever agreeing, so they are capped
-_EXCERPT_SAMPLES = 2**14  # samples, which are enough for a symptom or a rival
+_EXCERPT_SAMPLES = 2**14  # samples: enough to see a fault in the residual, or to fit a rival
 _FEWEST_BLOCKS, _LEAST_BLOCK = 12, 64  # of a recording, to say what is typical in it; and samples
 # Times the typical deviation; photon noise under the brightest events reaches 3.
 _UNEVEN_NOISE_RATIO = 5
-_MISFIT_UNDER_EVENTS = 1.6  # the residual's power there over its mean; chance stays under 1.4
+# The residual's power under the events over its mean power; noise alone stays under 1.4.
+_MISFIT_UNDER_EVENTS = 1.6
 _DENSE_ATOM_RATE = 0.24  # atoms for each sample; the paper's densest signals have 0.2
 _MOST_ATOMS_IN_FOREGROUND = 0.1  # for each sample above the noise; strokes take 0.15 or more
 _PATTERN_SIGMAS = 6  # deviations of the count of atoms at one distance from each other
-_NEGLIGIBLE_NOISE = 1e-4  # of the events' deviation: a smaller residual is rounding
-_ROUNDING_VARIANCE = 1e-12  # of the squared range: a smaller variance is rounding
-_EQUIVALENT_COSINE = 0.95  # a cosine; an error this small moves no event
+_NEGLIGIBLE_NOISE = 1e-4  # fraction of the events' deviation: a smaller residual is rounding
+_ROUNDING_VARIANCE = 1e-12  # fraction of the squared range: a smaller variance is rounding
+_EQUIVALENT_COSINE = 0.95  # between two kernels; a difference this small moves no event
 _TOO_WIDE_RATIO = 1.3  # times the effective number of taps
 _FEWEST_FOR_TWO = 2000  # samples; fewer events cannot show a second shape
 
@@ -106,7 +107,7 @@ def is_shorter(y: np.ndarray, rival: Solution, best: Solution, options: Options)
 
 
 def _score(y: np.ndarray, solution: Solution, options: Options) -> float:
-    """The `description.length` of an answer. A patch of outliers is a place and loud noise."""
+    """An answer's `description.length`. A patch of outliers costs a position and its variance."""
     unit = float(np.nanmax(y)) - float(np.nanmin(y)) or 1.0  # the same for all rivals
     apart = np.broadcast_to(solution.outliers, y.shape)
     parts = np.nan_to_num((y - solution.reconstruction) / unit), ~apart & ~np.isnan(y), apart
@@ -147,7 +148,7 @@ def _usual(levels: np.ndarray) -> np.ndarray:
 
 
 def has_noise(solution: Solution) -> bool:
-    """Whether the fit leaves more than rounding."""
+    """Whether the residual is larger than rounding error."""
     model = solution.reconstruction - solution.baseline
     return bool(solution.noise > _NEGLIGIBLE_NOISE * np.abs(model).max())
 

@@ -18,7 +18,7 @@ from rocotorch.results.status import Status
 from rocotorch.solver.solution import Solution, Task
 
 Solver = Callable[[Task], Solution]
-_FEWEST_SPECTRUM_WINDOWS = 8  # kernels in the data, to tell its spectrum from
+_FEWEST_SPECTRUM_WINDOWS = 8  # kernel lengths that the data must span, to estimate its spectrum
 # The correlation of neighbouring residuals, which white noise does not reach.
 _COLOURED_CORRELATION = 0.3
 # Dense events fail the test too, but they describe the data far better than noise does. Signed
@@ -33,10 +33,11 @@ _THRESHOLD_MARGIN = 1.4  # a factor on the threshold
 # For each kept event, how many may lie within that factor of the threshold. Stars have every
 # brightness, so they are allowed twice as many.
 _MOST_MARGINAL_EVENTS = 0.25
-_MOST_SET_ASIDE = 0.25  # of the data: with more set aside, the list misses too many events
-_TOLERATED_FALSE_FRACTION = 0.2  # of a list: with fewer false events, it needs no warning
-_CROWDED_FRACTION = 0.12  # of a list; random fields and an open cluster stay below this
-_MOST_BETWEEN_GROUPS = 0.12  # of the high events: fewer than this lie between the two groups
+_MOST_SET_ASIDE = 0.25  # fraction of the data: with more set aside, the list misses too many events
+_TOLERATED_FALSE_FRACTION = 0.2  # fraction of a list: with fewer false events, it needs no warning
+_CROWDED_FRACTION = 0.12  # fraction of a list; random fields and an open cluster stay below this
+# Fraction of the high events: fewer than this lie between the two groups.
+_MOST_BETWEEN_GROUPS = 0.12
 _EVENT_SKEWNESS = 1  # of what a list leaves: noise is symmetric, and small calcium events are not
 _UNEVEN_RESIDUAL_RATIO = 2  # times the typical standard deviation of the residual
 
@@ -78,14 +79,15 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
 
 def _are_dense(test: clutter.Test, task: Task) -> bool:
     """Whether the events that were not kept describe the data better than noise does."""
-    if task.options.kernel_prior == "decay":  # its atoms hedge, so they have no short description
+    # It spreads each event over many atoms, so it has no short description.
+    if task.options.kernel_prior == "decay":
         return False
     if (
         test.one_sided
         and _marginal(test) < _MOST_MARGINAL_EVENTS
         and test.loud().mean() <= _MOST_SET_ASIDE
     ):
-        return False  # dense events have every height, and these come apart
+        return False  # dense events would have every height, but these separate into two groups
     allowance = (
         _CLUTTER_ALLOWANCE * task.y.size * bool(task.options.baseline and not test.one_sided)
     )
@@ -115,7 +117,7 @@ def _inside(signal: np.ndarray, task: Task) -> np.ndarray:
 def _without_clutter(
     solver: Solver, task: Task, best: Solution, test: clutter.Test
 ) -> tuple[Solution, clutter.Test]:
-    """Take the clutter off and fit again, until the list and the kernel have settled."""
+    """Subtract the clutter and fit again, until the events and the kernel stop changing."""
     if test.false_fraction > 0.5 and (rival := _from_whitened(solver, task)):
         other = _tested(task, rival)  # the first kernel may be the clutter's own shape
         best, test = min((best, test), (rival, other), key=lambda pair: pair[1].length())
@@ -139,7 +141,7 @@ def _without_clutter(
 
 
 def _may_hold_clutter(task: Task, fit: Solution) -> bool:
-    """Atoms of a rough kernel cannot absorb clutter, so there the residual shows it."""
+    """Whether to test for clutter. A rough kernel cannot absorb it, so the residual shows it."""
     options = task.options
     fewest = max(_FEWEST_SPECTRUM_WINDOWS * options.geometry.taps, LEAST_TRACE)
     if options.noise != "auto" or task.y[0].size < fewest:
@@ -209,7 +211,7 @@ def _is_explained(task: Task, fit: Solution, test: clutter.Test) -> bool:
 
 
 def _from_whitened(solver: Solver, task: Task) -> Solution | None:
-    """A fit whose events are found with the loudest bands turned down, and its kernel without."""
+    """A fit whose events are found in the whitened data, and its kernel in the original."""
     options = replace(task.options, starts=task.options.starts or check.RIVAL_STARTS)
     if task.known is not None or options.nonnegative_kernel:
         return None

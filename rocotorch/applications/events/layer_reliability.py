@@ -17,10 +17,12 @@ from rocotorch.results.status import Status, by_saving
 from rocotorch.unrolled.description import SIGNIFICANCE
 from rocotorch.unrolled.iterate import Iterate
 
-_LOST_TAP = 0.15  # of the kernel's norm: a tap this large beyond the window means that it is cut
+# Fraction of the kernel's norm: a tap this large beyond the window means that it is cut.
+_LOST_TAP = 0.15
 _SAME_SHAPE = 0.985  # a cosine; the shapes of two neighbouring neurons reach 0.97
-_FEWEST_ATOMS_PER_KERNEL = 3  # a kernel can fit one or two of anything
-_ATOM_COST, _LEAST_SAVING = 16, 8  # in noise variances: of an atom, and to pay for each tap
+_FEWEST_ATOMS_PER_KERNEL = 3  # with only one or two atoms, a kernel can fit any shape
+# In noise variances: the cost of an atom, and the saving that each tap must give.
+_ATOM_COST, _LEAST_SAVING = 16, 8
 _SINGLE_PRECISION_VARIANCE = 1e-12  # the variance that single precision leaves
 _TAP_SIGMAS = 6  # deviations, which a tap read off the residual does not reach by chance
 

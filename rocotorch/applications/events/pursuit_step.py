@@ -17,17 +17,18 @@ from rocotorch.unrolled.parts import Step
 
 _MATCH_SIGMAS = 4.0  # deviations of a chance match; noise reaches it once in 16,000 samples
 _OVER_MISFIT = 3.0  # deviations of the events' own misfit, which an atom beside one must reach
-_MOST_BESIDE = 0.4  # of that event's energy; or missed overlaps would pass for misfit for good
+# Fraction of that event's energy; without a cap, a missed overlap would always count as misfit.
+_MOST_BESIDE = 0.4
 _HEIGHT_ERROR = 0.3  # the fraction of that misfit's energy that shows in an event's height
-# Of a typical event's energy; atoms that gain less often fit a neighbour's misfit.
+# A fraction of a typical event's energy; atoms that gain less often fit a neighbour's misfit.
 _LEAST_ATOM_GAIN = 0.2
-_REFIT = 0.7  # of a Jacobi step on the heights; a whole one overshoots where atoms overlap
+_REFIT = 0.7  # fraction of a Jacobi step on the heights; a full step overshoots where atoms overlap
 _PURSUIT_KERNEL_DAMPING = 0.01
 _CENTRING = 0.1  # the fraction of a kernel's energy that may be lost to move it by a whole window
 
 
 class _Statistics(NamedTuple):
-    """What the last layer's fit says of the next one's, in the whitened domain."""
+    """Statistics of the last layer's fit, in the whitened domain, for the next layer."""
 
     chance: Tensor  # the variance of a kernel's match with the residual
     misfit: Tensor  # the fraction of the events' energy that their kernels do not explain
@@ -83,7 +84,7 @@ def _with_new_atoms(state: Iterate) -> Iterate:
         signal.detach(), match.detach(), fit.detach(), misfit.detach(), fourier, floor
     )
     # Revise the strongest atom around each place, add the best new one, and revise the weakest.
-    # Two atoms that were taken out together can hide each other, so plain ones get a last turn.
+    # Two atoms that were taken out together can hide each other, so a last pass revises each alone.
     usual_energy = typical.mean.square() + typical.variance
     for rank, fraction in ((1, 0), (None, 0), (-1, 0), (None, _LEAST_ATOM_GAIN)):
         if rank is not None:
@@ -107,7 +108,7 @@ def _statistics(
 
     fraction = _misfit_share(fourier.inverse(misfit), fourier.inverse(fit)).view_as(floor)
     counts = (signal != 0).sum((1, *axes), keepdim=True)
-    # Two imagined atoms of ordinary height keep a rare kernel's statistics broad.
+    # A prior of two typical atoms keeps the statistics of a rare kernel from collapsing.
     ordinary = signal.square().sum(every, keepdim=True) / counts.sum(2, keepdim=True).clamp_min(1)
     height = signal.sum((1, *axes), keepdim=True) / (counts + 2)
     spread = ((signal != 0) * (signal - height).square()).sum((1, *axes), keepdim=True)
@@ -132,7 +133,7 @@ def _misfit_share(residual: Tensor, fit: Tensor) -> Tensor:
 
 
 def _gains(signal: Tensor, match: Tensor, typical: _Statistics, reach: list[int]) -> Tensor:
-    """The fall in the squared misfit from each new atom, less what it costs to believe in it."""
+    """The fall in the squared misfit from each new atom, less its cost under the prior."""
     energy, beside = (
         bank.running_max(v.square().amax(2, keepdim=True), reach) for v in (match, signal)
     )

@@ -86,7 +86,7 @@ def _taken_off(solution: Solution, found: Artefacts) -> Solution:
 
 
 def _put_back(solution: Solution, found: Artefacts) -> Solution:
-    """The answer for the data as it came, from that for the data without these artefacts."""
+    """The answer for the original data, from the answer for the data without these artefacts."""
     if (left_out := found.missing | found.outliers).any():
         weight = 1 if solution.weight is None else solution.weight
         solution = solution._replace(weight=weight * ~left_out, outliers=found.outliers)
@@ -99,7 +99,7 @@ def _put_back(solution: Solution, found: Artefacts) -> Solution:
 
 
 def _unpredicted(y: np.ndarray, suspects: np.ndarray, without: Solution) -> np.ndarray:
-    """The suspects that the fit `without` them does not predict."""
+    """The suspected artefacts that the fit `without` them does not predict."""
     found = np.zeros(y.shape, bool)
     if suspects.any():
         fit = without.reconstruction[suspects]

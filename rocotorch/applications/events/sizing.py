@@ -22,13 +22,13 @@ _SIZING_SAMPLES = 2**14  # to find a size on
 _UNCORRELATED_LAGS, _CHANCE_CORRELATION, _FAINT_CORRELATION = 10, 2.5, 0.02
 # A kernel's ends correlate only faintly. In a trace, a window that is too large costs little.
 _WINDOW_OVER_CORRELATION, _WINDOW_GROWTH, _MOST_GROWTHS = (2, 1), 1.8, 2
-_TRIAL_STARTS = 8  # in a window that is too small, no number of them agrees
+_TRIAL_STARTS = 8  # starts; in a window that is too small, more would never agree
 _WINDOWS_IN_DATA = 4  # the data must be this many windows long
-_LOST_ENERGY = 2e-4  # of the kernel's energy, at each end: an error of 0.02
-_ENERGY_AT_RIM = 3e-3  # of that energy: with this much at both ends, the kernel may go on
+_LOST_ENERGY = 2e-4  # fraction of the kernel's energy, at each end: an error of 0.02
+_ENERGY_AT_RIM = 3e-3  # fraction of that energy: with this much at both ends, the kernel may go on
 # To take a median of; and windows, within which to look.
 _FEWEST_FOR_MEDIAN, _LOBE_SEARCH_WINDOWS = 8, 12
-# Of the event's peak; and a margin for the ends of such a lobe.
+# A fraction of the event's peak; and a margin for the ends of such a lobe.
 _FAINT_LOBE, _LOBE_MARGIN = 0.04, 1.3
 _DECAYS = 4  # time constants in a window, which then holds all but 2% of an event
 
@@ -67,7 +67,7 @@ def by_trial(solve: Callable[[Task], Solution], task: Task, gradients: bool = Fa
 
 
 def _whole_event(task: Task, fit: Solution) -> int:
-    """The span of all that comes with a trace's strong events, weak and distant lobes included.
+    """The full length of a trace's strong events, including weak and distant lobes.
 
     It is read off their median, at lags that stop short of the next event.
     """
@@ -109,7 +109,7 @@ def _correlated(y: np.ndarray, has_baseline: bool) -> np.ndarray:
     y = y[last_axes([slice(round((64 * _SIZING_SAMPLES) ** (1 / len(axes))))] * len(axes))]
     y = np.nan_to_num(y - np.nanmedian(y)).astype(np.float64)
     y /= np.abs(y).max() or 1
-    if has_baseline:  # gradients are blind to it, and reach as far as the kernel does
+    if has_baseline:  # differencing removes the baseline, and keeps the correlation's length
         y = np.diff(ndimage.uniform_filter1d(y, 3))
     lags = fft.irfftn((np.abs(fft.rfftn(y - y.mean(), axes=axes)) ** 2).sum(0), y.shape[1:])
     lags, sizes = lags / (lags.flat[0] or 1), []

@@ -14,7 +14,7 @@ from rocotorch.unrolled.parts import Step
 _FILTER_DAMPING = 0.02, 0.5  # of the inverse filter; late layers must not magnify the noise
 _DAMPING_BY_NOISE = 1.0, 1.0  # times the residual's power over an atom's
 _ATOM_SIGMAS = 2.5, 3.5  # standard deviations of the residual that an atom must reach
-_DUAL_WEIGHT = 0.45, 0.85  # below one, the dual forgets what a wrong kernel left in it
+_DUAL_WEIGHT = 0.45, 0.85  # below one, so that the errors of earlier kernels decay in the dual
 # The signal follows the kernel, so a longer step on the kernel is faster.
 _KERNEL_RELAXATION = 1.8, 1.1
 _SPARSE_KERNEL_DAMPING = 0.02, 0.02  # of the signal's energy
@@ -30,7 +30,7 @@ _SCHEDULES = (
 
 class _Carried(NamedTuple):
     dual: Tensor
-    spectra: Tensor  # the data's, with the fit wherever it was not observed
+    spectra: Tensor  # of the data, with unobserved samples filled from the fit
 
 
 class SparseStep(Step):

@@ -24,12 +24,12 @@ from rocotorch.unrolled.parts import Step
 _CARRIED = 0.4
 _ZOOM_GROWTH = 1.3  # from each zoom to the next, beyond the `reach`
 # The rest of these constants are only where training starts. Heights are in strong gradients.
-_CUTS = (5.0, 2.5, 1.0)  # times the layer's threshold: edges are let in from the strongest down
-_EDGE_PENALTY = 0.4  # of one edge pixel
+_CUTS = (5.0, 2.5, 1.0)  # times the layer's threshold: each round admits weaker edges
+_EDGE_PENALTY = 0.4  # fraction of one edge pixel
 _EDGE_STEP_RIDGE = 0.8  # on the kernel, as a fraction of the edges' mean power
-_CLIPPED_TAP = 0.03  # of the highest tap
-_STEEPNESS = 5.0  # of the threshold, which then lets through under 1% of a small slope
-_PASSED_ON = 3.0  # the logit of the new kernel's share in the one that is handed on
+_CLIPPED_TAP = 0.03  # fraction of the highest tap
+_STEEPNESS = 5.0  # of the threshold, which then passes under 1% of a small gradient
+_PASSED_ON = 3.0  # the logit of the new kernel's weight, against the given kernel's
 
 
 class EdgeStep(Step):

@@ -26,7 +26,8 @@ from rocotorch.unrolled.blocks import (
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.parts import Prior
 
-_CLEANING_SCALE = 0.15  # of the signal's deviation; at 1, the optimiser's jitter drowns the gain
+# Fraction of the signal's deviation; at 1, the optimiser's noise outweighs the gain.
+_CLEANING_SCALE = 0.15
 # An untrained step would spoil an initializer's kernel, so its gate starts nearly shut.
 _GATE_BIAS = 4
 _TAP_SCALE = 10  # brings the taps of a motion blur to about one, as a CNN likes them
@@ -148,7 +149,7 @@ class FactorPrior(Prior):
             step = torch.zeros_like(kernel)  # which tells the CNNs that the kernel is known
             if not state.form.held_kernel:
                 step = self._kernel_step(Factors(signal, kernel), certainty, data, fourier)
-            # The logarithm's gradient is spiky enough to drown the rest in training.
+            # Detached, because the logarithm's large gradients would dominate training.
             blurred = factors.signal.detach() if self.training else factors.signal
             lags = _edge_statistics(crop(blurred, geometry), fourier)
             central = lags[

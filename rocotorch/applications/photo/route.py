@@ -16,8 +16,8 @@ from rocotorch.results.status import Status
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Task
 
-_STRAIGHT = 0.9  # of a streak's symmetry; a row of tube lamps would look the same
-_STREAK_CUT_OFF = 0.05  # a streak has no noise around it, so any real share counts
+_STRAIGHT = 0.9  # fraction of a streak's symmetry; a row of tube lamps would look the same
+_STREAK_CUT_OFF = 0.05  # a streak has no noise around it, so even this fraction at the rim is real
 
 
 def find_blur(task: Task) -> Blur:

@@ -13,17 +13,18 @@ from rocotorch.pictures.edges import lights
 
 # Times the window: a longer streak is still found, to say that it is cut off.
 _SEARCH_WINDOW_RATIO = 1.5
-_OUTLINE = 0.2  # of a light's peak: lower joins its neighbours, and higher breaks its path
+_OUTLINE = 0.2  # fraction of a light's peak: lower joins its neighbours, and higher breaks its path
 _MOST_LIGHTS = 48  # the brightest; every pair of them is compared
-# Of white, for the typical light; the details of dim photographs stay under 0.5.
+# A fraction of white, for the typical light; the details of dim photographs stay under 0.5.
 _LIGHT_BRIGHTNESS = 0.55
 # The cosine of two streaks of one motion blur, which varies a little across the frame.
 _STREAK_COSINE = 0.8
 _FEWEST_STREAKS = 5  # streaks that are alike; four often are by chance
 _SHORTEST_STREAK = 10  # samples; anything smaller may be a lamp's own shape
-_MOST_FILLED = 0.3  # of the square on its length: lit windows fill more, and a path less
-_MOST_STREAK_MISFIT = 0.25  # of the typical light's energy; real shakes leave 0.1 to 0.2
-_MOST_FOREIGN = 0.1  # of the picture, lit but unexplained; white text on black has 0.15 or more
+_MOST_FILLED = 0.3  # fraction of the square on its length: lit windows fill more, and a path less
+_MOST_STREAK_MISFIT = 0.25  # fraction of the typical light's energy; real shakes leave 0.1 to 0.2
+# Fraction of the picture, lit but unexplained; white text on black has 0.15 or more.
+_MOST_FOREIGN = 0.1
 _CONTRAST = 2  # a power: tone curves, clipping and the lights' own size all flatten a streak
 
 

@@ -15,19 +15,23 @@ from rocotorch.noise.level import from_curvature, peak, quantile
 
 # Noise alone stays under 4 times the flattest sixteenth's variance.
 _FLATTEST_DIVISOR, _FLAT_VARIANCE_RATIO = 16, 4
-_NEARLY_FLAT = 0.05  # of y's deviation; the gaps between blurred lines are no flatter than this
+# Fraction of y's deviation; the gaps between blurred lines are no flatter than this.
+_NEARLY_FLAT = 0.05
 # Median distances, or three deviations; flat ink lies further from the background.
 _INLIER_DISTANCE = 4.5
-# Of the polynomial, which then follows a vignette and a shadow across a page.
+# A fraction of the polynomial, which then follows a vignette and a shadow across a page.
 _POLYNOMIAL_DEGREE = 4
-_PIXELS_PER_DEGREE = 20  # a faster bend could be the blurred ink itself
+# Pixels for each degree of the polynomial; faster variation could be blurred ink.
+_PIXELS_PER_DEGREE = 20
 _FITTING_ROUNDS = 3  # of choosing the background's samples and fitting them
 # A smaller bend than these fractions of the noise and of y's deviation is chance.
 _LEAST_UNEVENNESS = 0.5, 0.02
-_UNEXPLAINED = 0.05  # of y's standard deviation; real lighting is fitted far better than this
+# Fraction of y's standard deviation; real lighting is fitted far better than this.
+_UNEXPLAINED = 0.05
 _RIM_WIDTH = 8  # samples; a code's quiet zone is wider
 _MEDIAN_TO_SIGMA = 1.5  # turns a median magnitude into a deviation
-_MOST_GRAIN = 0.02  # of the peak; a flat place that is further from the background is blurred ink
+# Fraction of the peak; a flat place that is further from the background is blurred ink.
+_MOST_GRAIN = 0.02
 _NEAR_GAP_VARIANCE = 1e6  # a variance that keeps the samples near a gap from counting as flat
 _FLAT_VARIANCE = 1e-12  # the variance of flat data that peaks at one
 

@@ -17,14 +17,14 @@ from rocotorch.unrolled.parts import Step
 _FIRST_MISFIT = 0.01  # a variance, in units of the ink: what a first, rough kernel leaves
 # The weight of a grey sample in the kernel's fit, which keeps that fit well posed.
 _GREY_WEIGHT = 0.01
-_STIFF_TAP = 0.03  # of the highest: a tap below this is fully stiff
+_STIFF_TAP = 0.03  # fraction of the highest tap: smaller taps get the full extra damping
 _GRADIENT_STEPS = 2  # with momentum, a third adds under 0.1 dB
 _TAP_FLOOR = 1e-9  # keeps a motion blur's sum positive
 
 
 class _InkState(NamedTuple):
     moved: Tensor  # the signal before the prior and the shrinkage
-    spectrum: Tensor  # the data's, with the fit wherever it was not observed
+    spectrum: Tensor  # of the data, with unobserved samples filled from the fit
     change: Tensor  # of the kernel, in the last layer
     centre: Tensor  # (B, axes): the first kernel's centroid, which holds the picture in place
 
@@ -33,7 +33,7 @@ class InkStep(Step):
     """A damped inverse filter for x; and after the prior, a Gauss-Newton step for h.
 
     It is the step of `preset="text"`. The kernel is fitted to the deblurred misfit, at the samples
-    that the shrinkage is sure of: they are what pins it, as grey samples can absorb any error. The
+    that the shrinkage is sure of: only they determine it, as grey samples can absorb any error. The
     threshold rises above 1/ρ by the noise that the filter lets through, and by the last misfit.
 
     Args:

@@ -51,9 +51,9 @@ class InkThreshold(Prior):
         values, doubt = state.signal / level, per_sample(state.threshold, level) / level
         nearby = local_mean(values.clamp(0, 1))
         background = (
-            scalars["ground"]
-            - scalars["ground_by_neighbours"] * nearby
-            - scalars["ground_by_height"] / doubt * values
+            scalars["background"]
+            - scalars["background_by_neighbours"] * nearby
+            - scalars["background_by_height"] / doubt * values
         )
         ink = (
             scalars["ink"]

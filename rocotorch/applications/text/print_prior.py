@@ -21,7 +21,7 @@ from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.parts import Prior
 
 _NEIGHBOURHOOD = 8.0  # pixels: the Gaussian's sigma, which spans a few strokes or modules
-_LEAST_CONTRAST = 0.12  # of the picture's; less would magnify the texture of blank paper
+_LEAST_CONTRAST = 0.12  # fraction of the picture's; less would magnify the texture of blank paper
 _TWO_LEVELS = 1.6  # local standard deviations of the blurred picture, from its mean to ink or paper
 
 

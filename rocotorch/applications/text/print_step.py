@@ -27,7 +27,8 @@ _INITIAL_SCALARS = {
     "tap_threshold": 0.5,
 }
 _FLAT_WEIGHT = 0.02  # of the lowest frequencies in the kernel's fit, where lighting dominates
-_MOST_OFFSET = 0.25  # of the highest tap; unbounded, training can clip every tap and never recover
+# Fraction of the highest tap; unbounded, training can clip every tap and never recover.
+_MOST_OFFSET = 0.25
 _TAP_GAIN = 5  # under asinh, it lets the CNN see faint taps beside the highest
 
 

@@ -17,11 +17,12 @@ from rocotorch.unrolled.selection import Selection, best_run, with_baseline_in_s
 from rocotorch.unrolled.settings import Settings
 
 # These were set on training digits, block codes and photographs.
-_LEGIBLE_ERROR = 0.05  # of the ink's height: digits with a larger error seldom pass 27 dB
+_LEGIBLE_ERROR = 0.05  # fraction of the ink's height: digits with a larger error seldom pass 27 dB
 # Standard deviations of the noise; the peaks of a blank page stay below this.
 _BLANK_PAGE_SIGMAS = 4
-_MOST_GREYNESS = 1.7  # grey samples for each one of ink; the smallest legible print has 1.5
-_MOST_SHADED = 0.04  # of the ink. Strokes have thin grey edges, and a photograph wide grey areas
+_MOST_GREYNESS = 1.7  # grey pixels for each pixel of ink; the smallest legible print has 1.5
+# Fraction of the ink. Strokes have thin grey edges, and a photograph wide grey areas.
+_MOST_SHADED = 0.04
 _SOFTEST_INK, _SOFTEST_PRINT = 0.28, 0.4  # `edge_softness`; nine in ten right answers stay below
 _GHOSTED_PRINT = 0.5  # and 97 in 100 below this
 _SHARP_TAP = 0.6, 0.85  # of the kernel in one tap: from a blur, to no blur at all

@@ -11,7 +11,7 @@ from rocotorch.unrolled.iterate import Source
 from rocotorch.unrolled.scalings import Units
 
 _ROUNDING_ULPS = 8  # in units of the last place; fitting the background of a blank page leaves less
-# Of the mean light; brightening a darker corner more would only show its noise.
+# A fraction of the mean light; brightening a darker corner more would only show its noise.
 _LEAST_ILLUMINATION = 0.2
 
 

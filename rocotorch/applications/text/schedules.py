@@ -44,9 +44,9 @@ STEP: Table = {
 THRESHOLD: Table = {
     # The log odds of background against grey: at zero, and their fall with nearby ink and with
     # height.
-    "ground": ((12, 9.9, 8.2, 6.6), (8.4, 7.5, 7.7, 8.5)),
-    "ground_by_neighbours": ((30, 28, 21, 18), (19, 19, 19, 20)),
-    "ground_by_height": ((0.63, 1.7, 1.4, 0.96), (0.93, 1.4, 1.3, 1.2)),
+    "background": ((12, 9.9, 8.2, 6.6), (8.4, 7.5, 7.7, 8.5)),
+    "background_by_neighbours": ((30, 28, 21, 18), (19, 19, 19, 20)),
+    "background_by_height": ((0.63, 1.7, 1.4, 0.96), (0.93, 1.4, 1.3, 1.2)),
     # The same for full ink.
     "ink": ((0.65, 5.8, 5.4, 4.7), (2.6, 3.5, 4.6, 4.5)),
     "ink_by_neighbours": ((11, 9.8, 11, 11), (2.7, 5.1, 6.5, 9)),

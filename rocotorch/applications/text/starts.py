@@ -17,7 +17,8 @@ from rocotorch.unrolled.starts import FromWindows, deblurred, repeated, with_ker
 
 # The first kernel's deviation, as a fraction of the window, which it then just fills.
 _INITIAL_WIDTH = 0.2
-_FULL_RISE = 0.9  # of the ink's height; a blur that allows this much is all but none
+# Fraction of the ink's height; an edge that rises this much in one pixel is practically sharp.
+_FULL_RISE = 0.9
 _STREAK_ELONGATION = 8  # makes a bell three times narrower across than along
 
 

@@ -13,7 +13,7 @@ from rocotorch.core.operators import Geometry
 
 _GUARD = 3  # samples of padding beyond the kernel's reach, for the differences
 _WIDE_GAP = 5  # samples; the fit can bridge a narrower one
-_CLIPPED_MARGIN = 0.32  # of the kernel's window; a wider one leaves too few edges
+_CLIPPED_MARGIN = 0.32  # fraction of the kernel's window; a wider one leaves too few edges
 # Clipping cuts an edge short, and a kernel fitted to such edges is too peaked. So a highlight is
 # first guessed to rise above its bound, by this many times the fall to its surroundings.
 _OVERSHOOT, _SURROUNDINGS = 2, 0.2  # the second is a fraction of the kernel's window

@@ -23,7 +23,8 @@ from rocotorch.core.proximal import per_sample
 from rocotorch.pictures.edges.grid import PaddedData
 
 _FADE = 5  # samples over which the data fades at a border, so that its spectrum does not leak
-_INSET = 0.8  # of the kernel's window: nearer to a border, unobserved edges spoil the misfit
+# Fraction of the kernel's window: nearer to a border, unobserved edges spoil the misfit.
+_INSET = 0.8
 _ADMM_STEPS, _LINEARISATIONS = 12, 2  # the edges are stale after more
 # Times the mean curvature: this large, a fit stays near the last one, which helps.
 _PROXIMAL_RHO = 7.0
@@ -89,7 +90,8 @@ class KernelFit:
     def spectra(self, data: PaddedData, gradients: Tensor, kernel: Tensor) -> Spectra:
         """The `Spectra` of one region, given its edges' `gradients` and the present kernel."""
         fourier, taper = data.fourier, self.tapers[data]
-        # Edges out of view are made up; long and straight, they would draw a cross.
+        # Edges in the padding are artificial. Being long and straight, they would put a cross in
+        # the kernel.
         gradients, blur = data.in_view * gradients, fourier.response(kernel)
         edges = fourier.forward(gradients)
         misfit = fourier.forward((data.gradients - fourier.inverse(edges * blur)).mul_(taper))
@@ -183,7 +185,7 @@ class KernelFit:
         return texture, per_sample(parameters[:, -1].exp(), texture) * (self.roughness + 0.05)
 
     def _fitted_texture(self, spectrum: Tensor, gain: Tensor, parameters: Tensor | None) -> Tensor:
-        """Fisher scoring on the parameters of the two variances: one step, or more from cold."""
+        """Fisher scoring on the two variances' parameters: one step, or more at first."""
         steps = 1
         if parameters is None:
             level = (self._mean(spectrum) + 1e-12) / (self._mean(gain) + 1e-12)

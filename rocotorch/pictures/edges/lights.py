@@ -10,11 +10,13 @@ from rocotorch.core.proximal import nonzero
 from rocotorch.noise import defects
 from rocotorch.pictures.edges.grid import PaddedData
 
-FAINTEST = 0.12  # of the way from the typical level to the highest; noise stays well below it
-_BROAD = 0.25  # of the kernel's window: a streak is narrower than this, and a lit surface is not
+# Fraction of the way from the typical level to the highest; noise stays well below it.
+FAINTEST = 0.12
+# Fraction of the kernel's window: a streak is narrower than this, and a lit surface is not.
+_BROAD = 0.25
 _FRINGE = 3  # samples around a light, for its faint edge
-_SHOULDER = 0.9  # of white: cameras flatten the tones above it
-_RATIO_FLOOR = 1e-5  # of the peak: above the FFT's rounding, which a ratio would magnify
+_SHOULDER = 0.9  # fraction of white: cameras flatten the tones above it
+_RATIO_FLOOR = 1e-5  # fraction of the peak: above the FFT's rounding, which a ratio would magnify
 _RICHARDSON_LUCY_STEPS = 25  # more break large lights into dots
 
 

@@ -23,9 +23,11 @@ from rocotorch.solver.workers import WorkerPool
 
 # Of each side: pictures often have a sharp rim, which would mislead the kernel.
 _IGNORED_BORDER = 0.01
-_SCALE_STEP = 2**0.5  # a larger step leaves the last scale's kernel outside the next one's basin
+# A larger step leaves the last scale's kernel too far from the next one's minimum.
+_SCALE_STEP = 2**0.5
 _COARSEST_KERNEL = 5.5  # taps across; up to here, an impulse is a good enough start
-_WIDEST_KERNEL = 0.34  # of the picture's side: a wider kernel leaves too little to be assessed by
+# Fraction of the picture's side: a wider kernel leaves too little to be assessed by.
+_WIDEST_KERNEL = 0.34
 _ROUNDS_PER_SCALE = 6  # at each scale; by then the kernel has settled
 # A very long motion blur gets twice the rounds up to this scale, where they cost little.
 _CHEAP_SCALE = 0.3
@@ -40,7 +42,7 @@ _FINEST_MIRRORED, _WIDEST_MIRRORED = 0.6, 18
 _NOISY = 0.5  # from this noisiness on, every other fit of the kernel uses the likelihood
 _NOISIEST = 1.3  # a higher noisiness counts as this, because stronger priors would do harm
 _CLEANEST = 0.35  # real pictures depart from the model by at least this much noisiness
-_EDGE_PRICE = 0.28  # of one edge pixel, in squared strong gradients, at a noisiness of one
+_EDGE_PRICE = 0.28  # fraction of one edge pixel, in squared strong gradients, at a noisiness of one
 # Each scale begins with a higher price, so that only the strongest edges count. That moves the
 # kernel away from an impulse. A noisy picture has few such edges, so it must be large for this.
 _FIRST_PRICE, _NOISY_FIRST_PRICE = 4, 2.2  # times the typical price
@@ -50,7 +52,7 @@ _RIDGE_IN_NOISE, _LEAST_RIDGE = 0.013, 0.01  # less lets a kernel shrink to a do
 _PRUNED_TAP, _PRUNED_SPECK, _LEAST_PRUNING = 0.04, 0.14, 0.55
 _EDGE_GAIN = 0.2  # by which the ℓ0 fit underestimates edges in noise
 _THINNING_ROUNDS, _THINNING_WEIGHT = 4, 1e-3  # the weight is that of a clean restoration
-# Thinning fits the kernel to a mix of step edges and soft ones. This is the steps' share, since
+# Thinning fits the kernel to a mix of step edges and soft ones. This is the steps' fraction, since
 # soft edges alone would break the path into dots; and the factor on the price of an edge.
 _STEP_EDGE_FRACTION, _THINNING_PRICE = 0.65, 0.2
 # Pixels: the deviations of the blur that a photograph may have of its own.

@@ -15,16 +15,17 @@ from rocotorch.results.status import Status
 BLURRED, _DOUBTFUL_RANGE = 0.45, 0.12
 _PER_DECADE, _MOST_DECADES = 0.12, 1.7  # a larger picture is less often soft by chance
 _PER_NAT, _MOST_NATS = 0.7, 0.15  # more evidence than this is often a misfit of the spectrum
-_NATURAL_SOFTNESS = 0.9  # of a kernel within a pixel of its centre: any photograph is this soft
+# Fraction of a kernel within a pixel of its centre: any photograph is this soft.
+_NATURAL_SOFTNESS = 0.9
 # The best fraction of the way to the restoration, at 100 samples for each tap; and its growth.
 _BASE_TRUST, _TRUST_PER_DECADE, _LEAST_TRUST = 0.47, 0.5, 0.1
-_PER_CUT_OFF = 0.8  # a kernel that spills out of its window has often gone astray
+_PER_CUT_OFF = 0.8  # a kernel that spills out of its window is often wrong
 _MOST_CUT_OFF = 0.15  # the window's own rim holds up to this much of a right kernel
 _WEAK_TRUST = 0.55  # of trust: below this, the gain is usually under a dB
 # Right kernels leave 0.4 to 0.9 of what no blur leaves.
 _RETRY_MISFIT, _MOST_EDGE_MISFIT = 0.9, 0.94
 # These catch half of the poor kernels that pass the other checks, and one good one in sixteen.
-# Of the top tap; of the mass; times the effective taps.
+# A fraction of the top tap; of the mass; times the effective taps.
 _VISIBLE_TAP, _ONE_PIECE, _SCATTERED_TAPS = 0.02, 0.87, 2
 _LEAST_SHARP = 0.33  # under this, a picture is blurred even if no kernel was found
 # Samples, and sharpness; beyond these a second try is wasted.

@@ -28,7 +28,7 @@ from rocotorch.solver.workers import WorkerPool
 FITTED, CLIPPED, MARGIN, RIM, OUTLIER, LIGHT = range(6)
 # Heights are in units of the picture's contrast.
 _CURVATURE_WEIGHT = 0.4  # the second differences' weight; they keep shading from turning into steps
-# Of the shrinkage; it sets the speed of convergence, and not the answer.
+# A fraction of the shrinkage; it sets the speed of convergence, and not the answer.
 _SHRINKAGE_THRESHOLD = 0.05
 _LOG_PENALTY_KNEE = 0.15  # an edge this high is shrunk half as much, as under a log penalty
 _OVER_RELAXATION = 1.7  # over-relaxed, ADMM needs about half the iterations
@@ -59,7 +59,7 @@ def may_hold(mask: Tensor) -> bool:
 
 
 def _can_look(values: Tensor) -> bool:
-    """A look would break a compiled graph, or make a GPU wait."""
+    """Reading a value would break a compiled graph, or make a GPU wait."""
     return values.is_cpu and not torch.compiler.is_compiling()
 
 
@@ -203,9 +203,9 @@ def sparse_gradient_fit(
         carried_fit, carried = (fit * (1 - _OVER_RELAXATION)).sub_(move, alpha=_OVER_RELAXATION), []
         reflections = []  # times v, these are z − u
         for group, scales in ((first, [1.0] * len(axes)), (second, list(weights.values()))):
-            keep = _shrink_factor(group, scales)
-            carried += zip(group, itertools.repeat(1 - _OVER_RELAXATION * keep))
-            reflections.append(2 * keep - 1)
+            factor = _shrink_factor(group, scales)
+            carried += zip(group, itertools.repeat(1 - _OVER_RELAXATION * factor))
+            reflections.append(2 * factor - 1)
 
         gradients = [v * reflections[0] for v in first]
         for v, ((i, j), scale) in zip(second, weights.items(), strict=True):

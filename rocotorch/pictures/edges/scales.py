@@ -20,7 +20,8 @@ _WINDOW_MARGIN = 1.15
 TYPICAL_BLUR = 32  # pixels: the longest window for which the search's constants were chosen
 # A long motion blur is faint at its ends, which the window's rim must stay clear of.
 _LONG_WINDOW_MARGIN = 1.65
-_CLIPPED_FRACTION = 0.4  # of the samples that a shrunk one averages; with fewer, it is nearly exact
+# Fraction of the samples that a shrunk one averages; with fewer, it is nearly exact.
+_CLIPPED_FRACTION = 0.4
 
 
 def region_shape(space: Sequence[int], kernel_size: Sequence[int]) -> tuple[int, ...]:

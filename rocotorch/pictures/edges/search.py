@@ -20,9 +20,10 @@ from rocotorch.solver.kernels import impulse, moved, shift_to_origin
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Task
 
-_GLITCH_HEIGHT = 0.3  # of the contrast; lower ones do not ring
+_GLITCH_HEIGHT = 0.3  # fraction of the contrast; lower ones do not ring
 _GLITCH_SHARPNESS = 8  # no blurred detail is this much above its surroundings
-_MOST_CLIPPED = 0.2  # of the picture: beyond this it is white paper, whose edges are needed
+# Fraction of the picture: beyond this it is white paper, whose edges are needed.
+_MOST_CLIPPED = 0.2
 
 
 def run_bytes(shape: tuple[int, ...], options: Options) -> int:
@@ -78,13 +79,14 @@ def find_blur(
     trust, status = reliability.assess(picture, estimate)
     if retries and guess is None and reliability.deserves_another_try(estimate, status):
         rough = search(pool.part(0), boldness=2)
-        # A kernel that grew from an impulse keeps too much weight there, which its root takes off.
+        # A kernel that grew from an impulse keeps too much weight there, which its square root
+        # reduces.
         for start in (rough.kernel, rough.kernel.sqrt()):
             second = search(pool.part(0), start, boldness=0.25)  # more rounds, on all the edges
-            judged = reliability.assess(picture, second)
+            assessed = reliability.assess(picture, second)
             better = status is not Status.OK or second.unexplained < estimate.unexplained
-            if judged[1] is Status.OK and better:
-                estimate, (trust, status) = second, judged
+            if assessed[1] is Status.OK and better:
+                estimate, (trust, status) = second, assessed
     if status is Status.SHARP:
         status = shared_check.of_sharpness(picture, is_sharp=True) or status
     if trust == 0:
@@ -102,7 +104,7 @@ def placed(kernel: np.ndarray, options: Options) -> np.ndarray:
 def _with_highlights(
     y: np.ndarray, usable: np.ndarray, clipped: np.ndarray
 ) -> tuple[Tensor, Tensor | None]:
-    """The `usable` picture with the least that its blown highlights can be, and where they are."""
+    """The `usable` picture with lower bounds at its saturated highlights; and their mask."""
     bounded = np.where(clipped, y, usable) if clipped.any() else usable
     if (blown := defects.blown(y)).any():
         white = np.fmax.reduce(bounded, tuple(range(1, y.ndim)), keepdims=True)

@@ -53,7 +53,7 @@ def solve(task: Task) -> Solution:
 def _minimum(
     y: Tensor, observed: Tensor, weight: float, options: Options, pool: WorkerPool
 ) -> tuple[Tensor, int, bool]:
-    """Z, the iterations that it took, and whether it came to rest. P and Q are its two copies."""
+    """Z, the iterations that it took, and whether it converged. P and Q are its two copies."""
     geometry, rho, most = options.geometry, options.rho or PAPER_RHO, options.max_iter or ITERATIONS
     z = sparse_dual = rank_dual = spread(0 * y, geometry)
     for done in range(1, most + 1):
@@ -79,15 +79,15 @@ def _minimum(
 def _singular_values_shrunk(lifted: Tensor, threshold: float) -> Tensor:
     """The proximal map of the nuclear norm, through the small Gram matrix."""
     energies, vectors = torch.linalg.eigh(lifted @ lifted.mT)
-    keep = shrinkage(energies, energies.new_tensor(threshold))
-    return (vectors * keep[:, None]) @ (vectors.mT @ lifted)
+    factor = shrinkage(energies, energies.new_tensor(threshold))
+    return (vectors * factor[:, None]) @ (vectors.mT @ lifted)
 
 
 def _factors(z: Tensor, shape: tuple[int, ...], geometry: Geometry, options: Options) -> Factors:
     """The top singular pair, clipped to the sign constraints under the sign that loses less."""
     kernel = leading_kernel(z)
-    judged = kernel if options.nonnegative_kernel else kernel @ z[0]
-    kernel = kernel * (1 if (judged * judged.abs()).sum() >= 0 else -1)
+    constrained = kernel if options.nonnegative_kernel else kernel @ z[0]
+    kernel = kernel * (1 if (constrained * constrained.abs()).sum() >= 0 else -1)
     kernel = unit(kernel, torch.ones_like(kernel), options.nonnegative_kernel)
     signal = (kernel @ z[0]).view(shape[0], *geometry.grid(shape[1:]))
     return Factors(

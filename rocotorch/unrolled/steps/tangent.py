@@ -11,7 +11,7 @@ from rocotorch.unrolled.blocks import check_one_kernel, full_precision
 from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.parts import Step
 
-_KERNEL_DAMPING = 0.05  # of the mean curvature; less lets a poor signal throw the kernel
+_KERNEL_DAMPING = 0.05  # fraction of the mean curvature; less lets a poor signal throw the kernel
 
 
 class TangentStep(Step):
@@ -45,8 +45,8 @@ class TangentStep(Step):
             moved = signal + tangent.signal_step(
                 signal - dual, response, state.data, damping, fourier
             )
-        keep = state.shrink(moved.square(), per_sample(state.threshold, moved))
-        return state._replace(signal=moved * keep, admm=moved)
+        factor = state.shrink(moved.square(), per_sample(state.threshold, moved))
+        return state._replace(signal=moved * factor, admm=moved)
 
     def after_prior(self, state: Iterate) -> Iterate:
         """Update the dual, and fit the kernel to the cleaned signal."""

@@ -1,4 +1,4 @@
-"""The untrained networks that find several kernels, and their signals, in `(S, *space)` data."""
+"""The fixed networks that find several kernels, and their signals, in `(S, *space)` data."""
 
 import math
 
@@ -17,8 +17,8 @@ from rocotorch.unrolled.iterate import Iterate
 from rocotorch.unrolled.layer import Layer
 from rocotorch.unrolled.settings import Settings
 
-_SPARSE_LAYERS = 30  # for each four kernels; twice as many change few answers
-_PURSUIT_LAYERS = 2  # by then the best start leads, and it alone goes on
+_SPARSE_LAYERS = 30  # layers for every four kernels; twice as many change few answers
+_PURSUIT_LAYERS = 2  # layers, after which only the best start continues
 _SMOOTH = 0.7  # the cosine of neighbouring atoms; random taps stay under 0.6, pulses over 0.8
 
 
@@ -75,7 +75,7 @@ class Networks:
 
 
 def _pruned(state: Iterate) -> Iterate:
-    """Without the faint remains that a smooth threshold leaves."""
+    """The signal without the tiny values that a smooth threshold leaves."""
     return state._replace(signal=state.signal * (state.signal.abs() > state.noise))
 
 

@@ -1,4 +1,4 @@
-"""One problem with several kernels or sensors. The numbered steps are those of docs/method.md."""
+"""One problem with several kernels or sensors. docs/method/events.md numbers the steps."""
 
 import math
 from dataclasses import replace
@@ -38,7 +38,7 @@ def solve(task: Task) -> Solution:
     # 1. Take off a rough baseline.
     events, rough, unit, scaled = _prepared(y, options)
 
-    # 2 and 3. Find the kernels on as much as one piece holds, and judge them.
+    # 2 and 3. Find the kernels on as much as one piece holds, and check them.
     tiled, status = y[0].size > _PIECE, Status.OK
     networks = Networks(replace(scaled, boundary="open") if tiled else scaled, pool)
     if known is None:
@@ -79,7 +79,7 @@ def has_second_shape(task: Task) -> bool:
 
 
 def _is_one_shape(kernels: np.ndarray) -> bool:
-    """Whether two 1D kernels are one shape, at two places between samples."""
+    """Whether two 1D kernels have the same shape, apart from a fractional shift."""
     first, second = fft.rfft(
         kernels / np.linalg.norm(kernels, axis=1, keepdims=True), n := 2 * kernels.shape[1]
     )

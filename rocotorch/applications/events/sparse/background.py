@@ -10,7 +10,8 @@ from rocotorch.noise import trends
 
 NO_BASIS = Basis(np.zeros(1, np.int64), np.zeros(0, np.uint32), np.zeros(0), np.zeros(0))
 _SAMPLES_PER_FUNCTION = 60  # enough for a first guess
-_WANDERING = 0.75  # of the misfit: closer knots must leave less than this, or it is not wander
+# Fraction of the misfit: closer knots must leave less than this, or it is not wander.
+_WANDERING = 0.75
 
 
 def for_polish(rows: sparse.csr_array, layout: Layout, y: np.ndarray) -> Basis:

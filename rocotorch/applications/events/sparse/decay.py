@@ -14,15 +14,17 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution, Task
 
 # These were chosen on half of the CASCADE data sets; docs/benchmarks.md reports the other half.
-_SLOWEST = 1.5  # kernel windows to a period; slower parts of the spectrum are bursts and drift
+_SLOWEST = 1.5  # the longest period to fit, in kernel windows; longer ones are bursts and drift
 _RISES = np.array([0.001, 0.02, 0.04, 0.07, 0.12, 0.2, 0.35])  # as fractions of the decay
-_RISE_SHARES = (0.3, 1)  # bursts look like a slow rise, so less of it is tried too
-_VISIBLE_RISE = 0.5  # samples; a quicker rise gives the same taps at either share
+# Fractions of the fitted rise time to try, since bursts look like a slow rise.
+_RISE_SHARES = (0.3, 1)
+_VISIBLE_RISE = 0.5  # samples; a quicker rise gives the same taps at either fraction
 # Noise deviations for each unit of x; and more in a quiet trace.
 _L1_PENALTY, _QUIET_L1_PENALTY = 0.7, 0.9
 _SIGNAL_RIDGE = 0.4  # times the noise's power over the events'
 _DRIFT = 0.5  # radians in a kernel window: slower changes may be the baseline's
-_TAP_ERROR = 0.1  # of the kernel's norm: how far a real indicator is from a rise and a decay
+# Fraction of the kernel's norm: how far a real indicator is from a rise and a decay.
+_TAP_ERROR = 0.1
 _SPARSITY_WEIGHT = 4  # at 1, a rise that is too quick wins by trailing each event with small ones
 _TAIL = 5  # decay times, after which an event has faded
 _LEAST_SKEW, _LEAST_PEAK = 4, 5.5  # deviations, for either sign that there are events
@@ -155,7 +157,7 @@ class _Fit:
         )
 
     def cost(self, x: np.ndarray, kernel: np.ndarray) -> float:
-        """Twice the nats of the misfit and of x, in which many small values cost the most."""
+        """The description length of the misfit and of x. Many small values cost the most."""
         misfit = fft.rfft(self._padded(kernel)) - fft.rfft(x) * self._response(kernel)
         squares = 2 * np.sum(self.passed * np.abs(misfit) ** 2) / self.length
         return float(squares + _SPARSITY_WEIGHT * np.log1p(x).sum())

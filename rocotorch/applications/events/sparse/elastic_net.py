@@ -1,7 +1,8 @@
 """A non-negative elastic net, which spreads an event over the positions that it may have.
 
 Under a smooth kernel, neighbouring atoms are nearly alike, and the sparsest fit picks one of them
-almost by chance. A non-negative elastic net hedges, which puts it nearer the truth on average.
+almost by chance. The elastic net spreads the event over them, which puts it nearer the truth on
+average.
 """
 
 import numpy as np

@@ -15,8 +15,10 @@ from rocotorch.core import splines
 from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 
-_REGULARISATION = 1e-10  # of each diagonal entry: for unknowns that the data leaves undecided
-_EDGE_RIDGE = 1e-3  # of a kernel's energy: an atom barely in view must not grow to fit the noise
+# Fraction of each diagonal entry: for unknowns that the data leaves undecided.
+_REGULARISATION = 1e-10
+# Fraction of a kernel's energy: an atom barely in view must not grow to fit the noise.
+_EDGE_RIDGE = 1e-3
 _NEWTON_STEPS, _LAST_NEWTON_STEP = 3, 1e-2  # each squares the error, so one this short is the last
 
 

@@ -23,18 +23,21 @@ from rocotorch.solver.options import Options
 from rocotorch.solver.solution import Solution
 from rocotorch.solver.workers import WorkerPool
 
-_ROCO_ITERATIONS = 100  # by then ROCO has chosen its basin, and the polish is quicker from there
+_ROCO_ITERATIONS = 100  # by then ROCO is near a local minimum, which the polish reaches sooner
 _GREEDY_ROUNDS = 12  # enough to overfit; more only fit the noise, and slow a long solve
-_HELD_ITERATIONS = 10  # the signal gets these to catch up with a new kernel
+_HELD_ITERATIONS = 10  # iterations with a new kernel held, so that the signal adapts to it first
 # These four are fractions of a typical atom's height.
-_INVERSE_DATA_WEIGHT = 0.15  # even on exact data, a soft constraint finds the right basin oftener
+# Even on exact data, a soft constraint finds the right minimum more often.
+_INVERSE_DATA_WEIGHT = 0.15
 FIRST_LEVEL = 0.15  # ROCO's atoms below this are left for the polish to find
-_TRUSTED_THRESHOLD = 0.1  # of the typical threshold: with the right kernel, faint atoms are real
+# Fraction of the typical threshold: with the right kernel, faint atoms are real.
+_TRUSTED_THRESHOLD = 0.1
 _EVENT_VARIATION = 0.03  # real events differ by this much; fitting that away would bend the kernel
-_STAR_FIELD_TOL = 3e-2  # of the cost in a round; later rounds move no star
+_STAR_FIELD_TOL = 3e-2  # fraction of the cost in a round; later rounds move no star
 _ROUNDING_SAMPLES = 2**14  # samples, to see whether the data was rounded
 _RESOLUTION = 2e-7  # single precision's: the search counts a smaller misfit as none
-_FINAL_TOL = 1e-7  # of the cost in a round: near enough to stationary for the gradient to hold
+# Fraction of the cost in a round: near enough to stationary for the gradient to hold.
+_FINAL_TOL = 1e-7
 
 
 class Candidate(NamedTuple):
@@ -91,7 +94,7 @@ class Problem:
         return FlatData(*[part.astype(np.float32) for part in flat[:4]], *flat[4:])  # type: ignore[call-arg, arg-type]
 
     def reweighted(self, candidate: Candidate) -> "Problem":
-        """The same problem with weights, if the candidate's misfit grows with its light."""
+        """The same problem with weights, if the candidate's misfit grows with the intensity."""
         if not self.of_photons or self.weight is not None or self.is_exact(candidate):
             return self
         parts = self.model(candidate.estimate), self.residual(candidate.estimate)
@@ -180,7 +183,7 @@ class Problem:
         return Candidate(estimate, outcome, self._score(outcome), iterations)
 
     def overfit_and_prune(self, candidate: Candidate, held: bool = False) -> Candidate:
-        """Overfit and prune back, if that helps. It finds atoms that only pay in company."""
+        """Overfit and prune back, if that helps. Some atoms help only when added together."""
         if self.is_exact(candidate) or self._is_star_field(candidate.estimate):
             return candidate
         estimate = candidate.estimate.copy()
@@ -189,7 +192,7 @@ class Problem:
         return candidate if again.score > candidate.score - self.margin else again
 
     def _is_star_field(self, estimate: Estimate) -> bool:
-        """Whether the data is stars, whose fit would trade neighbouring atoms for ever."""
+        """Whether the data is stars, whose polish would exchange neighbouring atoms without end."""
         if not (self.of_photons and self.geometry.ndim > 1 and self.options.noise != 0):
             return False
         return is_blob(estimate.kernel.reshape(self.geometry.kernel_size))

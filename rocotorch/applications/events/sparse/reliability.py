@@ -24,7 +24,8 @@ _FAINT_ATOM, _CLEAR_ATOM_FRACTION = 0.03, 0.92
 _FEWEST_ATOMS_TO_STOP, _FEWEST_SAMPLES_TO_STOP = 24, 300
 _MOST_KURTOSIS = 4.2  # of the residual; Gaussian noise has 3, and seldom more than this
 _CONFIRMING_COSINE = 0.98  # a cosine, at the best shift
-_MOST_DIFFUSE_FLUX = 0.25  # the median light over its deviation; a crowded field reaches 0.18
+# The median intensity over its standard deviation; a crowded field reaches 0.18.
+_MOST_DIFFUSE_FLUX = 0.25
 
 
 def assess(problem: Problem, best: Candidate, tried: list[Candidate]) -> Status:
@@ -71,7 +72,7 @@ def is_certain(problem: Problem, candidate: Candidate) -> bool:
 
 
 def _has_equations_to_spare(problem: Problem, candidate: Candidate) -> bool:
-    """With as many unknowns as samples, many kernels fit exactly. A lone event is its own proof."""
+    """With as many unknowns as samples, many kernels fit exactly. A single event is accepted."""
     unknowns = candidate.outcome.atoms + _taps_above_rounding(problem, candidate).sum()
     equations = np.count_nonzero(np.abs(problem.y) > problem.rounding)
     return bool(candidate.outcome.atoms <= 1 or equations > unknowns)
@@ -125,7 +126,7 @@ def _expected_saving(problem: Problem, candidate: Candidate) -> float:
 def atoms_are_independent(problem: Problem, candidate: Candidate) -> bool:
     """Whether the atoms lie at random, with no distance between them commoner than chance.
 
-    A wrong kernel is patched by the same few atoms around every true one.
+    A wrong kernel is corrected by the same few atoms around every true one.
     """
     signs, layout = np.sign(candidate.estimate.signal), problem.layout
     lags, atoms = layout.wide_offsets[layout.wide_offsets > 0], candidate.outcome.atoms

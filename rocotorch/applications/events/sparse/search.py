@@ -14,7 +14,8 @@ from rocotorch.cpu.atoms import Estimate, typical_peak
 from rocotorch.results.status import Status
 
 _SMALL_PROBLEM = 50_000  # lifted entries; up to here, a fresh ROCO run costs no more than a polish
-_FEWEST_STARTS, _MOST_STARTS = 4, 200  # windows: room for three to agree; and past this, none helps
+# Starts: enough for three to agree; and the number beyond which more never help.
+_FEWEST_STARTS, _MOST_STARTS = 4, 200
 _WORK_BUDGET = 2_000_000  # lifted entries, summed over the starts: about a second
 _AGREEING_STARTS = 3  # two agree on a wrong kernel too often
 _FEWEST_WINDOW_STARTS = 8  # to try before common factors alone are believed
@@ -71,7 +72,7 @@ def _best(candidates: list[Candidate]) -> Candidate:
 def _chains(
     problem: Problem, firsts: Iterator[starts.Start]
 ) -> Generator[tuple[Candidate, bool, starts.Start], None, None]:
-    """The first start is usually the last, so no thread runs ahead of it."""
+    """Run the starts. The first usually suffices, so the others wait for it."""
     chain = partial(_chain, problem)
     yield from map(chain, itertools.islice(firsts, 1))
     yield from problem.pool.map(chain, firsts)

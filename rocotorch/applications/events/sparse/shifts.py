@@ -7,7 +7,8 @@ from rocotorch.core.operators import Geometry
 from rocotorch.cpu.atoms import Estimate, lagged_products, typical_peak
 from rocotorch.solver.kernels import moved, shift_to_origin
 
-_WEAK_ATOM = 0.25  # of the typical atom; patches for a lost tap are seldom higher
+# Fraction of the typical atom; atoms that make up for a missing tap are seldom higher.
+_WEAK_ATOM = 0.25
 
 
 def _middle(geometry: Geometry) -> tuple[slice, ...]:
@@ -66,7 +67,7 @@ def moved_to_origin(problem: Problem, candidate: Candidate) -> Estimate | None:
     """The estimate moved as near to `origin` as fits equally well; None if it is there."""
     geometry, (signal, taps, _) = problem.geometry, candidate.estimate
     kernel = taps.reshape(geometry.kernel_size)
-    # Taps may go if they explain no more than noise would, or only a sliver of the misfit.
+    # Taps may go if they explain no more than noise would, or only a tiny part of the misfit.
     variance = candidate.outcome.height_error**2 / max(signal @ signal, 1e-300)
     positive = problem.options.nonnegative_kernel
     shift = shift_to_origin(kernel, geometry, positive, problem.margin * variance, 2 * variance)

@@ -1,4 +1,4 @@
-"""One problem under the sparse prior. The numbered steps are those of docs/method.md."""
+"""One problem under the sparse prior. The numbered steps are those of docs/method/events.md."""
 
 import math
 from dataclasses import replace

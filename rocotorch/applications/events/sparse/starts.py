@@ -17,14 +17,14 @@ from rocotorch.solver.kernels import impulse
 from rocotorch.solver.options import Options
 
 _MOST_STACKED = 2**19  # samples to look for sources in
-_NOISELESS = 1e-5  # of the largest step between samples; no detector is as quiet as this
-_FEWEST_SOURCES, _MOST_SOURCES = 5, 100  # for a mean that passes over their neighbours
+_NOISELESS = 1e-5  # fraction of the largest step between samples; no detector is as quiet as this
+_FEWEST_SOURCES, _MOST_SOURCES = 5, 100  # sources, so that a trimmed mean rejects their neighbours
 _SOURCE_HEIGHT = 3  # times the typical height above the local minimum, which noise sets
 # The typical cosine of a source with the stack; crowding and noise lower it to this.
 _STACK_COSINE = 0.75
 # A cosine; a motion blur is lopsided, and the stack would cut off one end of it.
 _SYMMETRY_COSINE = 0.9
-_MOST_FACTORED_TAPS = 32  # under a longer kernel, the factor drowns in any noise
+_MOST_FACTORED_TAPS = 32  # under a longer kernel, any noise hides the common factor
 _STRETCHES = (2.4, 3)  # kernels between gaps; in noise, the longer admits false gaps
 _FAINT_ENDS = 2  # taps that the noise may hide; a factor that is too long gains a false root
 

@@ -11,7 +11,8 @@ from rocotorch.cpu.atoms import Estimate, matches
 
 # Under 1% of Gaussian atoms are below this fraction of the highest.
 _TRAIL_ATOM, _MOST_TRAIL_ATOMS = 1e-3, 0.1
-_NEARLY_EXACT = 3e-5  # of the typical peak; a polish may leave this much of a trail unfitted
+# Fraction of the typical peak; a polish may leave this much of a trail unfitted.
+_NEARLY_EXACT = 3e-5
 _MOST_ENTRIES = 250_000  # of the dense system; in longer data, one trail hardly changes the score
 
 
