@@ -23,7 +23,7 @@ _BLANK_PAGE_SIGMAS = 4
 _MOST_GREYNESS = 1.7  # grey pixels for each pixel of ink; the smallest legible print has 1.5
 # Fraction of the ink. Strokes have thin grey edges, and a photograph wide grey areas.
 _MOST_SHADED = 0.04
-_SOFTEST_INK, _SOFTEST_PRINT = 0.28, 0.4  # `edge_softness`; nine in ten right answers stay below
+_SOFTEST_INK, SOFTEST_PRINT = 0.28, 0.4  # `edge_softness`; nine in ten right answers stay below
 _GHOSTED_PRINT = 0.5  # and 97 in 100 below this
 _SHARP_TAP = 0.6, 0.85  # of the kernel in one tap: from a blur, to no blur at all
 _CONVERGED_DEPTH = 6  # layers; with fewer, the misfit shows an unfinished solve and not a wrong one
@@ -137,14 +137,14 @@ class Print(Selection):
             Status.NO_SIGNAL: _is_blank(answer),
             Status.SHARP: reliability.is_impulse(answer.kernel),
         }
-        return reliability.of_answers(answer, self.trust(answer), first_met(tests), _SOFTEST_PRINT)
+        return reliability.of_answers(answer, self.trust(answer), first_met(tests), SOFTEST_PRINT)
 
     def trust(self, answer: Iterate) -> Tensor:
         # A sharp picture comes back as it was.
         is_blurred = 1 - _ramp(answer.kernel.flatten(1).amax(1), *_SHARP_TAP)
         # An answer that keeps grey ghosts often has a wrong kernel. Half of it seldom does harm.
         softness = reliability.edge_softness(crop(answer.signal, answer.form.geometry))
-        weight = is_blurred * (1 - _ramp(softness, _SOFTEST_PRINT, _GHOSTED_PRINT) / 2)
+        weight = is_blurred * (1 - _ramp(softness, SOFTEST_PRINT, _GHOSTED_PRINT) / 2)
         return per_sample(weight, answer.signal) * blending.weights_of(answer)
 
 

@@ -16,14 +16,15 @@ from torch import Tensor
 
 from rocotorch.applications.text import copies
 from rocotorch.applications.text.copies import EDGES, INK, PRINT, ZOOM_STEP, scaled
-from rocotorch.applications.text.reliability import of_ink
+from rocotorch.applications.text.reliability import SOFTEST_PRINT
 from rocotorch.core import taps
 from rocotorch.metrics import kernel_cosine
 from rocotorch.pictures import sizing
-from rocotorch.pictures.edges import finish, pyramid, search
+from rocotorch.pictures.edges import finish, search
 from rocotorch.pictures.edges.finish import Blur, Blurs, Finished
 from rocotorch.pictures.edges.restore import FITTED, RIM
 from rocotorch.pictures.edges.statistics import sharp_rim
+from rocotorch.pictures.reliability import edge_softness
 from rocotorch.results.status import Status
 from rocotorch.solver.options import Options
 from rocotorch.solver.route import Sized, Sizes
@@ -36,6 +37,7 @@ _PRINT_REACH = 10  # taps from the centre: a longer known kernel is restored on 
 _RANKING_WINDOW = 41  # taps, on the copy that ranks the kernels
 _EDGE_SEARCH_PIXELS = 1_500_000  # a larger page is shrunk for that search, and gets one try
 _AGREEING_COSINE = 0.9  # two methods seldom agree this well on a wrong kernel
+_FAILED_TRUST = 0.3  # when no kernel sharpens the page, the answer stays near the input
 _MOST_COPIES = 5  # they span a factor of four, and the window is seldom that much too large
 _BYTES_PER_SAMPLE = 300
 
@@ -147,20 +149,44 @@ def _best_of_all(by_ink: _Candidate, page: Tensor, task: Task) -> _Candidate:
             return by_print
         if kernel_cosine(by_ink.kernel[0], by_print.kernel[0]) > _AGREEING_COSINE:
             return by_ink._replace(status=Status.OK)
-        return _best([by_ink, by_print], page, task)
+        return _shortest_as_ink([by_ink, by_print], page, task)
+    if by_print.status.reliable and _softness(by_print, page, task) < SOFTEST_PRINT:
+        return by_print
     by_edges = _by_edges(page, task)
     if by_edges.status is Status.OK or task.known is not None:
         return by_edges
-    best = _best(
-        [by_ink] * (by_ink.status is not Status.NOT_INK) + [by_print, by_edges], page, task
+    # No kernel is certain. The ink layers would then break strokes into dots, so the print network
+    # restores the page, under the kernel that leaves it sharpest.
+    candidates = [_for_print(each, task) for each in (by_ink, by_print, by_edges)]
+    softness = [_softness(each, page, task) for each in candidates]
+    if min(softness) < SOFTEST_PRINT:
+        return candidates[int(np.argmin(softness))]
+    assert by_edges.blur is not None
+    return by_edges._replace(
+        blur=by_edges.blur._replace(trust=min(by_edges.blur.trust, _FAILED_TRUST))
     )
-    if best is not by_ink:
-        return best
-    # Under a doubtful kernel the ink layers break strokes into dots, and the print network does
-    # not.
-    zoom = best.zoom * min(_PRINT_REACH / max(sizing.reach(best.kernel[0].numpy()), 1), 1)
+
+
+def _for_print(found: _Candidate, task: Task) -> _Candidate:
+    """A doubtful kernel, on a copy where it is short enough for the print network."""
+    zoom = found.zoom * min(_PRINT_REACH / max(sizing.reach(found.kernel[0].numpy()), 1), 1)
+    kernel = _at_zoom(found, scaled(task.options.kernel_size, zoom), zoom)
+    return _Candidate(PRINT, kernel, zoom, Status.AMBIGUOUS)
+
+
+def _softness(found: _Candidate, page: Tensor, task: Task) -> float:
+    """The `edge_softness` of the ranking copy, after the print network under this kernel."""
+    zoom, copy, options = _ranking_copy(page, task)
+    kernel = _at_zoom(found, options.kernel_size, zoom).to(copy)
+    answer = copies.restored(PRINT, copy, kernel, min(found.zoom / zoom, 1), options, task.pool)
+    return float(edge_softness(answer.signal))
+
+
+def _ranking_copy(page: Tensor, task: Task) -> tuple[float, Tensor, Options]:
+    """The zoom, the copy and its options, on which all kernels are compared."""
+    zoom = min(_RANKING_WINDOW / max(task.options.kernel_size), 1)
     sizes = scaled(task.options.kernel_size, zoom)
-    return best._replace(method=PRINT, kernel=_at_zoom(best, sizes, zoom), zoom=zoom)
+    return zoom, *copies.excerpt(page, zoom, replace(task.options, kernel_size=sizes))
 
 
 def _fits_window(task: Task) -> bool:
@@ -190,22 +216,19 @@ def _across_scales(method: int, page: Tensor, task: Task) -> _Candidate:
     """The best kernel in a small window on any copy, refined on larger copies while that helps."""
     sizes = task.options.kernel_size
     first = _NETWORK_WINDOW / max(sizes)
-    zooms = np.geomspace(first, 1, 1 + math.ceil(-math.log(first, ZOOM_STEP))).tolist()[
-        :_MOST_COPIES
-    ]
-    best = _best(
-        [_on_copy(method, page, zoom, scaled(sizes, first), None, task) for zoom in zooms],
-        page,
-        task,
-    )
+    count = 1 + math.ceil(-math.log(first, ZOOM_STEP))
+    zooms = np.geomspace(first, 1, count).tolist()[:_MOST_COPIES]
+    found = [_on_copy(method, page, zoom, scaled(sizes, first), None, task) for zoom in zooms]
+    if method == PRINT:
+        best = min(found, key=lambda each: _softness(each, page, task))
+    else:
+        best = _shortest_as_ink(found, page, task)
     while best.zoom < 1 and method == INK:
-        zoom, span = (
-            min(best.zoom * ZOOM_STEP, 1),
-            (2 * sizing.reach(best.kernel[0].numpy()) + 3) / best.zoom,
-        )
+        zoom = min(best.zoom * ZOOM_STEP, 1)
+        span = (2 * sizing.reach(best.kernel[0].numpy()) + 3) / best.zoom
         window = scaled(np.minimum(int(span) | 1, sizes), zoom)
         larger = _on_copy(method, page, zoom, window, _at_zoom(best, window, zoom), task)
-        if _best([best, larger], page, task) is best:
+        if _shortest_as_ink([best, larger], page, task) is best:
             break
         best = larger
     return best._replace(kernel=_at_zoom(best, sizes, 1)) if best.zoom == 1 else best
@@ -228,26 +251,16 @@ def _by_edges(page: Tensor, task: Task) -> _Candidate:
     return _Candidate(EDGES, page.new_tensor(blur.kernel)[None], 1, blur.status, blur)
 
 
-def _best(candidates: list[_Candidate], page: Tensor, task: Task) -> _Candidate:
-    """The kernel under which the page has the shortest description as ink.
-
-    If a network's kernel wins and the page is still not ink, the kernel that fits its edges best
-    wins instead. All kernels are compared on one copy.
-    """
-    zoom = min(_RANKING_WINDOW / max(task.options.kernel_size), 1)
-    sizes = scaled(task.options.kernel_size, zoom)
-    copy, options = copies.excerpt(page, zoom, replace(task.options, kernel_size=sizes))
-    kernels = torch.cat([_at_zoom(each, sizes, zoom).to(copy) for each in candidates])
+def _shortest_as_ink(candidates: list[_Candidate], page: Tensor, task: Task) -> _Candidate:
+    """The kernel under which the page has the shortest description as ink."""
+    zoom, copy, options = _ranking_copy(page, task)
     layers = copies.network(INK, options, task.pool, copy)
-    states = [torch.nn.Sequential(*layers.layers)(layers.start(copy, kernel)) for kernel in kernels]
-    best = int(torch.cat([description.length(state) for state in states]).argmin())
-    if (
-        of_ink(states[best])[0] is Status.NOT_INK
-        and len(sizes) == 2
-        and candidates[best].method != EDGES
-    ):
-        best = int(pyramid.compare(copy.mean(1, keepdim=True), kernels, refine=False)[0].argmin())
-    return candidates[best]
+
+    def length(found: _Candidate) -> float:
+        start = layers.start(copy, _at_zoom(found, options.kernel_size, zoom).to(copy))
+        return float(description.length(torch.nn.Sequential(*layers.layers)(start)))
+
+    return min(candidates, key=length)
 
 
 def _at_zoom(found: _Candidate, sizes: Sizes, zoom: float) -> Tensor:
