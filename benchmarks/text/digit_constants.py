@@ -2,8 +2,9 @@
 
 It goes on from the present constants, and uses MNIST's training split alone. For motion blur, each
 step averages the normalised gradients of several tasks, so that none dominates. Some tasks run
-deeper than the default, which keeps the fixed point accurate. For signed taps, what matters is
-which start wins, which has no useful gradient; so they are fitted by an evolution strategy.
+deeper than the default, which keeps the fixed point accurate. Two short ones have a ρ for each
+layer, so that the constants also suit a network that learns ρ alone. For signed taps, what matters
+is which start wins, which has no useful gradient; so they are fitted by an evolution strategy.
 """
 
 from pathlib import Path
@@ -27,6 +28,10 @@ MOTION = (
     (Blur("motion", (5, 5), (5e-4, 0.02), "open"), 30, 16),
     (Blur("mixed", (7, 7), (5e-4, 0.05), "open"), 16, 16),
 )
+SCHEDULED = (
+    (Blur("motion", (5, 5), (0.007, 0.014)), 6, 48),
+    (Blur("motion", (5, 5), (5e-4, 0.002)), 6, 24),
+)
 SIGNED = (
     (Blur("paper", (1, 9), (0.005, 0.02)), 24, 12),
     (Blur("paper", (1, 9), (5e-4, 0.002)), 24, 12),
@@ -34,7 +39,9 @@ SIGNED = (
 POPULATION, SURVIVORS = 12, 4
 
 
-def loss(layer: torch.nn.Module, task: tuple, digits: Digits, rng: np.random.Generator):
+def loss(
+    layer: torch.nn.Module, task: tuple, digits: Digits, rng: np.random.Generator, log_rho=None
+):
     blur, depth, count = task
     sharp = [digits.draw(i, rng, 28, blur) for i in rng.integers(len(digits), size=count)]
     y, kernel = map(torch.stack, zip(*[blur.of_larger(x, rng) for x in sharp], strict=True))
@@ -43,8 +50,9 @@ def loss(layer: torch.nn.Module, task: tuple, digits: Digits, rng: np.random.Gen
     network = rt.ROCO(blur.kernel_size, depth, preset="digits", **options)
     state, total = network.start(y), 0
     for done in range(1, depth + 1):
+        layer.first_rho = 1.0 if log_rho is None else log_rho[done - 1].exp()
         state = layer(state)
-        if done in (depth * 2 // 3, depth):
+        if done == depth or (done == depth * 2 // 3 and log_rho is None):
             x, h = network.plan.finish(state)
             error = losses.psnr_loss(rt.metrics.align(x, sharp, 2), sharp, ceiling=60)
             error = error if blur.is_signed else error + 0.3 * losses.kernel_loss(h, kernel)
@@ -69,18 +77,22 @@ def evolve(layer: torch.nn.Module, digits: Digits, steps: int, rate: float, rng)
 
 
 def descend(layer: torch.nn.Module, digits: Digits, steps: int, rate: float, rng) -> None:
-    weights = list(layer.parameters())
+    schedules = [torch.linspace(-1, 1, depth).requires_grad_() for _, depth, _ in SCHEDULED]
+    tasks = [*[(task, None) for task in MOTION], *zip(SCHEDULED, schedules, strict=True)]
+    weights = [*layer.parameters(), *schedules]
     optimizer = torch.optim.Adam(weights, rate, betas=(0.8, 0.95))
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = rate * min(1, 1.5 * (1 - step / steps))
         total = [torch.zeros_like(weight) for weight in weights]
-        for task in MOTION:
-            gradients = torch.autograd.grad(loss(layer, task, digits, rng), weights)
+        for task, log_rho in tasks:
+            error = loss(layer, task, digits, rng, log_rho)
+            gradients = torch.autograd.grad(error, weights, materialize_grads=True)
             for summed, gradient in zip(total, gradients, strict=True):
                 summed += (gradient / torch.cat(gradients).norm()).nan_to_num()
         for weight, summed in zip(weights, total, strict=True):
             weight.grad = summed
         optimizer.step()
+    print("ρ of the short tasks:", *[each.exp().numpy(force=True).round(2) for each in schedules])
 
 
 def fit(data: Path, signed: bool, steps: int, rate: float, seed: int) -> None:

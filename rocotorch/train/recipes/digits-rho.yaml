@@ -21,6 +21,6 @@ data:
   class_path: rocotorch.train.MNISTDataModule
   init_args:
     blur: motion
-    noise: [0.0005, 0.03]
+    noise: [0.001, 0.01]
     boundary: open
     batch_size: 32

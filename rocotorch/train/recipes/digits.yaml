@@ -1,8 +1,8 @@
 # Motion-blurred MNIST: ρ and the 24 other scalars of the preconditioned ADMM, in each of 12 layers.
 trainer:
   default_root_dir: runs/digits
-  max_steps: 1600
-  val_check_interval: 800
+  max_steps: 2400
+  val_check_interval: 1200
   check_val_every_n_epoch: null
   limit_val_batches: 8
   log_every_n_steps: 10
@@ -10,7 +10,7 @@ trainer:
   precision: 32-true
 model:
   learning_rate: 0.03
-  kernel_weight: 0.3
+  kernel_weight: 0.1
   network:
     class_path: rocotorch.UnrolledROCO
     init_args:
@@ -22,6 +22,6 @@ data:
   class_path: rocotorch.train.MNISTDataModule
   init_args:
     blur: motion
-    noise: [0.0005, 0.03]
+    noise: [0.0003, 0.025]
     boundary: open
     batch_size: 32
