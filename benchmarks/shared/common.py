@@ -1,6 +1,7 @@
 """What the benchmarks share: arguments, timing, the paper's grid, and tables."""
 
 import argparse
+import logging
 import multiprocessing
 import time
 import warnings
@@ -20,6 +21,8 @@ EXACT = {"boundary": "circular", "noise": 0}
 
 
 def parser(doc: str | None, data: bool = False) -> argparse.ArgumentParser:
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module="lightning")
     warnings.simplefilter("ignore", rt.ConvergenceWarning)
     warnings.simplefilter("ignore", rt.FitWarning)
     warnings.filterwarnings("ignore", r"\d+ samples were set aside")

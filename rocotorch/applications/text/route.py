@@ -38,6 +38,7 @@ _RANKING_WINDOW = 41  # taps, on the copy that ranks the kernels
 _EDGE_SEARCH_PIXELS = 1_500_000  # a larger page is shrunk for that search, and gets one try
 _AGREEING_COSINE = 0.9  # two methods seldom agree this well on a wrong kernel
 _FAILED_TRUST = 0.3  # when no kernel sharpens the page, the answer stays near the input
+_SMALLEST_PAGE = 48  # pixels a side; a single digit is too small for the other two methods
 _MOST_COPIES = 5  # they span a factor of four, and the window is seldom that much too large
 _BYTES_PER_SAMPLE = 300
 
@@ -77,8 +78,8 @@ def find_blur(task: Task) -> Blur:
     (page, roles), sizes = _usable(task), task.options.kernel_size
     best = _by_network(INK, page, task)
     task.pool.advance(0.3)
-    if not best.status.reliable and _is_photograph(task.options):
-        best = _best_of_all(best, page, task)
+    if _is_photograph(task):
+        best = (_confirmed if best.status.reliable else _best_of_all)(best, page, task)
     if best.blur:
         return best.blur._replace(method=EDGES)
     kernel = best.kernel if best.zoom == 1 else _at_zoom(best, sizes, 1)
@@ -134,23 +135,34 @@ def _usable(task: Task) -> tuple[Tensor, np.ndarray]:
     return page, np.where(rim, np.uint8(RIM), np.uint8(FITTED))
 
 
-def _is_photograph(options: Options) -> bool:
-    """Whether the options describe a camera's blur, which the other two methods need."""
-    is_plane = len(options.kernel_size) == 2 and min(options.kernel_size) > 1
+def _is_photograph(task: Task) -> bool:
+    """Whether the task is a camera's blur of a whole picture, which the other two methods need."""
+    options, space = task.options, task.y.shape[1:]
+    is_plane = len(space) == 2 and min(options.kernel_size) > 1 and min(space) >= _SMALLEST_PAGE
     return is_plane and options.nonnegative_kernel and not options.nonnegative
+
+
+def _confirmed(by_ink: _Candidate, page: Tensor, task: Task) -> _Candidate:
+    """The ink layers' reliable answer, unless the print network finds another and better kernel.
+
+    On a label that lies on a dark surface, a wrong kernel can pass the ink layers' own check.
+    """
+    if task.known is not None or not _fits_window(task):
+        return by_ink
+    by_print = _by_network(PRINT, page, task)
+    agree = kernel_cosine(by_ink.kernel[0], by_print.kernel[0]) > _AGREEING_COSINE
+    if agree or not by_print.status.reliable:
+        return by_ink
+    return min(by_ink, by_print, key=lambda each: _softness(each, page, task))
 
 
 def _best_of_all(by_ink: _Candidate, page: Tensor, task: Task) -> _Candidate:
     """The answer of the method that suits the page, when the ink layers' own is in doubt."""
     by_print = _by_network(PRINT, page, task)
     task.pool.advance(0.3)
-    if by_print.status.reliable and _fits_window(task):
-        if by_ink.status is not Status.AMBIGUOUS:
-            return by_print
-        if kernel_cosine(by_ink.kernel[0], by_print.kernel[0]) > _AGREEING_COSINE:
-            return by_ink._replace(status=Status.OK)
-        return _shortest_as_ink([by_ink, by_print], page, task)
-    if by_print.status.reliable and _softness(by_print, page, task) < SOFTEST_PRINT:
+    if by_print.status.reliable and (
+        _fits_window(task) or _softness(by_print, page, task) < SOFTEST_PRINT
+    ):
         return by_print
     by_edges = _by_edges(page, task)
     if by_edges.status is Status.OK or task.known is not None:
