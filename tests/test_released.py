@@ -2,9 +2,10 @@
 
 import inspect
 import json
+import logging
 import pkgutil
+import runpy
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -94,13 +95,15 @@ def test_a_report_keeps_its_keys_and_the_events_their_columns(release, tmp_path)
 
 
 @each_release
-def test_training_resumes_from_the_stored_checkpoint(release, tmp_path):
+def test_training_resumes_from_the_stored_checkpoint(release, tmp_path, monkeypatch, caplog):
     shutil.copy(release / "last.ckpt", tmp_path)
     script = Path(__file__).parents[1] / "training" / "main.py"
     overrides = [f"--trainer.default_root_dir={tmp_path}", "--trainer.max_steps=6"]
-    command = [sys.executable, script, "fit", "-c", release / "recipe.yaml", *overrides]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0 and "Restored all states" in done.stderr + done.stdout, done.stderr
+    monkeypatch.setattr(sys, "argv", ["", "fit", "-c", str(release / "recipe.yaml"), *overrides])
+    monkeypatch.setattr(logging.getLogger("lightning.pytorch"), "handlers", [caplog.handler])
+    with caplog.at_level(logging.INFO, "lightning.pytorch"):
+        runpy.run_path(str(script), run_name="__main__")
+    assert "Restored all states" in caplog.text
     before, after = rt.load(release / "last.ckpt"), rt.load(tmp_path / "step-6.safetensors")
     assert not torch.equal(before.rho, after.rho)
     assert_close(before.rho, after.rho, rtol=0.01, atol=0)

@@ -10,7 +10,11 @@ from scipy import ndimage
 from torch.testing import assert_close
 
 import rocotorch as rt
+from rocotorch.applications.text import route
 from rocotorch.pictures import blending
+from rocotorch.solver.options import Options
+from rocotorch.solver.solution import Task
+from rocotorch.solver.workers import WorkerPool
 from rocotorch.train import Blur, PrintDataModule
 
 PRINT = rt.pretrained("print").requires_grad_(False)
@@ -128,3 +132,18 @@ def test_the_scenes_are_seeded_and_take_a_users_pictures(tmp_path):
     assert not torch.equal(first[1], own[1])
     with pytest.raises(ValueError, match="ttf"):
         PrintDataModule(fonts=str(tmp_path))
+
+
+def test_the_route_replaces_a_wrong_kernel_that_the_ink_layers_accept():
+    x, h = blocks(9)[1], rt.data.motion_kernel((9, 9), 5)
+    y, options = blurred(x, h), Options((9, 9), prior="ink", nonnegative_kernel=True)
+    task = Task(y[0].numpy(), 1e-7, options, WorkerPool())
+    wrong = route._Candidate(route.INK, torch.tensor(h.T.copy()).float()[None], 1, rt.Status.OK)
+    assert rt.metrics.kernel_cosine(route._confirmed(wrong, y, task).kernel[0], h) > 0.95
+
+
+def test_a_long_blur_on_an_unevenly_lit_label_is_found_on_smaller_copies():
+    x = F.interpolate(PAGE, scale_factor=2, mode="bilinear") * torch.linspace(0.6, 1, 400)
+    x = F.pad(x, [24] * 4, value=0.2)
+    y = blurred(x, rt.data.motion_kernel((21, 21), 3))
+    assert gain(rt.deconvolve(y[0, 0], (25, 25), preset="text").signal, y, x) > 2

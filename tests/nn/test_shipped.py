@@ -8,6 +8,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rocotorch as rt
+from rocotorch.applications.text import reliability
 from rocotorch.nn.shipped import PRETRAINED
 from rocotorch.unrolled import tiles
 
@@ -94,3 +95,11 @@ def test_one_number_as_a_pictures_window_names_the_square():
     for name in PICTURE_NETWORKS:
         with pytest.raises(ValueError, match=r"\(9, 9\)"):
             rt.pretrained(name, kernel_size=9)(shaken_digits(1)[0])
+
+
+def test_the_blending_exports_with_free_sizes(monkeypatch):
+    network, y = rt.pretrained("digits", layers=1), shaken_digits(3)[0]
+    monkeypatch.setattr(reliability, "_CONVERGED_DEPTH", 1)
+    free = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)
+    program = torch.export.export(network, (y[:2],), dynamic_shapes=(free,)).module()
+    assert_close(program(y[..., 1:, 3:]), network(y[..., 1:, 3:]), atol=1e-4, rtol=0)
