@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-ZERO = 2e-6  # fraction of the peak: single precision's rounding, with room for an FFT
+RELATIVE_ZERO = 2e-6  # fraction of the peak: single precision's rounding, with room for an FFT
 _NULL = 1e-11  # fraction of the largest eigenvalue: the square of that rounding, with room
 _QUIET_SIGMAS = 3  # a lower threshold loses true gaps, and a higher one cuts off faint ends
 _GAP_SAMPLES = 3  # quiet samples in a row; in noise, one or two occur inside stretches by chance
@@ -34,7 +34,7 @@ def rounding_noise(rows: Tensor) -> Tensor:
     Such data can have a background of exact zeros, and be noisy all the same.
     """
     gaps = rows.flatten(1).sort(1).values.diff(dim=1).nan_to_num(0)
-    step = F.pad(torch.where(gaps > ZERO, gaps, 1), [0, 1], value=1).amin(1, keepdim=True)
+    step = F.pad(torch.where(gaps > RELATIVE_ZERO, gaps, 1), [0, 1], value=1).amin(1, keepdim=True)
     even = ((gaps / step - (gaps / step).round()).abs() < 0.02).all(1, keepdim=True)
     return (even * (step < _COARSEST_STEP) * step).squeeze(1) / 12**0.5
 
@@ -46,9 +46,9 @@ def common_factor(rows: Tensor, taps: int, noise: Tensor, length: int) -> tuple[
     `length` samples count. Without any, the kernel is an impulse.
     """
     noise = noise.view(-1, 1, 1)
-    exact = noise < ZERO
+    exact = noise < RELATIVE_ZERO
     padded = F.pad(rows, [length + _GAP_SAMPLES] * 2, mode="replicate")
-    quiet = (padded.abs() < (_QUIET_SIGMAS * noise).clamp_min(ZERO)).unfold(
+    quiet = (padded.abs() < (_QUIET_SIGMAS * noise).clamp_min(RELATIVE_ZERO)).unfold(
         2, length + 2 * _GAP_SAMPLES, 1
     )
     near = quiet[..., _GAP_SAMPLES - 1] & quiet[..., -_GAP_SAMPLES]

@@ -77,7 +77,7 @@ def run(
             if layer == 0:
                 variance += c.initial_variance
             else:
-                offset = c.offset_rate * residual.sum() / count
+                offset = min(c.offset_rate, _ONE) * residual.sum() / count
                 baseline, residual = baseline + offset, residual - mask * offset
                 variance += min((residual * residual).sum() / count / scale**2, _ONE)
 

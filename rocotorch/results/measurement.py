@@ -137,7 +137,7 @@ class Measurement:
         is_far = changes[:, 0] > np.abs(found.amplitude) / 2
         is_far |= (changes[:, 1:] > self._reach).any(1)
         is_rough = not grouping.is_smooth(kernels[0])
-        on_grid = is_rough and _lie_on_grid(found.position, changes[:, 1:] / errors[:, 1:])
+        on_grid = is_rough and _lie_on_grid(found.position, fitted.position, errors[:, 1:])
         stands = (on_grid | (is_far & ~_fits_locally(model)))[:, None]
         values, self.errors = np.where(stands, given, values), np.hypot(errors, stands * changes)
         self.errors[:, 0] *= self._height
@@ -260,9 +260,11 @@ def _dominated(events: Events, sizes: tuple[int, ...]) -> np.ndarray:
     return heights < _DOMINATED * strongest
 
 
-def _lie_on_grid(positions: np.ndarray, moves: np.ndarray) -> bool:
-    """Whether all positions are whole, and their `moves`, in standard errors, are only noise."""
-    return bool(np.allclose(positions, positions.round()) and np.mean(moves**2) < _POOR_FIT)
+def _lie_on_grid(given: np.ndarray, fitted: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether the `given` positions are whole, and the fit has moved them only by noise."""
+    moves = fitted - given
+    moves -= np.average(moves, 0, errors**-2.0)  # a common shift belongs to the kernel
+    return bool(np.allclose(given, given.round()) and np.mean((moves / errors) ** 2) < _POOR_FIT)
 
 
 def _local_chi_square(model: EventModel) -> np.ndarray:

@@ -27,7 +27,9 @@ _CLUTTER_ALLOWANCE = 1.0
 # Events in white noise leave neighbouring residuals uncorrelated. For each sample, their
 # description is charged this many times any correlation, which comes from clutter that they fit.
 _COLOUR_PENALTY = 3
-_LEAST_SAVING = 0.5  # for each sample: extra events save less on clutter, and clean tails over 1
+_LEAST_TAIL_SAVING = (
+    0.5  # for each sample: extra events save less on clutter, and clean tails over 1
+)
 _REFITS, _CONVERGED_COSINE = 4, 0.995  # the second is the cosine of two kernels in a row
 _THRESHOLD_MARGIN = 1.4  # a factor on the threshold
 # For each kept event, how many may lie within that factor of the threshold. Stars have every
@@ -206,7 +208,7 @@ def _is_explained(task: Task, fit: Solution, test: clutter.Test) -> bool:
     if task.options.kernel_prior == "decay":  # its window holds the tail already
         return False
     measured = measured_events(task, fit)
-    margin = max(_COLOUR_PENALTY * abs(measured.residual_correlation()), _LEAST_SAVING)
+    margin = max(_COLOUR_PENALTY * abs(measured.residual_correlation()), _LEAST_TAIL_SAVING)
     return measured.description_length() + margin * task.y.size < test.length()
 
 

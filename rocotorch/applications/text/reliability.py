@@ -26,6 +26,7 @@ _MOST_SHADED = 0.04
 _SOFTEST_INK, SOFTEST_PRINT = 0.28, 0.4  # `edge_softness`; nine in ten right answers stay below
 _GHOSTED_PRINT = 0.5  # and 97 in 100 below this
 _ENOUGH_PIXELS = 64**2  # about the smallest training scene; fewer pixels say little about a blur
+_AMPLE_PIXELS = 200**2  # in a larger picture, soft edges are more often scenery than a wrong kernel
 _SHARP_TAP = 0.6, 0.85  # of the kernel in one tap: from a blur, to no blur at all
 _CONVERGED_DEPTH = 6  # layers; with fewer, the misfit shows an unfinished solve and not a wrong one
 _INK_TOLERANCE = 0.05, 0.07  # see `blending.Tolerance`; JPEG at quality 80 leaves about the first
@@ -143,10 +144,14 @@ class Print(Selection):
     def trust(self, answer: Iterate) -> Tensor:
         # A sharp picture comes back as it was.
         is_blurred = 1 - _ramp(answer.kernel.flatten(1).amax(1), *_SHARP_TAP)
-        # An answer that keeps grey ghosts often has a wrong kernel. Half of it seldom does harm.
+        # An answer that keeps grey ghosts often has a wrong kernel, and half of it seldom does
+        # harm.
         softness = reliability.edge_softness(crop(answer.signal, answer.form.geometry))
-        weight = is_blurred * (1 - _ramp(softness, SOFTEST_PRINT, _GHOSTED_PRINT) / 2)
-        weight = weight * (totals(answer.data.seen) / _ENOUGH_PIXELS).clamp_max(1)
+        pixels = totals(answer.data.seen).clamp_min(1)
+        doubt = _ramp(softness, SOFTEST_PRINT, _GHOSTED_PRINT) * (_AMPLE_PIXELS / pixels).clamp_max(
+            1
+        )
+        weight = is_blurred * (1 - doubt / 2) * (pixels / _ENOUGH_PIXELS).clamp_max(1)
         return per_sample(weight, answer.signal) * blending.weights_of(answer)
 
 

@@ -5,6 +5,7 @@ network, and the search by edges. It stops once the best answer so far passes it
 The networks find a kernel of up to about 15 taps, so a longer one is sought on shrunk copies.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -64,8 +65,9 @@ def find_size(task: Task) -> Sized:
     page, space = _usable(task)[0], task.y.shape[1:]
     window = tuple(min(_NETWORK_WINDOW, (n - 1) // 2 | 1) for n in space)
     task = task._replace(options=replace(task.options, kernel_size=window))
-    for zoom in (1, 0.5) if min(space) > 16 * _NETWORK_WINDOW else (1,):
-        found = _on_copy(INK, page, zoom, window, None, task)
+    zooms = (1, 0.5) if min(space) > 16 * _NETWORK_WINDOW else (1,)
+    for zoom, method in itertools.product(zooms, (INK, PRINT) if _is_photograph(task) else (INK,)):
+        found = _on_copy(method, page, zoom, window, None, task)
         reach = sizing.reach(found.kernel[0].numpy())
         if found.status.reliable and 2 * reach + 1 < _NETWORK_WINDOW:
             return tuple(min(int((2 * reach + 3) / zoom) | 1, n) for n in space), None
@@ -96,9 +98,8 @@ def restored(
 ) -> Finished:
     """Restore each page by the method that was chosen for it. It is differentiable."""
     pages = []
-    for i, (method, zoom) in enumerate(
-        zip(blurs.method.tolist(), blurs.zoom.tolist(), strict=True)
-    ):
+    for i in range(len(y)):
+        method, zoom = int(blurs.method[i]), float(blurs.zoom[i])
         parts: list[Any] = [None if part is None else part[i : i + 1] for part in blurs]
         page, blur = y[i : i + 1], Blurs(*parts)
         if method == EDGES:
@@ -110,7 +111,7 @@ def restored(
             )
             continue
         usable = page.masked_fill(blur.roles == RIM, torch.nan)
-        found = copies.restored(int(method), usable, blur.kernel, zoom, options, pool)
+        found = copies.restored(method, usable, blur.kernel, zoom, options, pool)
         is_done = torch.ones_like(found.converged)  # a network has no stopping rule to miss
         masks = blur.roles == FITTED, torch.zeros_like(found.outliers)
         pages.append(

@@ -107,7 +107,8 @@ class PreconditionedStep(Step):
             variance = variance + c["initial_variance"]
         else:
             dual, velocity = c["dual_weight"] * (last.unprojected - x), last.velocity
-            offset = c["offset_rate"] * averaging * residual.sum(axes, keepdim=True)
+            rate = (c["offset_rate"] * averaging).minimum(averaging)  # above one it could diverge
+            offset = rate * residual.sum(axes, keepdim=True)
             state, residual = state.with_offset(offset), residual.addcmul(mask, offset, value=-1)
             energy = averaging * residual.square().sum(axes, keepdim=True)
             variance = variance + (energy.mean(1, keepdim=True) / scale.square()).clamp_max(1)
