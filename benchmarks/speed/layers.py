@@ -1,4 +1,6 @@
-"""The layers: the gradient of `Deconvolve`, and the cost of `ROCO` at image sizes."""
+"""The layers: their latency, the gradient of `Deconvolve`, and `ROCO` at image sizes."""
+
+from functools import partial
 
 import numpy as np
 import torch
@@ -46,7 +48,23 @@ def image_sizes() -> None:
     table("ROCO, 10 iterations, forward and backward, 256×256", ("side", "seconds", "GB"), rows)
 
 
+@torch.no_grad()
+def latency() -> None:
+    digit, picture, trace = (1, 1, 28, 28), (1, 1, 224, 224), (1, 1, 400)
+    shapes = {
+        "digits": digit,
+        "text": digit,
+        "print": picture,
+        "photo-fast": picture,
+        "spikes": trace,
+    }
+    works = [partial(rt.pretrained(name), torch.rand(shape)) for name, shape in shapes.items()]
+    milliseconds = np.multiply(side_by_side(*works, rounds=9), 1000)
+    table("Latency", ("", "input", "ms"), zip(shapes, shapes.values(), milliseconds, strict=True))
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    latency()
     gradient(parser(__doc__).parse_args().seed)
     image_sizes()

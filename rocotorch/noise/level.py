@@ -20,6 +20,7 @@ from rocotorch.noise.trends import block_means
 _QUARTILE_OF_STEP = 0.3186 * math.sqrt(2)  # of |a − b|, for two standard normal samples
 _GRAIN_BLOCK, _GRAIN_RATIO = 8, 2.5  # samples a side; and a ratio that white noise does not reach
 _GRAIN_GAIN = 5  # grain's power lies where the blur passes it, so it needs more smoothing
+_MOST_GRAIN_GROWTH = 1.8  # from every second pixel to every fourth; dense text has 2 or more
 _BLOCKS = (1, 2, 4)  # samples; longer blocks would mistake steady firing for noise
 
 
@@ -90,15 +91,20 @@ def excess_of_grain(y: Tensor, white: Tensor) -> Tensor:
     """`(B,)`: what to add to a picture's `white` noise level if its noise spans several pixels.
 
     Such grain hardly shows between neighbours, but does at every second pixel, in the flattest
-    blocks too.
+    blocks too. Unlike dense, blurred detail, it is not much stronger at every fourth pixel.
     """
-    coarse = middle(y[:, :3], 1024, 2)[..., ::2, ::2].detach()
-    if min(coarse.shape[2:]) < 4 * _GRAIN_BLOCK:
+    part = middle(y[:, :3], 1024, 2).detach()
+    if min(part.shape[2:]) < 8 * _GRAIN_BLOCK:
         return torch.zeros_like(white)
-    top = peak(coarse.nan_to_num())  # so that squares cannot overflow
-    energy = _curvature(coarse / per_sample(top, coarse)).square().mean(1, keepdim=True)
-    flattest = top * quantile(F.avg_pool2d(energy, _GRAIN_BLOCK).flatten(1), 5).sqrt()
-    return _GRAIN_GAIN * (flattest - _GRAIN_RATIO * white).relu()
+    fine, coarse = (_in_flattest_blocks(part[..., ::step, ::step]) for step in (2, 4))
+    is_grain = coarse < _MOST_GRAIN_GROWTH * fine
+    return is_grain * _GRAIN_GAIN * (fine - _GRAIN_RATIO * white).relu()
+
+
+def _in_flattest_blocks(y: Tensor) -> Tensor:
+    top = peak(y.nan_to_num())  # so that squares cannot overflow
+    energy = _curvature(y / per_sample(top, y)).square().mean(1, keepdim=True)
+    return top * quantile(F.avg_pool2d(energy, _GRAIN_BLOCK).flatten(1), 5).sqrt()
 
 
 def _curvature(y: Tensor) -> Tensor:

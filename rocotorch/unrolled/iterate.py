@@ -192,5 +192,5 @@ class Iterate(NamedTuple):
 
 def _damped(part: Any, fraction: float) -> Any:
     if isinstance(part, Tensor):
-        return part.detach() + fraction * (part - part.detach()) if part.requires_grad else part
+        return part.detach().lerp(part, fraction) if part.requires_grad else part
     return part._make(_damped(each, fraction) for each in part) if hasattr(part, "_make") else part

@@ -3,9 +3,11 @@ import pytest
 import torch
 from examples import rectangles
 from numpy.testing import assert_allclose
+from scipy import ndimage
 
 import rocotorch as rt
 from rocotorch.metrics import kernel_cosine, psnr
+from rocotorch.noise import level
 from rocotorch.pictures.edges import restore
 
 
@@ -61,3 +63,12 @@ def test_the_layer_sharpens_edges():
     y = rt.convolve(x, rt.data.motion_kernel((5, 5), seed=0), boundary="circular")
     layer = rt.ROCO((5, 5), 100, prior="edges", nonnegative_kernel=True, boundary="circular")
     assert psnr(layer(y), x, 2) > psnr(y, x, 2) + 3
+
+
+def test_grain_counts_as_noise_and_dense_blurred_detail_does_not():
+    rng = np.random.default_rng(0)
+    grain = ndimage.gaussian_filter(rng.standard_normal((200, 200)), 0.8)
+    detail = ndimage.gaussian_filter(1.0 * (rng.random((200, 200)) < 0.3), 1.8)
+    y = torch.tensor(np.stack([grain, detail]))[:, None]
+    excess = level.excess_of_grain(y, level.of_pictures(y, "auto"))
+    assert excess[0] > 0.3 * grain.std() and excess[1] == 0

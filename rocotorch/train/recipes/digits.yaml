@@ -1,4 +1,4 @@
-# Motion-blurred MNIST: ρ and the 24 other scalars of the preconditioned ADMM, in each of 12 layers.
+# Motion-blurred MNIST: ρ and the 24 other scalars of the preconditioned ADMM, in each of 13 layers.
 trainer:
   default_root_dir: runs/digits
   max_steps: 900
@@ -16,7 +16,7 @@ model:
     init_args:
       preset: digits
       kernel_size: [5, 5]
-      layers: 12
+      layers: 13
       learn_scalars: true
 data:
   class_path: rocotorch.train.MNISTDataModule
