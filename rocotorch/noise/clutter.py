@@ -252,22 +252,21 @@ class Events:
         signal[self.atoms] = self.heights * fractions[self.label]
         return signal
 
-    def crowded_fraction(self, kept: np.ndarray) -> float:
-        """The fraction of the listed and `kept` events that are clustered, beyond chance.
 
-        An extended object, such as a ring or a trail, is fitted by a crowd.
-        """
-        places = np.transpose(self.places)[self.listed & kept]
-        if len(places) < 2 * FEWEST_EVENTS:
-            return 0.0
-        space = self.shape[2:]
-        radius = (_EXPECTED_NEIGHBOURS * math.prod(self.shape) / len(places)) ** (
-            1 / len(space)
-        ) / 2
-        apart = places * np.r_[3 * radius, 3 * radius, np.ones(len(space))]  # channels and kernels
-        counts = spatial.KDTree(apart).query_ball_point(apart, radius, np.inf, return_length=True)
-        by_chance = 1 - (1 + _EXPECTED_NEIGHBOURS) * math.exp(-_EXPECTED_NEIGHBOURS)
-        return float(np.sum(counts > 2) - 3) / len(places) - by_chance  # one crowd may be chance
+def crowded_fraction(places: np.ndarray, shape: tuple[int, ...]) -> float:
+    """The fraction of the events that are clustered, beyond chance.
+
+    `places` has a row for each event, which indexes a `(C, K, *space)` signal of this shape. An
+    extended object, such as a ring or a trail, is fitted by a cluster, and so is a burst of noise.
+    """
+    if len(places) < 2 * FEWEST_EVENTS:
+        return 0.0
+    ndim = len(shape) - 2
+    radius = (_EXPECTED_NEIGHBOURS * math.prod(shape) / len(places)) ** (1 / ndim) / 2
+    apart = places * np.r_[3 * radius, 3 * radius, np.ones(ndim)]  # channels and kernels
+    counts = spatial.KDTree(apart).query_ball_point(apart, radius, np.inf, return_length=True)
+    by_chance = 1 - (1 + _EXPECTED_NEIGHBOURS) * math.exp(-_EXPECTED_NEIGHBOURS)
+    return float(np.sum(counts > 2) - 3) / len(places) - by_chance  # one cluster may be chance
 
 
 def follow_at_one_lag(

@@ -120,9 +120,14 @@ class Solutions(NamedTuple):
         return unfitted
 
     def misfit(self, y: np.ndarray) -> np.ndarray:
-        """y − reconstruction − clutter, with NaN at the samples that were not fitted."""
+        """y − reconstruction − clutter, with NaN at the samples that were not fitted.
+
+        An outlier has NaN too, unless the events explain most of it: they cannot be measured
+        without the samples that they were fitted to.
+        """
         misfit = y - self.reconstruction - self.clutter
-        misfit[self._unfitted(y) | self.outliers] = np.nan
+        unexplained = np.abs(misfit) > np.abs(self.reconstruction - self.baseline)
+        misfit[self._unfitted(y) | (self.outliers & unexplained)] = np.nan
         return misfit
 
     def residual(self, y: np.ndarray) -> np.ndarray:

@@ -129,8 +129,10 @@ class Network(nn.Module):
             tiles.check_gradient_fits(y, all(layer.checkpoint for layer in self.layers))
         return True
 
-    def _solve(self, y: Tensor, kernel: Any, initial: Any, **options: Any) -> Result[Tensor]:
-        whole = functools.partial(self._solve_whole, **options)
+    def _solve(
+        self, y: Tensor, kernel: Any, initial: Any, tol: float = 0, checked: bool = True
+    ) -> Result[Tensor]:
+        whole = functools.partial(self._solve_whole, tol=tol, checked=checked)
         if self._needs_tiles(y):
             return tiles.solve(whole, y, *self.plan.given_kernels(y, kernel, initial))
         return whole(y, kernel, initial)

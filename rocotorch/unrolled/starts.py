@@ -53,7 +53,7 @@ class FromWindows:
         form, (_, channels, *space) = blank.form, blank.data.y.shape
         checks.kernel_fits(form.geometry.kernel_size, space)
         if form.held_kernel and guess is not None:
-            state = blank._replace(kernel=guess).rescaled()
+            state = blank._replace(kernel=guess)
         else:
             wide = windows.widened(form.geometry, space)
             kernels = window.padded(self._kernels(blank, guess), wide.kernel_size)
@@ -62,10 +62,11 @@ class FromWindows:
                 form=replace(form, geometry=wide),
             )
         y, grid = state.data.y, state.form.geometry.grid(space)
-        return state._replace(
+        state = state._replace(
             signal=y.new_zeros(y.shape[0], self.n_kernels or channels, *grid),
             baseline=y.new_zeros(*y.shape[:2], *[1] * len(space)),
         )
+        return state.rescaled() if form.held_kernel else state
 
     def _kernels(self, blank: Iterate, guess: Tensor | None) -> Tensor:
         """`(B·runs, K, S, *kernel_size)`, at unit norm."""

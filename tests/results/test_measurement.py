@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import torch
 from examples import stars
+from scipy.ndimage import gaussian_filter1d
 from scipy.stats import exponnorm
 
 import rocotorch as rt
+from rocotorch.applications.events import decluttering
 
 
 def chromatogram(seed, noise=0.2):
@@ -78,3 +80,31 @@ def test_a_layers_events_have_error_bars():
     assert (
         0.5 < np.median(np.abs(events["amplitude"]) / events["amplitude_error"] / events["snr"]) < 2
     )
+
+
+@pytest.mark.filterwarnings("ignore::rocotorch.FitWarning")
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_burst_of_noise_that_events_can_fit_is_flagged_and_nothing_is_lost(seed):
+    rng, h = np.random.default_rng(seed), np.diff(np.hanning(22))
+    places = np.arange(200, 7900, 300) + rng.integers(-40, 40, 26)
+    y = rt.convolve(np.bincount(places, minlength=8000), h / h.max()) + rng.normal(0, 0.01, 8000)
+    y[3000:4000] += gaussian_filter1d(rng.normal(0, 0.3, 1000), 3)
+    result = rt.deconvolve(y, 25, preset="spikes")
+    heights = np.abs(result.events()["amplitude"])
+    assert not result.reliable and not result.outliers[places].any()
+    assert np.sum(heights > heights.max() / 2) == len(places)
+
+
+def test_events_are_measured_on_the_outliers_that_they_were_fitted_to(monkeypatch):
+    def mark_the_middle(solver, task, first):
+        marked = np.abs(np.arange(task.y.size) - 1200).reshape(task.y.shape) < 300
+        return first._replace(outliers=marked)
+
+    y = chromatogram(3)[0]
+    monkeypatch.setattr(decluttering, "solve", lambda solver, task, first: first)
+    expected = rt.deconvolve(y, 71, preset="spikes").events()
+    monkeypatch.setattr(decluttering, "solve", mark_the_middle)
+    with pytest.warns(UserWarning, match="set aside"):
+        events = rt.deconvolve(y, 71, preset="spikes").events()
+    found, wanted = (each["amplitude"][each["snr"] > 50] for each in (events, expected))
+    assert len(wanted) == 15 and np.allclose(found, wanted, rtol=0.03)

@@ -54,6 +54,21 @@ def test_known_kernels_resolve_overlapping_events():
     assert_allclose(rt.deconvolve(y, kernel=h[:, 0], n_kernels=2).signal, x[:, 0], atol=0.05)
 
 
+@pytest.mark.parametrize(("count", "sensors"), [(3, 2), (2, 3)])
+def test_known_kernels_need_not_be_as_many_as_the_sensors(count, sensors):
+    y, x, h = mixture(count, sensors, space=(800,))
+    result = rt.deconvolve(y, kernel=5 * h, n_kernels=count, sensor_axis=0)
+    assert_allclose(5 * result.signal, x, atol=0.1)
+
+
+@lenient
+def test_known_non_negative_kernels_keep_their_scale():
+    _, x, h = mixture(2, 3, space=(800,))
+    y = rt.data.add_noise(rt.convolve(x[:, None], abs(h), ndim=1).sum(0), 40, 0)
+    result = rt.deconvolve(y, kernel=abs(h), n_kernels=2, sensor_axis=0, nonnegative_kernel=True)
+    assert_allclose(result.signal, x, atol=0.1)
+
+
 @lenient
 def test_too_many_kernels_and_too_few_are_both_named():
     spare = rt.deconvolve(mixture(1, 1)[0][0], 12, n_kernels=3).status

@@ -56,8 +56,13 @@ def solve(solver: Solver, task: Task, first: Solution) -> Solution:
     test = _tested(task, first, brief=True)
     if not test.finds_false() or _are_dense(test, task):
         return _checked_for_patterns(first, test, task)
-    if _is_explained(task, first, test):
-        return first
+    if task.options.kernel_prior != "decay":  # whose window holds the tail already
+        measured = measured_events(task, first)
+        if _is_explained(task, measured, test):
+            is_doubtful = first.status.reliable and _has_signed_clusters(
+                measured, test.events.shape
+            )
+            return first._replace(status=Status.CLUTTERED) if is_doubtful else first
     if test.one_sided:  # atoms of one sign cannot mimic much, so the kernel is right already
         best, again, clean = _pruned(first, test, task), test, not _leaves_small_events(test, task)
     else:
@@ -203,13 +208,27 @@ def measured_events(task: Task, fit: Solution) -> Measurement:
     return Measurement(_as_fit(task, fit), options.geometry, is_known, bool(options.baseline))
 
 
-def _is_explained(task: Task, fit: Solution, test: clutter.Test) -> bool:
+def _is_explained(task: Task, measured: Measurement, test: clutter.Test) -> bool:
     """Whether events with a longer kernel, in white noise, give the shorter description."""
-    if task.options.kernel_prior == "decay":  # its window holds the tail already
-        return False
-    measured = measured_events(task, fit)
     margin = max(_COLOUR_PENALTY * abs(measured.residual_correlation()), _LEAST_TAIL_SAVING)
     return measured.description_length() + margin * task.y.size < test.length()
+
+
+def has_one_shape(task: Task, fit: Solution) -> bool:
+    """Whether one kernel with longer tails fits a trace, and needs no cluster for each pulse."""
+    measured = measured_events(task, fit)
+    return measured.leaves_only_noise() and not _has_signed_clusters(measured, (1, *task.y.shape))
+
+
+def _has_signed_clusters(measured: Measurement, shape: tuple[int, ...]) -> bool:
+    """Whether the events form clusters of both signs, which can mimic any waveform.
+
+    Real bursts and multiplets have one sign. `shape` is that of the `(C, K, *space)` signal.
+    """
+    channel, kernel, position, amplitude = measured.events
+    rarer = min(np.sum(amplitude > 0), np.sum(amplitude < 0))
+    crowded = clutter.crowded_fraction(np.c_[channel, kernel, position], shape)
+    return bool(rarer > _TOLERATED_FALSE_FRACTION * len(amplitude) and crowded > _CROWDED_FRACTION)
 
 
 def _from_whitened(solver: Solver, task: Task) -> Solution | None:
@@ -242,12 +261,10 @@ def _checked_for_patterns(fit: Solution, test: clutter.Test, task: Task) -> Solu
     if fit.status.reliable and _has_echoes(fit, test.events, task):
         return fit._replace(status=Status.ECHO)
     # In a trace, real events come in bursts.
-    if (
-        fit.status.reliable
-        and len(sizes) > 1
-        and test.events.crowded_fraction(test.kept) > _CROWDED_FRACTION
-    ):
-        return _as_cluttered(fit, test, task)
+    if fit.status.reliable and len(sizes) > 1:
+        places = np.transpose(test.events.places)[test.events.listed & test.kept]
+        if clutter.crowded_fraction(places, test.events.shape) > _CROWDED_FRACTION:
+            return _as_cluttered(fit, test, task)
     return fit
 
 

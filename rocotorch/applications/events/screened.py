@@ -59,10 +59,7 @@ def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
     best = best._replace(status=better.status, outliers=outliers)
     status = check.final_status(y, best, cleaned, solver if compares else None)
     # Two kernels also stand in for one that is cut short, or that lies between samples.
-    if (
-        status is Status.SECOND_SHAPE
-        and decluttering.measured_events(task, best).leaves_only_noise()
-    ):
+    if status is Status.SECOND_SHAPE and decluttering.has_one_shape(task, best):
         status = best.status
     best = best._replace(status=status)
     best = best._replace(outliers=best.outliers | _gross_errors(y, best))

@@ -158,8 +158,10 @@ def _stitched(y: np.ndarray, kernels: Tensor, networks: Networks, circular: bool
 def _by_convention(solution: Solution, options: Options, known: np.ndarray | None) -> Solution:
     """Known kernels come back as given. Others get the typical scale and sign, strongest first."""
     if known is not None:
-        norms = np.linalg.norm(known.reshape(len(known), -1), axis=1)
-        return solution._replace(signal=(solution.signal.T / norms).T, kernel=known)
+        used, given = (
+            np.linalg.norm(h.reshape(len(h), -1), axis=1) for h in (solution.kernel, known)
+        )
+        return solution._replace(signal=(solution.signal.T * used / given).T, kernel=known)
     found = torch.from_numpy(solution.signal)[None, None], torch.from_numpy(solution.kernel)[None]
     sign = None if options.nonnegative or options.nonnegative_kernel else "largest"
     signal, kernels = bank.conventional(*found, sign, options.nonnegative_kernel)
