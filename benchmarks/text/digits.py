@@ -107,15 +107,18 @@ def reliability(data: Path, seed: int) -> None:
 
 def own_prior(data: Path, seed: int) -> None:
     """A plain CNN as the prior, with no other option, trained for 100 steps."""
-    lightning.seed_everything(seed, verbose=False)
-    cnn = nn.Sequential(
-        *(nn.Conv2d(1, 16, 3, padding=1), nn.ReLU(), nn.Conv2d(16, 16, 3, padding=1), nn.ReLU()),
-        nn.Conv2d(16, 1, 3, padding=1),
-    )
-    networks = {"fixed": rt.ROCO((5, 5), preset="digits")}
-    networks["with a CNN"] = rt.UnrolledROCO((5, 5), preset="digits", prior=cnn)
-    trainer = lightning.Trainer(max_steps=100, limit_val_batches=0, barebones=True)
-    trainer.fit(DeblurModule(networks["with a CNN"]), MNISTDataModule(str(data / "mnist")))
+    networks = {}
+    for preset in ("digits", "text"):
+        lightning.seed_everything(seed, verbose=False)
+        cnn = nn.Sequential(
+            *(nn.Conv2d(1, 16, 3, padding=1), nn.ReLU()),
+            *(nn.Conv2d(16, 16, 3, padding=1), nn.ReLU()),
+            nn.Conv2d(16, 1, 3, padding=1),
+        )
+        learned = rt.UnrolledROCO((5, 5), preset=preset, prior=cnn)
+        trainer = lightning.Trainer(max_steps=100, limit_val_batches=0, barebones=True)
+        trainer.fit(DeblurModule(learned), MNISTDataModule(str(data / "mnist")))
+        networks |= {preset: rt.ROCO((5, 5), preset=preset), f"{preset}, with a CNN": learned}
     print(f"\n{rt.evaluate(networks, digits(data, 'test', 'motion', seed, COUNT), aligned=True)}")
 
 

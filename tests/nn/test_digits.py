@@ -139,3 +139,12 @@ def test_the_fused_kernel_stands_aside_for_hooks_and_derivatives():
     layer.layer.step.register_forward_hook(lambda *_: calls.append(1))
     layer(Y[:1])
     assert len(calls) == 3
+
+
+def test_an_untrained_cnn_as_the_prior_does_little_harm():
+    torch.manual_seed(0)
+    cnn = torch.nn.Sequential(
+        torch.nn.Conv2d(1, 8, 3, padding=1), torch.nn.ReLU(), torch.nn.Conv2d(8, 1, 3, padding=1)
+    )
+    alone, with_cnn = (rt.UnrolledROCO((5, 5), preset="digits", prior=p) for p in ("sparse", cnn))
+    assert gain(with_cnn(Y)) > gain(alone(Y)) - 1

@@ -27,6 +27,9 @@ from rocotorch.unrolled.steps.tangent import TangentStep
 # The expected error up to which an answer is reliable. It is lower than for `preset="text"`, since
 # a wrong kernel leaves less misfit here. Of the training digits above 32 dB, 98% stay below it.
 _DIGIT_ERROR = 0.038
+# The update by a user's denoiser, over the threshold, that receives a weight of one half. At twice
+# this, an untrained CNN costs 4 dB on validation digits; at half of it, a trained one gains less.
+_TRUSTED_UPDATE = 0.25
 
 
 def plan(settings: Settings) -> Plan:
@@ -65,7 +68,7 @@ def defaults(settings: Settings, prior: nn.Module | None = None) -> LayerDefault
         step=step,  # type: ignore[arg-type]
         shrinkage=functools.partial(DigitPrior, scalars=of_prior),
         depth=36 if signed else 12,
-        denoise=inverse_variance_weighted,
+        denoise=functools.partial(inverse_variance_weighted, half_weight_update=_TRUSTED_UPDATE),
         gradient_decay=ink_layers.GRADIENT_DECAY,
         unsuited_steps=(TangentStep,),
     )

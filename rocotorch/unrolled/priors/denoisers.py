@@ -12,8 +12,6 @@ from rocotorch.unrolled import windows
 from rocotorch.unrolled.blocks import checked, in_own_type
 from rocotorch.unrolled.iterate import Iterate
 
-_HALF_WEIGHT_UPDATE = 0.5  # the RMS update, over the threshold, that receives a weight of one half
-
 
 def shrinkage_factor(module: nn.Module, energy: Tensor, threshold: Tensor) -> Tensor:
     """The factor on each column, from a module that maps `(norms, threshold)` to new norms."""
@@ -45,16 +43,19 @@ def denoised(
     return state._replace(signal=signal)
 
 
-def inverse_variance_weighted(denoiser: nn.Module, state: Iterate, with_sigma: bool) -> Iterate:
+def inverse_variance_weighted(
+    denoiser: nn.Module, state: Iterate, with_sigma: bool, half_weight_update: float = 0.5
+) -> Iterate:
     """The iterate with its signal moved toward the denoiser's answer, in units of `Iterate.scale`.
 
     Two estimates are weighed by their variances. The signal's error is about the threshold, so an
     answer that is much further off, such as an untrained network's, hardly counts.
+    `half_weight_update` is the RMS update, over the threshold, that receives a weight of one half.
     """
     level, error = per_sample(state.scale, state.signal), state.threshold / state.scale
     values, sigma = state.signal / level, [error] if with_sigma else []
     change = checked("prior", in_own_type(denoiser, values, *sigma), values) - values
-    allowed = (_HALF_WEIGHT_UPDATE * error).square()
+    allowed = (half_weight_update * error).square()
     fraction = allowed / (allowed + change.flatten(1).square().mean(1))
     return state._replace(signal=state.signal + level * per_sample(fraction, level) * change)
 
