@@ -1,6 +1,10 @@
 """Writing a network as an ONNX file."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
+import torch.fx.config
 from torch import Tensor, nn
 
 from rocotorch.common.files import PathLike, atomic
@@ -32,7 +36,7 @@ def to_onnx(
     if any_size and len(y) < 2:
         raise ValueError("a batch of one would be fixed in the file; give y two samples")
     free = {axis: torch.export.Dim.DYNAMIC for axis in range(y.ndim) if axis != 1 and any_size}
-    with atomic(path, overwrite) as draft, torch.no_grad():
+    with atomic(path, overwrite) as draft, torch.no_grad(), _without_stack_traces():
         program = torch.onnx.export(
             network,
             (y,),
@@ -47,3 +51,14 @@ def to_onnx(
         optimizer.fold_constants(program.model, onnx_shape_inference=False)
         optimizer.remove_unused_nodes(program.model)
         program.save(draft, external_data=False)
+
+
+@contextmanager
+def _without_stack_traces() -> Iterator[None]:
+    """Do not record where each operation came from, which is slow and puts paths in the file."""
+    before = torch.fx.config.do_not_emit_stack_traces
+    torch.fx.config.do_not_emit_stack_traces = True
+    try:
+        yield
+    finally:
+        torch.fx.config.do_not_emit_stack_traces = before

@@ -128,4 +128,6 @@ def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     """A context without autocast, because the duals are small differences of large terms."""
     if like.is_meta:
         return nullcontext()
+    if torch.onnx.is_in_onnx_export() and not torch.is_autocast_enabled(like.device.type):
+        return nullcontext()  # the exporter would spend long on a subgraph for each context
     return torch.autocast(like.device.type, enabled=False)
