@@ -32,6 +32,9 @@ _SPAN_OF_PEAK = 24  # times the largest step of a position, which is half the ke
 _MOST_GAIN = 0.1  # standard deviations of the noise for one photon, as on a background of 100
 _GAUSS_NEWTON_STEPS = 1, 3  # of Gauss-Newton, under the first weights and the second
 _ROUNDING_NOISE = 1e-6  # fraction of the largest event: less noise than this is rounding
+# In 2D and 3D, a joint fit of more than this many events takes minutes if they also have more than
+# this many unknowns for each sample. The most crowded star field that we tried has 0.06.
+_MANY_EVENTS, _MOST_UNKNOWNS_PER_SAMPLE = 500, 0.1
 
 
 class Fit(NamedTuple):
@@ -60,6 +63,10 @@ class Measurement:
         self.errors, self.model = np.zeros((0, 1 + geometry.ndim)), None
         self.peaks = np.zeros((len(fit.kernels), geometry.ndim))
         if not len(self.snr):
+            return
+        if _are_too_dense(len(self.snr), fit.signal[:, 0].size, geometry.ndim):
+            self.errors = _isolated_errors(self.events, fit)
+            self.peaks = np.array([_peak(h) for h in fit.kernels]) - geometry.lag_zero
             return
         gain = float(np.abs(fit.kernels).max())
         self._height = float(np.abs(self.events.amplitude).max())
@@ -225,6 +232,25 @@ def _listed(fit: Fit) -> tuple[Events, np.ndarray]:
         parts.append((*labels, *(column[groups.listed] for column in groups[2:5])))
     *columns, snr = map(np.concatenate, zip(*parts, strict=True))
     return Events(*columns), snr
+
+
+def _are_too_dense(count: int, samples: int, ndim: int) -> bool:
+    """Whether a joint fit is too slow. In 1D its matrix is banded, so it never is."""
+    unknowns = (1 + ndim) * count
+    return ndim > 1 and count > _MANY_EVENTS and unknowns > _MOST_UNKNOWNS_PER_SAMPLE * samples
+
+
+def _isolated_errors(events: Events, fit: Fit) -> np.ndarray:
+    """`(events, 1 + axes)`: the standard errors that each event would have with no neighbours."""
+    kernels, ndim = fit.kernels.astype(np.float64), events.position.shape[1]
+    gradients = [np.diff(kernels, axis=axis, prepend=0, append=0) for axis in range(-ndim, 0)]
+    norms = [
+        np.linalg.norm(each.reshape(len(kernels), -1), axis=1) for each in (kernels, *gradients)
+    ]
+    noise = max(fit.noise, np.sqrt(np.mean(np.nan_to_num(fit.misfit) ** 2)))
+    errors = noise / np.transpose(norms)[events.kernel]
+    errors[:, 1:] /= np.abs(events.amplitude)[:, None]
+    return errors
 
 
 def _convolved(signal: np.ndarray, kernels: np.ndarray, geometry: Geometry) -> np.ndarray:

@@ -72,7 +72,8 @@ class Result(Generic[Array]):
         """One row for each spike or star of a sparse signal, as columns of one length.
 
         Samples of the signal that the kernel cannot tell apart are one event. All events are then
-        refitted together, at fractional positions, by weighted nonlinear least squares.
+        refitted together, at fractional positions, by weighted nonlinear least squares. A dense
+        2D or 3D signal keeps the solver's values, with errors that ignore any overlap.
 
         Returns:
             `problem` (counted in row-major order) and `channel`; `position_0`, and `position_1`

@@ -108,3 +108,14 @@ def test_events_are_measured_on_the_outliers_that_they_were_fitted_to(monkeypatc
         events = rt.deconvolve(y, 71, preset="spikes").events()
     found, wanted = (each["amplitude"][each["snr"] > 50] for each in (events, expected))
     assert len(wanted) == 15 and np.allclose(found, wanted, rtol=0.03)
+
+
+def test_a_dense_picture_is_listed_without_a_joint_fit():
+    rng, h = np.random.default_rng(0), np.array([[0, 1, 0], [-1, 4, 0], [0, 0, 1.0]])
+    x = rng.choice([-1, 0, 1], (96, 96), p=[0.04, 0.92, 0.04])
+    y = rt.convolve(x, h) + rng.normal(0, 0.02, x.shape)
+    events = rt.deconvolve(y, kernel=h).events()
+    rows, columns = (events[f"position_{axis}"] for axis in range(2))
+    assert len(rows) > 600 and np.allclose(rows, rows.round())
+    errors = events["amplitude"] - x[rows.round().astype(int), columns.round().astype(int)]
+    assert 0.7 < np.std(errors / events["amplitude_error"]) < 1.5
