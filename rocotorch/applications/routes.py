@@ -31,7 +31,18 @@ def find_size(task: Task) -> Sized:
     """Find one problem's kernel size, by the rule of the route that a small window would take."""
     small = replace(task.options, kernel_size=sizing.smallest(task)[0])
     size = choose(task._replace(options=small)).size
-    return size(task) if size else sizing.by_trial(solve, task)
+    return size(task) if size else sizing.by_trial(_size_trial, task)
+
+
+def _size_trial(task: Task) -> Solution:
+    """A solve of which only the kernel is needed.
+
+    If all is non-negative, the test for clutter would not change it, and is slow in wide windows.
+    """
+    is_one_sided = task.options.nonnegative and task.options.nonnegative_kernel
+    if is_one_sided and choose(task).solve is _screened:
+        return screened.solve(_sparse, task, checks=False)
+    return solve(task)
 
 
 def choose(task: Task) -> Route:

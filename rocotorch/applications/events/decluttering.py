@@ -27,9 +27,11 @@ _CLUTTER_ALLOWANCE = 1.0
 # Events in white noise leave neighbouring residuals uncorrelated. For each sample, their
 # description is charged this many times any correlation, which comes from clutter that they fit.
 _COLOUR_PENALTY = 3
-_LEAST_TAIL_SAVING = (
-    0.5  # for each sample: extra events save less on clutter, and clean tails over 1
-)
+# For each sample. Extra events save less than this on clutter, and clean tails usually over 1.
+_LEAST_TAIL_SAVING = 0.5
+# Fraction of the data. To set aside more, where events leave only noise, needs the shorter
+# description outright: in a sparse volume, even clean tails save little for each sample.
+_LITTLE_SET_ASIDE = 0.01
 _REFITS, _CONVERGED_COSINE = 4, 0.995  # the second is the cosine of two kernels in a row
 _THRESHOLD_MARGIN = 1.4  # a factor on the threshold
 # For each kept event, how many may lie within that factor of the threshold. Stars have every
@@ -210,7 +212,9 @@ def measured_events(task: Task, fit: Solution) -> Measurement:
 
 def _is_explained(task: Task, measured: Measurement, test: clutter.Test) -> bool:
     """Whether events with a longer kernel, in white noise, give the shorter description."""
-    margin = max(_COLOUR_PENALTY * abs(measured.residual_correlation()), _LEAST_TAIL_SAVING)
+    margin = _COLOUR_PENALTY * abs(measured.residual_correlation())
+    if test.loud().mean() <= _LITTLE_SET_ASIDE or not measured.leaves_only_noise():
+        margin = max(margin, _LEAST_TAIL_SAVING)
     return measured.description_length() + margin * task.y.size < test.length()
 
 

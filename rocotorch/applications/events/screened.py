@@ -20,11 +20,12 @@ _SIGMAS, _PEAK_ERROR = 6, {1: 0.5, 2: 3, 3: 3}
 _GROSS_ERROR = 100  # standard deviations; photon noise under the brightest stars stays below this
 
 
-def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
+def solve(solver: Solver, task: Task, compares: bool = True, checks: bool = True) -> Solution:
     """Run `solver` on the data without its artefacts, and give the answer the status of `check`.
 
     A route `compares` if it is cheap and sparse enough for rival fits to be ranked by their
-    description length. The others take every suspected artefact for a real one.
+    description length. The others take every suspected artefact for a real one. Without `checks`,
+    the answer is not tested for clutter, and keeps the solver's own status.
     """
     y, options = task.y, task.options
     if options.noise == 0 or not task.has_signal:
@@ -48,6 +49,8 @@ def solve(solver: Solver, task: Task, compares: bool = True) -> Solution:
         rival = without(found, again)
         if check.is_shorter(y, rival, best, options):
             best, kept = rival, found
+    if not checks:
+        return best
 
     cleaned = task._replace(y=kept.removed_from(y), pool=task.pool.part(0))
     fit = _taken_off(best, kept)
