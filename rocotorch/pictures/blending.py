@@ -21,6 +21,10 @@ _WHOLE_PICTURE = 0.2  # the weight of the mean change, which steadies the ratio 
 # second the answer has a weight of about one half.
 Tolerance = tuple[float, float]
 _PHOTO_TOLERANCE: Tolerance = 0.01, 0.15  # the best on Berkeley training crops
+# Times the input's density of gradients. On training photographs and rendered print, nearly all
+# answers that gain stay below this, and those that ring reach one.
+_SPARSER = 0.9
+_ADDED_VARIATION = 0.25  # fraction of the input's, which a ringing answer may still add
 
 
 def weights(
@@ -52,6 +56,29 @@ def weights_of(answer: Iterate) -> Tensor:
     y, observed, _ = answer.data
     change = observed * (crop(answer.rescaled().signal, answer.form.geometry) - y)
     return weights(change, answer.residual(), observed, answer.noise)
+
+
+def ringing_weight(before: Tensor, after: Tensor, observed: Tensor) -> Tensor:
+    """`(B,)`: the weight of a linear filter's answer, which can ring and yet fit the data.
+
+    A right kernel makes the gradients sparser. If they are not, the weight limits how much total
+    variation the answer may add. The arguments are `(B, C, *space)`.
+    """
+    (old_variation, old_density), (variation, density) = (
+        _variation_and_density(picture, observed) for picture in (before, after)
+    )
+    doubt = ((density / old_density - _SPARSER) / (1 - _SPARSER)).clamp(0, 1)
+    return 1 / (1 + doubt * (variation / old_variation - 1).relu() / _ADDED_VARIATION)
+
+
+def _variation_and_density(picture: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean size of the observed gradients, and that over their root mean square."""
+    grey, observed, axes = picture.mean(1), observed.amin(1), range(1, picture.ndim - 1)
+    energy = sum(
+        (observed * observed.roll(1, axis) * (grey - grey.roll(1, axis))).square() for axis in axes
+    )
+    sizes = (energy + 1e-12).sqrt().flatten(1)
+    return sizes.mean(1), sizes.mean(1) / sizes.square().mean(1).sqrt()
 
 
 def _local_means(values: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import rocotorch as rt
 from rocotorch.metrics import kernel_cosine, psnr
 from rocotorch.noise import level
 from rocotorch.pictures.edges import restore
+from rocotorch.solver.options import Options
 
 
 def test_a_shaken_colour_picture_gets_sharper_and_stays_in_place():
@@ -72,3 +73,21 @@ def test_grain_counts_as_noise_and_dense_blurred_detail_does_not():
     y = torch.tensor(np.stack([grain, detail]))[:, None]
     excess = level.excess_of_grain(y, level.of_pictures(y, "auto"))
     assert excess[0] > 0.3 * grain.std() and excess[1] == 0
+
+
+def test_a_wrong_estimate_of_the_kernel_is_held_back_before_it_rings():
+    x, h = rectangles(128), rt.data.motion_kernel((13, 13), seed=2)
+    y = torch.tensor(rt.convolve(x, h)[12:-12, 12:-12]).float()[None, None]
+    options, night = Options((13, 13), prior="edges"), torch.tensor([False])
+
+    def gain(kernel, trust):
+        kernel = torch.tensor(kernel).float()[None]
+        found = restore.restore(y, kernel, options, trust, y > 9, night, None).signal
+        before, after = (
+            psnr(z[0, 0].numpy(), x[12:-12, 12:-12], aligned=False) for z in (y, found)
+        )
+        return after - before
+
+    wrong = np.eye(13) / 13
+    assert gain(wrong, None) < -4 and gain(wrong, torch.ones(1)) > -1.5
+    assert gain(h, torch.ones(1)) == pytest.approx(gain(h, None))

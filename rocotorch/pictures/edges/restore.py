@@ -120,6 +120,9 @@ def restore(
             relative_noise = noise / contrast.flatten()
             certainty = certainty * blending.weights(*parts, relative_noise)
         x = x.lerp(start, data.seen * (1 - certainty))
+        if trust is not None and geometry.ndim > 1:
+            kept = per_sample(blending.ringing_weight(start, x, data.seen), x)
+            x = x.lerp(start, data.seen * (1 - kept))
         fit = data.fourier.filter(x, data.fourier.response(taps))
         x, fit = (level + contrast * values[inside] for values in (x, fit))
         return x.minimum(white) / gain, fit, change
