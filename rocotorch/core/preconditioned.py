@@ -2,13 +2,13 @@
 
 The paper's Z step measures the distance from Z to its copies in the Frobenius norm. It spreads the
 misfit over all M taps, and the rank-one projection then discards all but about 1/M of it. ADMM
-allows any weighted norm there. We merge the copies P and Q into one, Q = x hᵀ, and solve
+allows any weighted norm there. We merge the copies P and Q into one, Q = x hᵀ, and solve::
 
     Z = argmin (μ/2)‖y − A Z‖² + (ρ/2)‖Z − C‖²_W,   where   C = Q − Λ   and
     W⁻¹(Δ) = ε Δ + a Δ h hᵀ + b x xᵀ Δ.
 
 With a = b = 0 this is the paper's norm, and as ε → 0, Z moves only along the rank-one matrices.
-With capitals for spectra and e = y − A C, the solution is
+With capitals for spectra and e = y − A C, the solution is::
 
     D  = 1 / (ε M + a |H|² + ρ/μ)
     δh = (T + I/b)⁻¹ g      T is the Toeplitz matrix of ifft(|X|² D), and g = ifft(X* D E)

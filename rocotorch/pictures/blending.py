@@ -74,10 +74,8 @@ def ringing_weight(before: Tensor, after: Tensor, observed: Tensor) -> Tensor:
 def _variation_and_density(picture: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
     """The mean size of the observed gradients, and that over their root mean square."""
     grey, observed, axes = picture.mean(1), observed.amin(1), range(1, picture.ndim - 1)
-    energy = sum(
-        (observed * observed.roll(1, axis) * (grey - grey.roll(1, axis))).square() for axis in axes
-    )
-    sizes = (energy + 1e-12).sqrt().flatten(1)
+    gradients = [observed * observed.roll(1, axis) * (grey - grey.roll(1, axis)) for axis in axes]
+    sizes = (torch.stack(gradients).square().sum(0) + 1e-12).sqrt().flatten(1)
     return sizes.mean(1), sizes.mean(1) / sizes.square().mean(1).sqrt()
 
 
