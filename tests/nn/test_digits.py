@@ -75,6 +75,7 @@ def test_another_step_says_what_its_history_lacks():
 def test_each_sample_stops_at_the_tolerance():
     layer = rt.ROCO((5, 5), 200, preset="digits")
     result = layer.solve(Y[:6], tol=1e-3)
+    # About one digit in twelve never meets this tolerance; under these constants, two of these six.
     assert result.converged.equal(result.iterations < 200) and result.converged.sum() > 3
     assert len(result.iterations.unique()) > 2
     layer.iterations = int(result.iterations[0])
